@@ -1,0 +1,1 @@
+"""Decision-focused optimal transport for PyTorch."""

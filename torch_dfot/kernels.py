@@ -1,0 +1,76 @@
+"""How compiled CPU kernels are built and run."""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# Both in `work` units, roughly nanoseconds: what is worth a thread, and what may delay a Ctrl-C.
+_THREAD_WORK = 400_000
+_CHUNK_WORK = 50_000_000
+
+
+class kernel:
+    """Decorator: compile with Numba at the first call, so that importing the package stays cheap.
+
+    A kernel may call the kernels of its own file only, since Numba's disk cache watches one file.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self.__doc__ = function.__doc__
+
+    @functools.cached_property
+    def _compiled(self) -> Any:
+        import numba
+
+        jit = functools.partial(numba.njit, self._function, nogil=True, error_model="numpy")
+        try:
+            return jit(cache=True)
+        except RuntimeError:  # Neither the install nor the user's cache folder is writable.
+            return jit()
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self._compiled._numba_type_
+
+    def __call__(self, *args: Any) -> Any:
+        return self._compiled(*args)
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    """A contiguous CPU array, float64 if floating, so that each kernel compiles for one signature."""
+    if tensor.is_floating_point():
+        tensor = tensor.double()
+    return tensor.contiguous().numpy(force=True)
+
+
+def run_in_chunks(task: Callable[..., object], count: int, work: float, *args: Any) -> None:
+    """Call `task(start, stop, *args)` over `range(count)` on `torch.get_num_threads()` threads.
+
+    `work` estimates the nanoseconds that one item takes. Chunks are short, because Python
+    only sees a Ctrl-C between them.
+    """
+    threads = min(torch.get_num_threads(), count, int(count * work / _THREAD_WORK)) or 1
+    size = max(1, min(-(-count // threads), int(_CHUNK_WORK / max(work, 1))))
+    for first in range(0, count, size * threads):
+        own, *others = ((at, min(at + size, count)) for at in range(first, count, size)[:threads])
+        pending = [_pool(os.getpid(), threads - 1).submit(task, *span, *args) for span in others]
+        try:
+            task(*own, *args)
+        finally:
+            if pending:
+                wait(pending)
+        for future in pending:
+            future.result()
+
+
+@functools.cache
+def _pool(process: int, workers: int) -> ThreadPoolExecutor:
+    # Keyed by process: a forked child inherits its parent's pool, but not the threads.
+    return ThreadPoolExecutor(workers, thread_name_prefix="torch_dfot")

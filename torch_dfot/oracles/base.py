@@ -1,0 +1,100 @@
+"""What every oracle shares."""
+
+from collections.abc import Callable
+from typing import Literal, Self
+
+import torch
+from torch import Tensor, nn
+
+from torch_dfot.checks import ArrayLike, as_finite, check_choice, result_dtype
+from torch_dfot.distinct import distinct_rows
+from torch_dfot.oracles.polytope import Polytope
+
+Sense = Literal["min", "max"]
+
+
+class Oracle(nn.Module):
+    """Maps cost vectors `c` to best decisions `w*(c)` of the linear objective `c·w` over a polytope.
+
+    A subclass implements `minimize`; maximising is a change of sign that is made for it.
+    Ties must be broken by a rule that depends on the cost vector alone.
+
+    Args:
+        sense: "min" if the vectors are costs, "max" if they are rewards.
+        dim: the length of a cost vector, or None if any length will do.
+
+    Example:
+        >>> class Box(Oracle):
+        ...     def minimize(self, costs):
+        ...         return (costs < 0).to(costs.dtype)
+        >>> Box(sense="max")([[2.0, -1.0]])
+        tensor([[1., 0.]])
+    """
+
+    def __init__(self, sense: Sense = "min", dim: int | None = None) -> None:
+        super().__init__()
+        check_choice(sense, "sense", ("min", "max"))
+        self.sense = sense
+        self.dim = dim
+
+    def forward(self, costs: ArrayLike) -> Tensor:
+        """Return the best decision for each cost vector: (..., d) to (..., d)."""
+        vectors = as_finite(costs, "costs").detach()
+        self.check_dim(vectors, "costs")
+        if vectors.numel() == 0:
+            return torch.zeros_like(vectors, dtype=result_dtype(costs))
+        decisions = self.minimize(self.as_costs(vectors).reshape(-1, vectors.shape[-1]))
+        return decisions.to(result_dtype(costs)).reshape(vectors.shape)
+
+    def minimize(self, costs: Tensor) -> Tensor:
+        """Return the decisions (n, d) that minimise `costs` (n, d), whatever the sense.
+
+        `costs` is float32 or float64, finite, detached and not empty, and must not be changed.
+        The decisions are on its device, in a floating dtype that holds them exactly.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must implement minimize(costs)")
+
+    def relaxation(self, dim: int) -> Polytope:
+        """Return the linear relaxation of the feasible set, for cost vectors of length `dim`."""
+        raise ValueError(
+            f"a {type(self).__name__} oracle cannot state its linear relaxation, which "
+            'gradient="cvxpylayers" needs; choose another gradient, or use LinearProgram or Cvxpy'
+        )
+
+    def distinct_minimizers(self, costs: Tensor) -> tuple[Tensor, Tensor]:
+        """Like `minimize`, as distinct float64 decisions (K, d), not all in use, and an index (n,) into them."""
+        return distinct_rows(self.minimize(costs))
+
+    def as_costs(self, vectors: Tensor) -> Tensor:
+        """Turn the user's vectors into costs to minimise. This is the only place that reads the sense."""
+        return -vectors if self.sense == "max" else vectors
+
+    def check_dim(self, costs: Tensor, name: str) -> None:
+        """Require that the last dimension of `costs` suits this problem."""
+        if costs.ndim == 0 or costs.shape[-1] == 0 or self.dim not in (None, costs.shape[-1]):
+            raise ValueError(
+                f"{name} must have shape (..., {self.dim or 'd'}) for this {type(self).__name__} oracle, "
+                f"got {tuple(costs.shape)}"
+            )
+
+    def extra_repr(self) -> str:
+        return f"sense={self.sense!r}, dim={self.dim}"
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # The problem follows a model to its device, but `.half()` must not round it into another problem.
+        exact = {name: buffer for name, buffer in self._buffers.items() if buffer is not None}
+        super()._apply(fn, recurse)
+        for name, buffer in exact.items():
+            moved = self.get_buffer(name)
+            if moved.dtype != buffer.dtype:
+                self._buffers[name] = buffer.to(moved.device)
+        return self
+
+
+def check_oracle(oracle: object) -> None:
+    """Require an `Oracle`."""
+    if not isinstance(oracle, Oracle):
+        raise ValueError(
+            f"oracle must be a torch_dfot.oracles.Oracle, got {type(oracle).__name__}; "
+            "wrap a function in oracles.Function, or a PyEPO model in oracles.PyEPO"
+        )
