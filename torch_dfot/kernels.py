@@ -2,13 +2,16 @@
 
 import functools
 import os
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+
+Result = TypeVar("Result")
 
 # Both in `work` units, roughly nanoseconds: what is worth a thread, and what may delay a Ctrl-C.
 _THREAD_WORK = 400_000
@@ -74,3 +77,24 @@ def run_in_chunks(task: Callable[..., object], count: int, work: float, *args: A
 def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     # Keyed by process: a forked child inherits its parent's pool, but not the threads.
     return ThreadPoolExecutor(workers, thread_name_prefix="torch_dfot")
+
+
+def run_interruptibly(work: float, task: Callable[..., Result], *args: Any) -> Result:
+    """Run one indivisible compiled call of about `work` nanoseconds, and stay open to Ctrl-C.
+
+    A long call goes to a daemon thread, which an interrupt leaves behind.
+    """
+    if work < _CHUNK_WORK:
+        return task(*args)
+    outcome: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(task(*args))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    while not wait([outcome], timeout=0.1).done:
+        pass
+    return outcome.result()

@@ -1,0 +1,165 @@
+"""Shrink a problem to the targets near a boundary between sources, given nearly optimal potentials.
+
+A target's reduced costs are 0 at its best source k, and are capped at `radius[k] + radius[l]` at source l.
+Targets with equal rows then merge: those far from every boundary into one row per source, and tied ones
+too. Capping only lowers costs, so a plan that is optimal here and uses no capped entry is optimal.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torch_dfot.distinct import label_rows
+from torch_dfot.kernels import kernel, to_numpy
+from torch_dfot.memory import require_memory
+from torch_dfot.solvers.certificate import Entries
+from torch_dfot.solvers.table import CostTable
+
+_PROBE_TARGETS = 2048
+_PROBE_TARGETS_PER_SOURCE = 32
+_ROUNDING = 1e-9
+# The rows, their merged copy, and the work space of the solver that takes them.
+_BYTES_PER_ENTRY = 32
+
+
+@dataclass(frozen=True)
+class Band:
+    """The shrunken problem. Target j lies in row `group[j]`, or in none (-1) if it has no mass."""
+
+    cost: np.ndarray
+    capped: np.ndarray
+    mass: np.ndarray
+    group: np.ndarray
+
+    def expand(self, plan: Entries, b: np.ndarray) -> Entries:
+        """The plan for the original targets: those of one row share it in proportion to their mass."""
+        starts = np.searchsorted(plan.target, np.arange(len(self.mass) + 1))
+        return Entries(*_expand(self.group, b, starts, plan.source, plan.mass / self.mass[plan.target]))
+
+
+def sampling_radius(sample: CostTable, f: np.ndarray, deviations: float) -> np.ndarray:
+    """How far each potential may be from the truth, if `f` is optimal for this sample of the targets.
+
+    A source with n sampled targets has about √n too many or too few, so its radius is the distance from
+    its boundary within which `deviations`·√n of them lie. It is infinite if there are not that many.
+    """
+    count, k = sample.shape
+    size = min(count, max(_PROBE_TARGETS, _PROBE_TARGETS_PER_SOURCE * k))
+    if size == 0:
+        return np.full(k, np.inf)
+    # An odd stride, so that the probe does not lock on to input that alternates.
+    cost = to_numpy(sample.with_targets(slice(None, None, (count // size - 1) | 1)).dense())
+    distance, members = _boundary_distances(cost, f)
+    share = len(cost) / count
+    rank = (deviations * (np.sqrt(members * share) + 0.5)).astype(np.int64)
+    distance.sort(axis=1)
+    return distance[np.arange(k), np.minimum(rank, len(cost))]
+
+
+def contract(table: CostTable, b: np.ndarray, f: np.ndarray, radius: np.ndarray) -> Band:
+    """Build the band around the potentials `f`."""
+    m, k = table.shape
+    far_rows = -(radius[:, None] + radius)
+    np.fill_diagonal(far_rows, 0.0)
+    parts, count, group = [far_rows], k, np.empty(m, np.int64)
+    for rows, block in table.blocks():
+        cost = to_numpy(block)
+        near = _reduce_near_rows(cost, b[rows], f, radius, group[rows])
+        first, label = label_rows(cost[: len(near)])
+        group[rows][near] = count + label
+        parts.append(cost[first])
+        count += len(first)
+        require_table_memory(count, k, more_to_come=(count - k) * (m / rows.stop - 1) / 2)
+    signed = np.concatenate(parts)
+    first, label = label_rows(signed)
+    mass = _merge_masses(group, label, b, len(first))
+    signed = signed[first]
+    # A row without mass may hold infinite caps, and no solver reads it.
+    signed[mass == 0] = 0.0
+    return Band(np.abs(signed), signed < 0, mass, group)
+
+
+def require_table_memory(m: int, k: int, more_to_come: float = 0.0) -> None:
+    """Refuse an exact solve whose dense part, of m rows and perhaps more, cannot be held."""
+    require_memory(
+        _BYTES_PER_ENTRY * k * (m + more_to_come + k / 2),
+        f"an exact solve with {k:,} distinct decisions and {int(m + more_to_come):,} contested targets",
+        "pass eps > 0, which streams over the targets, or use fewer points",
+    )
+
+
+@kernel
+def _boundary_distances(cost: np.ndarray, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    m, k_count = cost.shape
+    distance, members = np.empty((k_count, m + 1)), np.zeros(k_count)
+    for j in range(m):
+        home, least, second = 0, np.inf, np.inf
+        for k in range(k_count):
+            price = cost[j, k] - f[k]
+            home = k if price < least else home
+            second = min(second, max(price, least))
+            least = min(price, least)
+        members[home] += 1
+        # Ties merge into one row and cost nothing, so they do not count.
+        tie = _ROUNDING * (abs(cost[j, home]) + abs(f[home]))
+        for k in range(k_count):
+            margin = (second if k == home else cost[j, k] - f[k]) - least
+            distance[k, j] = margin if margin > tie else np.inf
+    for k in range(k_count):
+        distance[k, m] = np.inf
+    return distance, members
+
+
+@kernel
+def _reduce_near_rows(
+    cost: np.ndarray, b: np.ndarray, f: np.ndarray, radius: np.ndarray, group: np.ndarray
+) -> np.ndarray:
+    """Overwrite the first rows of `cost` with the near targets' rows, caps negated; return those targets."""
+    near, count = np.empty(len(b), np.int64), 0
+    for j in range(len(b)):
+        home, least = 0, np.inf
+        for k in range(len(f)):
+            price = cost[j, k] - f[k]
+            home = k if price < least else home
+            least = min(price, least)
+        group[j] = home if b[j] > 0 else -1
+        own, level, reach, within = cost[j, home], f[home], radius[home], 0
+        for k in range(len(f)):
+            within += (cost[j, k] - own) - (f[k] - level) < reach + radius[k]
+        if within > 1 and b[j] > 0:
+            for k in range(len(f)):
+                reduced, cap = max(0.0, (cost[j, k] - own) - (f[k] - level)), reach + radius[k]
+                cost[count, k] = reduced if reduced < cap else -cap
+            near[count] = j
+            count += 1
+    return near[:count]
+
+
+@kernel
+def _merge_masses(group: np.ndarray, label: np.ndarray, b: np.ndarray, count: int) -> np.ndarray:
+    """Relabel `group` in place and total each group's mass, by Kahan's summation."""
+    mass, lost = np.zeros(count), np.zeros(count)
+    for j in range(len(b)):
+        if group[j] >= 0:
+            row = group[j] = label[group[j]]
+            term = b[j] - lost[row]
+            total = mass[row] + term
+            lost[row], mass[row] = (total - mass[row]) - term, total
+    return mass
+
+
+@kernel
+def _expand(
+    group: np.ndarray, b: np.ndarray, starts: np.ndarray, source: np.ndarray, share: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    count = 0
+    for row in group:
+        count += starts[row + 1] - starts[row] if row >= 0 else 0
+    targets, sources, masses = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count)
+    count = 0
+    for j in range(len(group)):
+        if group[j] >= 0:
+            for e in range(starts[group[j]], starts[group[j] + 1]):
+                targets[count], sources[count], masses[count] = j, source[e], share[e] * b[j]
+                count += masses[count] > 0
+    return targets[:count], sources[:count], masses[:count]

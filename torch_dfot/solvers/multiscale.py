@@ -1,0 +1,100 @@
+"""Exact transport for one problem of any size: a subsample locates the boundaries, and a band settles them."""
+
+import numpy as np
+import torch
+
+from torch_dfot.kernels import run_interruptibly, to_numpy
+from torch_dfot.shards import ALONE, Shards
+from torch_dfot.solvers.boundary import Band, contract, require_table_memory, sampling_radius
+from torch_dfot.solvers.certificate import Entries
+from torch_dfot.solvers.network_simplex import network_simplex
+from torch_dfot.solvers.shortest_paths import shortest_paths
+from torch_dfot.solvers.table import CostTable
+from torch_dfot.solvers.thinning import thin
+from torch_dfot.solvers.warm_start import rough_potentials
+
+# Crossovers, measured by experiments/benchmarks/crossovers.py.
+DIRECT_TARGETS = 3000
+DIRECT_TARGETS_PER_SOURCE = 40
+FEW_SOURCES = 128
+_SAMPLE_RATIO = 8
+_DEVIATIONS = 4.0
+
+
+def solve_multiscale(
+    table: CostTable, a: np.ndarray, b: np.ndarray, budget: np.ndarray, shards: Shards
+) -> tuple[np.ndarray, Entries]:
+    """Return the potentials and this rank's part of the plan. Every source must have mass."""
+    count = shards.total(len(b))
+    if count <= max(DIRECT_TARGETS, DIRECT_TARGETS_PER_SOURCE * len(a)):
+        return solve_whole(table, a, b, budget, shards)
+
+    index, weights = thin(b, _SAMPLE_RATIO)
+    sample = table.with_targets(torch.from_numpy(index))
+    f, _ = solve_multiscale(sample, a, weights / shards.total(weights.sum()), budget, shards)
+    deviations = _DEVIATIONS
+    while True:
+        with shards.raising_together():
+            band = contract(table, b, f, sampling_radius(sample, f, deviations / shards.count**0.5))
+        shift, plan = _solve_band(band, a, count, budget, shards)
+        f = f + shift
+        if budget[0] <= 0 or not shards.total(band.capped[plan.target, plan.source].any()):
+            return f, band.expand(plan, b)
+        deviations *= 2
+
+
+def solve_whole(
+    table: CostTable, a: np.ndarray, b: np.ndarray, budget: np.ndarray, shards: Shards, *, cold: bool = False
+) -> tuple[np.ndarray, Entries]:
+    """Solve on the dense table. A `cold` solve takes no shortcut, and keeps its precision beside huge costs."""
+    count = int(shards.total(len(b)))
+    with shards.raising_together():
+        require_table_memory(count, len(a))
+    cost, own = shards.gather(to_numpy(table.dense()))
+    weights, _ = shards.gather(b)
+    if cold or len(a) <= FEW_SOURCES:
+        f = np.zeros(len(a))
+        return f, _own_part(_shortest_paths(cost, a, weights, f, budget), own)
+    # Thread counts change Sinkhorn's rounding, and all ranks must go on from the same start.
+    f = shards.sum(rough_potentials(cost, a, weights) if shards.rank == 0 else np.zeros(len(a)))
+    return f, _own_part(_finish(cost, a, weights, f, budget), own)
+
+
+def _solve_band(
+    band: Band, a: np.ndarray, parent_size: float, budget: np.ndarray, shards: Shards
+) -> tuple[np.ndarray, Entries]:
+    cost, own = shards.gather(band.cost)
+    mass, _ = shards.gather(band.mass)
+    if len(a) <= FEW_SOURCES and 4 * DIRECT_TARGETS < len(cost) < parent_size / 2:
+        shift, plan = solve_multiscale(CostTable(torch.from_numpy(cost)), a, mass, budget, ALONE)
+    else:
+        shift = np.zeros(len(a))
+        plan = _shortest_paths(cost, a, mass, shift, budget)
+    return shift, _own_part(plan, own)
+
+
+def _finish(cost: np.ndarray, a: np.ndarray, b: np.ndarray, f: np.ndarray, budget: np.ndarray) -> Entries:
+    if not _moves_whole_targets(a, b):
+        plan = network_simplex(cost, a, b, f, max(1, int(budget[0])))
+        if plan is not None:
+            return plan
+    return _shortest_paths(cost, a, b, f, budget)
+
+
+def _moves_whole_targets(a: np.ndarray, b: np.ndarray) -> bool:
+    """Whether no target need be split. Shortest paths beat the network simplex then, and lose otherwise."""
+    counts = np.r_[a, b] / b[b > 0].min()
+    return bool(counts.sum() <= 8 * len(b) and np.allclose(counts, counts.round(), rtol=1e-12, atol=0))
+
+
+def _shortest_paths(cost: np.ndarray, a: np.ndarray, b: np.ndarray, f: np.ndarray, budget: np.ndarray) -> Entries:
+    try:
+        return Entries(*run_interruptibly(cost.size * max(16, len(a)), shortest_paths, cost, a, b, f, budget))
+    except KeyboardInterrupt:
+        budget[0] = 0  # Stops the kernel that was left behind.
+        raise
+
+
+def _own_part(plan: Entries, own: slice) -> Entries:
+    first, last = np.searchsorted(plan.target, (own.start, own.stop))
+    return Entries(plan.target[first:last] - own.start, plan.source[first:last], plan.mass[first:last])

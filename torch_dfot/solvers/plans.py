@@ -1,0 +1,212 @@
+"""A transport plan between K sources and m targets, in each of the forms that solvers find."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_dfot.solvers.table import CostTable
+
+# exp() is slow where it underflows, and so is arithmetic on what it returns there.
+_LEAST_EXPONENT = -300.0
+
+
+class Plan(ABC):
+    """A K×m matrix `P` of masses. Only `entries` may take memory of that order."""
+
+    @property
+    @abstractmethod
+    def entry_count(self) -> int:
+        """How many entries `entries` returns at most."""
+
+    @abstractmethod
+    def entries(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The positive entries, as (source, target, mass)."""
+
+    @abstractmethod
+    def sum_by_source(self, values: Tensor) -> Tensor:
+        """`P @ values`: (m, c) to (K, c)."""
+
+    @abstractmethod
+    def sum_by_target(self, values: Tensor) -> Tensor:
+        """`Pᵀ @ values`: (K, c) to (m, c)."""
+
+    @abstractmethod
+    def merge_targets(self, label: Tensor, count: int) -> Tensor:
+        """The (K, count) plan in which the targets that share a label are one."""
+
+    @abstractmethod
+    def rows(self, sources: Tensor) -> Tensor:
+        """`P[sources]`, for distinct sources."""
+
+    @abstractmethod
+    def sample(self, count: int, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        """Independent (source, target) pairs."""
+
+
+@dataclass(frozen=True)
+class SparsePlan(Plan):
+    """An exact plan, entry by entry. With a leading batch dimension it is a sequence of zero-padded plans."""
+
+    source: Tensor
+    target: Tensor
+    mass: Tensor
+    shape: tuple[int, int]
+
+    def __getitem__(self, problem: int) -> "SparsePlan":
+        return SparsePlan(self.source[problem], self.target[problem], self.mass[problem], self.shape)
+
+    @property
+    def entry_count(self) -> int:
+        return len(self.mass)
+
+    def entries(self) -> tuple[Tensor, Tensor, Tensor]:
+        positive = self.mass > 0
+        return self.source[positive], self.target[positive], self.mass[positive]
+
+    def sum_by_source(self, values: Tensor) -> Tensor:
+        moved = values.index_select(0, self.target).mul_(self.mass[:, None])
+        return values.new_zeros(self.shape[0], values.shape[1]).index_add_(0, self.source, moved)
+
+    def sum_by_target(self, values: Tensor) -> Tensor:
+        moved = values.index_select(0, self.source).mul_(self.mass[:, None])
+        return values.new_zeros(self.shape[1], values.shape[1]).index_add_(0, self.target, moved)
+
+    def merge_targets(self, label: Tensor, count: int) -> Tensor:
+        merged = self.mass.new_zeros(self.shape[0] * count)
+        return merged.index_add_(0, self.source * count + label[self.target], self.mass).view(-1, count)
+
+    def rows(self, sources: Tensor) -> Tensor:
+        position = self.source.new_full((self.shape[0],), -1)
+        position[sources] = torch.arange(len(sources), device=sources.device)
+        row = position[self.source]
+        wanted = row >= 0
+        dense = self.mass.new_zeros(len(sources), self.shape[1])
+        return dense.index_put_((row[wanted], self.target[wanted]), self.mass[wanted], accumulate=True)
+
+    def sample(self, count: int, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        entry = draw(self.mass, count, generator)
+        return self.source[entry], self.target[entry]
+
+
+@dataclass(frozen=True)
+class ProductPlan(Plan):
+    """The independent plan `a ⊗ b`."""
+
+    a: Tensor
+    b: Tensor
+
+    @property
+    def entry_count(self) -> int:
+        return len(self.a) * len(self.b)
+
+    def entries(self) -> tuple[Tensor, Tensor, Tensor]:
+        return _positive_entries(torch.outer(self.a, self.b))
+
+    def sum_by_source(self, values: Tensor) -> Tensor:
+        return torch.outer(self.a, self.b @ values)
+
+    def sum_by_target(self, values: Tensor) -> Tensor:
+        return torch.outer(self.b, self.a @ values)
+
+    def merge_targets(self, label: Tensor, count: int) -> Tensor:
+        return torch.outer(self.a, self.b.new_zeros(count).index_add_(0, label, self.b))
+
+    def rows(self, sources: Tensor) -> Tensor:
+        return torch.outer(self.a[sources], self.b)
+
+    def sample(self, count: int, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        return draw(self.a, count, generator), draw(self.b, count, generator)
+
+
+@dataclass(frozen=True)
+class GibbsPlan(Plan):
+    """An entropic plan, rebuilt on demand: `P[k, j] = b[j]·softmax_k((anchor[k] − C[j, k])/eps + tilt[k])`.
+
+    The potential is kept in two parts because, at a tiny `eps`, their sum would round the tilt away.
+    """
+
+    table: CostTable
+    b: Tensor
+    eps: float
+    anchor: Tensor
+    tilt: Tensor
+
+    def kernel_blocks(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """Yield `(rows, exp((anchor − C − peak)/eps), peak)`, where `peak` makes each row's largest entry 1."""
+        for rows, block in self.table.blocks():
+            peak = torch.sub(self.anchor, block, out=block).amax(1, keepdim=True)
+            yield rows, block.sub_(peak).mul_(1 / self.eps).clamp_(min=_LEAST_EXPONENT).exp_(), peak[:, 0]
+
+    def _blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        scaling = self.tilt.exp()
+        for rows, kernel, _ in self.kernel_blocks():
+            kernel.mul_(scaling)
+            yield rows, kernel.mul_((self.b[rows] / kernel.sum(1))[:, None])
+
+    @property
+    def entry_count(self) -> int:
+        return len(self.anchor) * len(self.b)
+
+    def entries(self) -> tuple[Tensor, Tensor, Tensor]:
+        return _positive_entries(self.rows(torch.arange(len(self.anchor), device=self.b.device)))
+
+    def sum_by_source(self, values: Tensor) -> Tensor:
+        total = values.new_zeros(len(self.anchor), values.shape[1])
+        for rows, block in self._blocks():
+            total.addmm_(block.T, values[rows])
+        return total
+
+    def sum_by_target(self, values: Tensor) -> Tensor:
+        total = values.new_empty(len(self.b), values.shape[1])
+        for rows, block in self._blocks():
+            torch.mm(block, values, out=total[rows])
+        return total
+
+    def merge_targets(self, label: Tensor, count: int) -> Tensor:
+        merged = self.b.new_zeros(count, len(self.anchor))
+        for rows, block in self._blocks():
+            merged.index_add_(0, label[rows], block)
+        return merged.T
+
+    def rows(self, sources: Tensor) -> Tensor:
+        dense = self.b.new_empty(len(sources), len(self.b))
+        for rows, block in self._blocks():
+            dense[:, rows] = block[:, sources].T
+        return dense
+
+    def sample(self, count: int, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        target = draw(self.b, count, generator)
+        return self.sources_for(target, generator), target
+
+    def sources_for(self, target: Tensor, generator: torch.Generator | None) -> Tensor:
+        """Draw a source for each of the given targets."""
+        ones = self.b.new_ones(len(target))
+        drawn = GibbsPlan(self.table.with_targets(target), ones, self.eps, self.anchor, self.tilt)
+        source, level = torch.empty_like(target), uniform(len(target), self.b.device, generator)
+        for rows, block in drawn._blocks():
+            source[rows] = invert_cumulative(block.cumsum_(1), level[rows, None])[:, 0]
+        return source
+
+
+def uniform(count: int, device: torch.device, generator: torch.Generator | None) -> Tensor:
+    """`count` float64 draws from [0, 1) on `device`, wherever the generator lives."""
+    origin = device if generator is None else generator.device
+    return torch.rand(count, dtype=torch.float64, device=origin, generator=generator).to(device)
+
+
+def draw(weights: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+    """Indices drawn in proportion to `weights`. `torch.multinomial` stops at 2²⁴ categories."""
+    return invert_cumulative(weights.cumsum(0), uniform(count, weights.device, generator))
+
+
+def invert_cumulative(cumulative: Tensor, level: Tensor) -> Tensor:
+    """Where a running total passes the fraction `level` of its end; never at an entry without weight."""
+    return torch.searchsorted(cumulative, (1 - level) * cumulative[..., -1:])
+
+
+def _positive_entries(dense: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    source, target = dense.nonzero(as_tuple=True)
+    return source, target, dense[source, target]

@@ -1,0 +1,64 @@
+"""The cost table that every solver reads, a block of rows at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+# 2 MB in float64: a block stays in the CPU's cache between the passes over it.
+_CPU_BLOCK_ENTRIES = 1 << 18
+_ACCELERATOR_BLOCK_ENTRIES = 1 << 25
+
+
+@dataclass(frozen=True)
+class CostTable:
+    """The m×K float64 table `C[j, k] = targets[j]·sources[k]`, which is never stored whole.
+
+    Without `sources`, `targets` is the table itself. Both may have a leading batch dimension.
+    """
+
+    targets: Tensor
+    sources: Tensor | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(m, K): the numbers of targets and of sources."""
+        width = self.targets.shape[-1] if self.sources is None else self.sources.shape[-2]
+        return self.targets.shape[-2], width
+
+    def dense(self) -> Tensor:
+        """The whole table. The caller must not change it."""
+        return self.targets if self.sources is None else self.targets @ self.sources.mT
+
+    def blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        """Yield `(rows, block)` in order. A block is the caller's to change, until the next one overwrites it."""
+        m, k = self.shape
+        entries = _CPU_BLOCK_ENTRIES if self.targets.device.type == "cpu" else _ACCELERATOR_BLOCK_ENTRIES
+        size = max(32, entries // k)
+        buffer = self.targets.new_empty(min(size, m), k)
+        for start in range(0, m, size):
+            rows = slice(start, min(start + size, m))
+            block = buffer[: rows.stop - start]
+            if self.sources is None:
+                yield rows, block.copy_(self.targets[rows])
+            else:
+                yield rows, torch.mm(self.targets[rows], self.sources.T, out=block)
+
+    def with_targets(self, index: Tensor | slice) -> "CostTable":
+        """The table of some targets."""
+        return CostTable(self.targets[index], self.sources)
+
+    def with_sources(self, index: Tensor) -> "CostTable":
+        """The table of some sources."""
+        if self.sources is None:
+            return CostTable(self.targets[:, index])
+        return CostTable(self.targets, self.sources[index])
+
+    def problem(self, which: int | slice) -> "CostTable":
+        """The table of one problem, or of some, of a batch."""
+        return CostTable(self.targets[which], None if self.sources is None else self.sources[which])
+
+    def cpu(self) -> "CostTable":
+        """The same table on the CPU."""
+        return CostTable(self.targets.cpu(), None if self.sources is None else self.sources.cpu())

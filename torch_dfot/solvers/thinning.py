@@ -1,0 +1,32 @@
+"""A smaller sample of the targets, whose solution is a good start for the whole."""
+
+import numpy as np
+
+from torch_dfot.kernels import kernel
+
+_GOLDEN = 0.6180339887498949
+
+
+@kernel
+def thin(b: np.ndarray, ratio: int) -> tuple[np.ndarray, np.ndarray]:
+    """Keep about one target in `ratio`: their indices, and weights that stand in for `b` without bias.
+
+    Heavy targets are all kept. The others are kept in proportion to their weight, along a golden-ratio
+    sequence, which is repeatable and as even on sorted or periodic input as on shuffled input.
+    """
+    wanted, threshold, heavy = len(b) / ratio, np.inf, -1
+    for _ in range(30):
+        light, count = 0.0, 0
+        for weight in b:
+            light += weight if weight < threshold else 0.0
+            count += weight >= threshold
+        if count <= heavy + wanted / 20 and heavy >= 0 or light == 0 or count >= wanted:
+            break
+        threshold, heavy = light / (wanted - count), count
+    index, weights, kept, level = np.empty(len(b), np.int64), np.empty(len(b)), 0, 0.0
+    for j in range(len(b)):
+        level = j * _GOLDEN - np.floor(j * _GOLDEN)
+        if level * threshold < b[j]:
+            index[kept], weights[kept] = j, max(b[j], threshold)
+            kept += 1
+    return index[:kept], weights[:kept]
