@@ -52,6 +52,14 @@ def as_finite(value: ArrayLike, name: str) -> Tensor:
     return tensor
 
 
+def as_integers(value: ArrayLike, name: str) -> Tensor:
+    """Return whole numbers as an int64 tensor."""
+    tensor = value if isinstance(value, Tensor) else _from_array_like(value, name)
+    if tensor.is_floating_point() and not torch.equal(as_finite(tensor, name), tensor.round()):
+        raise ValueError(f"{name} must hold whole numbers, got {tensor[tensor != tensor.round()][0].item()}")
+    return tensor.detach().long()
+
+
 def as_points(value: ArrayLike, name: str, *, batched: bool = True, empty: bool = False) -> Tensor:
     """Return finite cost vectors of shape (n, d) or, if `batched` allows it, (B, n, d)."""
     points = as_finite(value, name)

@@ -35,14 +35,16 @@ def _label_rows(
 ) -> int:
     # A hash table: sorting rows, as torch.unique does, takes a hundred times longer.
     golden, half, one = np.uint64(0x9E3779B97F4A7C15), np.uint64(32), np.uint64(1)
+    factor, code = np.empty(rows.shape[1], np.uint64), golden
+    for c in range(rows.shape[1]):
+        factor[c] = code = ((code ^ (code >> half)) * golden) | one
     mask, count = len(slots) - 1, 0
     for i in range(len(rows)):
         code = np.uint64(0)
         for c in range(rows.shape[1]):
             word = bits[i, c] << one  # Without the sign, so that -0.0 hashes as 0.0.
-            word ^= (word >> half) + np.uint64(rows[i, c] < 0)
-            code = (code ^ (code >> half) ^ word) * golden
-        slot = np.int64(code >> half) & mask
+            code += ((word ^ (word >> half)) + np.uint64(rows[i, c] < 0)) * factor[c]
+        slot = np.int64(((code ^ (code >> half)) * golden) >> half) & mask
         while slots[slot]:
             seen, same = first[slots[slot] - 1], True
             for c in range(rows.shape[1]):

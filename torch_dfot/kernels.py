@@ -50,6 +50,11 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
     """A contiguous CPU array, float64 if floating, so that each kernel compiles for one signature."""
     if tensor.is_floating_point():
         tensor = tensor.double()
+    return as_stored(tensor)
+
+
+def as_stored(tensor: Tensor) -> np.ndarray:
+    """A contiguous CPU array of the same dtype, for a kernel that is worth compiling twice to save a copy."""
     return tensor.contiguous().numpy(force=True)
 
 

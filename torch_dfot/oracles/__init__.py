@@ -1,6 +1,28 @@
 """Decision problems: each oracle maps cost vectors to their best decisions."""
 
+from torch_dfot.oracles.assignment import Assignment
 from torch_dfot.oracles.base import Oracle
+from torch_dfot.oracles.cvxpy import Cvxpy
+from torch_dfot.oracles.function import Function
+from torch_dfot.oracles.knapsack import Knapsack
+from torch_dfot.oracles.linear_program import LinearProgram
+from torch_dfot.oracles.newsvendor import Newsvendor
+from torch_dfot.oracles.pyepo import PyEPO
+from torch_dfot.oracles.shortest_path import GridShortestPath, ShortestPath
+from torch_dfot.oracles.top_k import TopK
 from torch_dfot.oracles.vertices import Vertices
 
-__all__ = ["Oracle", "Vertices"]
+__all__ = [
+    "Assignment",
+    "Cvxpy",
+    "Function",
+    "GridShortestPath",
+    "Knapsack",
+    "LinearProgram",
+    "Newsvendor",
+    "Oracle",
+    "PyEPO",
+    "ShortestPath",
+    "TopK",
+    "Vertices",
+]

@@ -1,7 +1,8 @@
 """What every oracle shares."""
 
 from collections.abc import Callable
-from typing import Literal, Self
+from functools import cached_property
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
@@ -62,7 +63,7 @@ class Oracle(nn.Module):
         )
 
     def distinct_minimizers(self, costs: Tensor) -> tuple[Tensor, Tensor]:
-        """Like `minimize`, as distinct float64 decisions (K, d), not all in use, and an index (n,) into them."""
+        """Like `minimize`, as distinct float64 decisions (K, d), maybe not all in use, and an index (n,)."""
         return distinct_rows(self.minimize(costs))
 
     def as_costs(self, vectors: Tensor) -> Tensor:
@@ -89,6 +90,18 @@ class Oracle(nn.Module):
             if moved.dtype != buffer.dtype:
                 self._buffers[name] = buffer.to(moved.device)
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if not self._is_derived(name)}
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        for name in list(filter(self._is_derived, self.__dict__)):
+            del self.__dict__[name]
+
+    def _is_derived(self, name: str) -> bool:
+        # Buffers define the problem. What is cached from them is neither copied nor kept past a load.
+        return isinstance(getattr(type(self), name, None), cached_property)
 
 
 def check_oracle(oracle: object) -> None:

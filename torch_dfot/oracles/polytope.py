@@ -20,3 +20,13 @@ class Polytope:
     row_upper: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+
+    @staticmethod
+    def in_unit_cube(matrix: Any, row_lower: Any, row_upper: Any) -> "Polytope":
+        """The points of [0, 1]^d with `row_lower ≤ matrix @ v ≤ row_upper`."""
+        from scipy.sparse import csr_array
+
+        matrix = csr_array(matrix, dtype=np.float64)
+        rows, dim = matrix.shape
+        low, high = np.full(rows, row_lower, np.float64), np.full(rows, row_upper, np.float64)
+        return Polytope(dim, matrix, low, high, np.zeros(dim), np.ones(dim))

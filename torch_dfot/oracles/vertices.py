@@ -1,12 +1,14 @@
 """A polytope given by its vertices."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_dfot.checks import ArrayLike, as_finite
 from torch_dfot.distinct import distinct_rows, varying_part
-from torch_dfot.kernels import kernel, run_in_chunks, to_numpy
+from torch_dfot.kernels import as_stored, kernel, run_in_chunks, to_numpy
 from torch_dfot.oracles.base import Oracle, Sense
 from torch_dfot.oracles.polytope import Polytope
 
@@ -41,15 +43,20 @@ class Vertices(Oracle):
         return vertices.index_select(0, index)
 
     def distinct_minimizers(self, costs: Tensor) -> tuple[Tensor, Tensor]:
-        vertices, _ = distinct_rows(self.vertices.cpu())
-        varying = varying_part(vertices)
+        vertices, varying = self._distinct
         if costs.device.type != "cpu":
             return vertices.to(costs.device), _best_in_torch(costs, varying.to(costs.device))
         # A matrix product would round a row differently at different places in the batch, and so move ties.
         index = np.empty(len(costs), np.int64)
         work = vertices.numel() / 4
-        run_in_chunks(_best_vertex, len(costs), work, to_numpy(costs), to_numpy(varying), index)
+        run_in_chunks(_best_vertex, len(costs), work, as_stored(costs), to_numpy(varying), index)
         return vertices, torch.from_numpy(index)
+
+    @cached_property
+    def _distinct(self) -> tuple[Tensor, Tensor]:
+        with torch.inference_mode(False):
+            vertices, _ = distinct_rows(self.vertices.cpu())
+            return vertices, varying_part(vertices)
 
     def relaxation(self, dim: int) -> Polytope:
         """The convex hull: w = Vᵀλ, with λ in the simplex."""
