@@ -34,6 +34,10 @@ class Shards:
         """The sum of one number over all ranks."""
         return number
 
+    def widest(self, dtype: torch.dtype) -> torch.dtype:
+        """float64 if any rank has it, and else `dtype`."""
+        return torch.float64 if self.total(dtype == torch.float64) else dtype
+
     def require_same(self, **settings: object) -> None:
         """Raise on every rank if they disagree on a setting."""
 

@@ -1,0 +1,1 @@
+"""Gradients: exact ones in the targets and the weights, and surrogates in the sources."""

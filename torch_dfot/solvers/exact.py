@@ -17,7 +17,7 @@ _BATCH_ENTRIES = 1 << 22
 
 
 def solve_exact(
-    table: CostTable, a: Tensor, b: Tensor, max_iter: int | None = None, shards: Shards = ALONE
+    table: CostTable, a: Tensor, b: Tensor, max_iter: int | None = None, start: Tensor | None = None, shards: Shards = ALONE
 ) -> Solution:
     """Minimise `⟨P, C⟩` over the plans with marginals `a` (B, K) and `b` (B, m), on the CPU.
 
@@ -29,9 +29,11 @@ def solve_exact(
     small = shards is ALONE and m <= multiscale.DIRECT_TARGETS and k <= multiscale.FEW_SOURCES
     size = max(1, _BATCH_ENTRIES // (m * k)) if small else 1
     parts = []
-    for start in range(0, len(masses), size):
-        span = slice(start, start + size)
-        part = _solve_small(table.problem(span), masses[span], weights[span], limit) if small else None
+    guess = None if start is None else to_numpy(start)
+    for first in range(0, len(masses), size):
+        span = slice(first, first + size)
+        f = np.zeros_like(masses[span]) if guess is None else guess[span].copy()
+        part = _solve_small(table.problem(span), masses[span], weights[span], f, limit) if small else None
         if part is not None and part[2].holds.all():
             parts.append(part)
         else:
@@ -43,12 +45,12 @@ def solve_exact(
 Part = tuple[np.ndarray, Entries, Certificate]
 
 
-def _solve_small(table: CostTable, a: np.ndarray, b: np.ndarray, limit: int) -> Part:
+def _solve_small(table: CostTable, a: np.ndarray, b: np.ndarray, f: np.ndarray, limit: int) -> Part:
     """Many small problems in one compiled call."""
     cost = to_numpy(table.dense())
     batch, m, k = cost.shape
     shape = (batch, m + 2 * k)
-    f, plan = np.zeros(a.shape), Entries(np.zeros(shape, np.int64), np.zeros(shape, np.int64), np.zeros(shape))
+    plan = Entries(np.zeros(shape, np.int64), np.zeros(shape, np.int64), np.zeros(shape))
     run_in_chunks(shortest_paths_batch, batch, 20 * m * k, cost, a, b, f, limit, *plan)
     return f, plan, certify_batch(cost, a, b, f, plan)
 
@@ -81,6 +83,7 @@ def _assemble(parts: list[Part], shape: tuple[int, int], device: torch.device) -
         SparsePlan(source, target, mass, shape),
         join(list(potentials)),
         join([certificate.g for certificate in certificates]),
+        [0.0] * sum(map(len, potentials)),
         join([certificate.duality_gap for certificate in certificates]),
         join([certificate.marginal_error for certificate in certificates]),
         all(certificate.holds.all() for certificate in certificates),

@@ -138,7 +138,7 @@ class GibbsPlan(Plan):
         """Yield `(rows, exp((anchor − C − peak)/eps), peak)`, where `peak` makes each row's largest entry 1."""
         for rows, block in self.table.blocks():
             peak = torch.sub(self.anchor, block, out=block).amax(1, keepdim=True)
-            yield rows, block.sub_(peak).mul_(1 / self.eps).clamp_(min=_LEAST_EXPONENT).exp_(), peak[:, 0]
+            yield rows, block.sub_(peak).div_(self.eps).clamp_(min=_LEAST_EXPONENT).exp_(), peak[:, 0]
 
     def _blocks(self) -> Iterator[tuple[slice, Tensor]]:
         scaling = self.tilt.exp()

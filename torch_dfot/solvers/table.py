@@ -31,19 +31,31 @@ class CostTable:
         """The whole table. The caller must not change it."""
         return self.targets if self.sources is None else self.targets @ self.sources.mT
 
-    def blocks(self) -> Iterator[tuple[slice, Tensor]]:
-        """Yield `(rows, block)` in order. A block is the caller's to change, until the next one overwrites it."""
+    def spans(self) -> list[slice]:
+        """The rows of each block."""
         m, k = self.shape
         entries = _CPU_BLOCK_ENTRIES if self.targets.device.type == "cpu" else _ACCELERATOR_BLOCK_ENTRIES
         size = max(32, entries // k)
-        buffer = self.targets.new_empty(min(size, m), k)
-        for start in range(0, m, size):
-            rows = slice(start, min(start + size, m))
-            block = buffer[: rows.stop - start]
+        return [slice(start, min(start + size, m)) for start in range(0, m, size)]
+
+    def blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        """Yield `(rows, block)` in order. A block is the caller's to change, until the next overwrites it."""
+        spans = self.spans()
+        buffer = self.targets.new_empty(spans[0].stop if spans else 0, self.shape[1])
+        for rows in spans:
+            block = buffer[: rows.stop - rows.start]
             if self.sources is None:
                 yield rows, block.copy_(self.targets[rows])
             else:
                 yield rows, torch.mm(self.targets[rows], self.sources.T, out=block)
+
+    def mean_costs(self, b: Tensor) -> Tensor:
+        """`b @ C`: each source's cost, averaged over the targets."""
+        return b @ self.targets if self.sources is None else self.sources @ (b @ self.targets)
+
+    def expected_costs(self, a: Tensor) -> Tensor:
+        """`C @ a`: each target's cost, averaged over the sources."""
+        return self.targets @ (a if self.sources is None else a @ self.sources)
 
     def with_targets(self, index: Tensor | slice) -> "CostTable":
         """The table of some targets."""
@@ -55,8 +67,8 @@ class CostTable:
             return CostTable(self.targets[:, index])
         return CostTable(self.targets, self.sources[index])
 
-    def problem(self, which: int | slice) -> "CostTable":
-        """The table of one problem, or of some, of a batch."""
+    def problem(self, which: int | slice | None) -> "CostTable":
+        """The table of one problem, or of some, of a batch. None makes a batch of one."""
         return CostTable(self.targets[which], None if self.sources is None else self.sources[which])
 
     def cpu(self) -> "CostTable":

@@ -1,0 +1,199 @@
+"""A coupling of n source points with m target points, held as a K×m plan."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_dfot.checks import ArrayLike, as_count, as_number, as_points
+from torch_dfot.couplings.rows import Rows
+from torch_dfot.measure import Measure
+from torch_dfot.memory import require_memory
+from torch_dfot.oracles.base import Oracle
+from torch_dfot.solvers.plans import SparsePlan, uniform
+
+_INSTEAD = "use sample(), barycenter() or flows(), which need no n×m array"
+
+
+class Flows(NamedTuple):
+    """`mass[k, l]` moves from points that lead to `source_decisions[k]` to ones whose best is `target_decisions[l]`."""
+
+    source_decisions: Tensor
+    target_decisions: Tensor
+    mass: Tensor
+
+
+class Coupling:
+    """A joint law of the points `x` and `y`, with marginals `a` and `b`. It comes from `solve` or `w2_coupling`.
+
+    Points of `x` that lead to one decision share that decision's row of the plan, in proportion to their
+    weights (Liu and Liu, Theorem 2). Nothing of size n×m is built unless a method returns it, and nothing
+    here is differentiable.
+
+    Example:
+        >>> from torch_dfot import oracles, solve
+        >>> x, y = [[0.0, 1.0], [1.0, 0.0]], [[3.0, 0.0], [0.0, 2.0]]
+        >>> coupling = solve(x, y, oracles.TopK(1, "min")).coupling
+        >>> coupling.to_dense()
+        tensor([[0.0000, 0.5000],
+                [0.5000, 0.0000]])
+        >>> coupling.forecast([[0.0, 9.0]])
+        tensor([[0., 2.]])
+    """
+
+    def __init__(
+        self,
+        source: Measure,
+        target: Measure,
+        index: Tensor,
+        rows: Rows,
+        embed: Callable[[Tensor], tuple[Tensor, Tensor]],
+        oracle: Oracle | None,
+        dtype: torch.dtype,
+    ) -> None:
+        # `index` is each source point's row of the plan; `embed` maps new points to the table's sources.
+        self._source, self._target, self._index, self._rows, self._embed = source, target, index, rows, embed
+        self._plan, self._oracle, self._dtype = rows.plan, oracle, dtype
+
+    def __repr__(self) -> str:
+        return f"Coupling(n={len(self._index)}, m={len(self._rows.b)}, K={int(self._rows.mass.count_nonzero())})"
+
+    @property
+    def x(self) -> Tensor:
+        """The source points, (n, d)."""
+        return self._source.points.to(self._dtype)
+
+    @property
+    def y(self) -> Tensor:
+        """The target points, (m, d)."""
+        return self._target.points.to(self._dtype)
+
+    @property
+    def a(self) -> Tensor:
+        """The source weights, (n,), with total 1."""
+        return self._source.weights.to(self._dtype)
+
+    @property
+    def b(self) -> Tensor:
+        """The target weights, (m,), with total 1."""
+        return self._target.weights.to(self._dtype)
+
+    def to_dense(self) -> Tensor:
+        """The (n, m) matrix. Rows sum to `a` and columns to `b`."""
+        n, m, k = len(self._index), len(self._rows.b), len(self._rows.mass)
+        size = m * (n * self._dtype.itemsize + 16 * k)
+        require_memory(size, f"the dense {n:,}×{m:,} coupling", _INSTEAD, self._index.device)
+        reduced = self._plan.rows(torch.arange(k, device=self._index.device)).to(self._dtype)
+        return reduced[self._index].mul_(self._share[:, None])
+
+    def to_sparse(self) -> Tensor:
+        """The same matrix as a sparse COO tensor. A target meets every source point of its decision."""
+        i, j, mass = self._pairs("the sparse coupling", 80)
+        shape = len(self._index), len(self._rows.b)
+        return torch.sparse_coo_tensor(torch.stack([i, j]), mass.to(self._dtype), shape, check_invariants=False).coalesce()
+
+    def barycenter(self) -> Tensor:
+        """`E[Y | X = x[i]]` for each source point, (n, d)."""
+        assert self._rows.table.sources is not None
+        return self._rows.means(self._rows.table.sources, self._target.points).to(self._dtype)[self._index]
+
+    def interpolate(self, t: float) -> tuple[Tensor, Tensor]:
+        """The law of `(1 − t)·X + t·Y`, as points and weights: one point for each pair with mass."""
+        t = as_number(t, "t", 0, 1)
+        x, y = self.x, self.y
+        i, j, mass = self._pairs("the interpolation", 48 + 2 * x.shape[1] * self._dtype.itemsize)
+        return x[i].mul_(1 - t).add_(y[j], alpha=t), mass.to(self._dtype)
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
+        """Draw `count` independent pairs, as the indices `(i, j)` of `x[i]` and `y[j]`."""
+        count = as_count(count, "count", 0)
+        require_memory(64 * count, f"a sample of {count:,} pairs", "draw it in parts", self._index.device)
+        row, j = self._plan.sample(count, generator)
+        members, first, sizes = self._members
+        cumulative = torch.nn.functional.pad(self._share[members].cumsum(0), (1, 0))
+        level = cumulative[first[row]] + uniform(count, row.device, generator)
+        position = torch.searchsorted(cumulative, level, right=True) - 1
+        return members[position.minimum((first + sizes - 1)[row])], j
+
+    def conditional(self, points: ArrayLike) -> Tensor:
+        """The law of Y given X, as (q, m) probabilities, for any source points (q, d).
+
+        A point counts through its decision. A decision that no weighted point of `x` leads to is treated
+        as one whose weight tends to zero.
+        """
+        sources, choice = self._embed(self._checked(points))
+        q, m = len(choice), len(self._rows.b)
+        require_memory(32 * q * m, f"the {q:,}×{m:,} conditional law", "use forecast()", choice.device)
+        used, choice = choice.unique(return_inverse=True)
+        return self._rows.laws(sources[used]).to(self._dtype)[choice]
+
+    def forecast(self, points: ArrayLike, t: float = 1.0) -> Tensor:
+        """`(1 − t)·x + t·E[Y | X = x]` for any source points (q, d), with the law of `conditional`."""
+        t, checked = as_number(t, "t", 0, 1), self._checked(points)
+        sources, choice = self._embed(checked)
+        return ((1 - t) * checked + t * self._rows.means(sources, self._target.points)[choice]).to(self._dtype)
+
+    def flows(self) -> Flows:
+        """The mass that moves from each decision of `x` to each decision of `y`."""
+        oracle, source, target = self._decision_problem(), self._source, self._target
+        (made, label), (best, target_label) = (m.choice.unique(return_inverse=True) for m in (source, target))
+        k = len(self._rows.mass)
+        size = 8 * len(best) * (k + len(made))
+        require_memory(size, f"the {len(made):,}×{len(best):,} flow table", "use sample()", label.device)
+        lift = torch.sparse_coo_tensor(
+            torch.stack([label, self._index]), self._share, (len(made), k), check_invariants=False
+        )
+        mass = lift @ self._plan.merge_targets(target_label, len(best))
+        decisions = (oracle.as_costs(signed) for signed in (source.decisions[made], target.decisions[best]))
+        return Flows(*(part.to(self._dtype) for part in (*decisions, mass)))
+
+    def regret_shares(self) -> tuple[Tensor, Tensor]:
+        """Each source point's part of the expected regret, (n,), and each target's, (m,). Each sums to it."""
+        self._decision_problem()
+        source, target, index = self._source, self._target, self._index
+        # Coordinates that no decision varies add nothing, but a huge cost on one would round the rest away.
+        varying = (torch.cat([source.decisions, target.decisions]) != source.decisions[0]).any(0)
+        costs, made = target.points.double() * varying, source.chosen()
+        ideal = (costs * target.chosen()).sum(1, keepdim=True)
+        sums = self._plan.sum_by_source(torch.cat([costs, ideal], 1))[index]
+        by_source = self._share * ((sums[:, :-1] * made).sum(1) - sums[:, -1])
+        typical = made.new_zeros(len(self._rows.mass), made.shape[1]).index_add_(0, index, self._share[:, None] * made)
+        by_target = (self._plan.sum_by_target(typical) * costs).sum(1) - target.weights * ideal[:, 0]
+        return by_source.clamp(min=0).to(self._dtype), by_target.clamp(min=0).to(self._dtype)
+
+    @cached_property
+    def _share(self) -> Tensor:
+        """Each source point's fraction of its row."""
+        return (self._source.weights / self._rows.mass[self._index]).nan_to_num_(0.0)
+
+    @cached_property
+    def _members(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The source points with weight, sorted by row; and where each row starts, and its size."""
+        weighted = self._share.nonzero()[:, 0]
+        row = self._index[weighted]
+        sizes = row.bincount(minlength=len(self._rows.mass))
+        return weighted[row.argsort(stable=True)], sizes.cumsum(0) - sizes, sizes
+
+    def _pairs(self, what: str, bytes_each: int) -> tuple[Tensor, Tensor, Tensor]:
+        members, first, sizes = self._members
+        sparse = isinstance(self._plan, SparsePlan)
+        count = int(sizes[self._plan.entries()[0]].sum()) if sparse else len(members) * len(self._rows.b)
+        require_memory(bytes_each * count, f"{what}, with {count:,} pairs,", _INSTEAD, members.device)
+        row, j, mass = self._plan.entries()
+        repeats = sizes[row]
+        entry = torch.repeat_interleave(repeats)
+        i = members[torch.arange(len(entry), device=entry.device) + (first[row] - repeats.cumsum(0) + repeats)[entry]]
+        return i, j[entry], mass[entry] * self._share[i]
+
+    def _checked(self, points: ArrayLike) -> Tensor:
+        checked, own = as_points(points, "points", batched=False).detach(), self._source.points
+        if checked.shape[1] != own.shape[1]:
+            raise ValueError(f"points must have shape (q, {own.shape[1]}), as x has, got {tuple(checked.shape)}")
+        return checked.to(own.device)
+
+    def _decision_problem(self) -> Oracle:
+        if self._oracle is None:
+            raise ValueError("this coupling knows no decisions; pass an oracle to w2_coupling")
+        return self._oracle

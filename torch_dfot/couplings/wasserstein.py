@@ -1,0 +1,78 @@
+"""Decision-blind transport, for comparison."""
+
+import functools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_dfot.checks import ArrayLike, as_points, result_dtype
+from torch_dfot.couplings.coupling import Coupling
+from torch_dfot.couplings.rows import Rows
+from torch_dfot.distinct import distinct_rows
+from torch_dfot.measure import checked_clouds, measure_of
+from torch_dfot.memory import require_memory
+from torch_dfot.oracles.base import Oracle
+from torch_dfot.oracles.top_k import TopK
+from torch_dfot.reduction import total_by
+from torch_dfot.solvers.settings import Settings, solve_table
+from torch_dfot.solvers.table import CostTable
+
+Features = Callable[[Tensor], Tensor]
+
+
+def w2_coupling(
+    x: ArrayLike,
+    y: ArrayLike,
+    oracle: Oracle | None = None,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
+    *,
+    features: Features | None = None,
+) -> Coupling:
+    """The coupling that minimises `E‖X − Y‖²`, and so ignores decisions.
+
+    Args:
+        x: source points, (n, d).
+        y: target points, (m, d).
+        oracle: needed only for the coupling's `flows` and `regret_shares`.
+        a: source weights, (n,).
+        b: target weights, (m,).
+        features: maps points to the coordinates in which distance is measured, if not their own.
+
+    Example:
+        >>> w2_coupling([[0.0], [1.0]], [[5.0], [3.0]]).barycenter()
+        tensor([[3.],
+                [5.]])
+    """
+    decider = TopK(1) if oracle is None else oracle
+    source, target = (measure_of(decider, *cloud)[0].detach() for cloud in checked_clouds(decider, x, y, a, b, batched=False))
+    targets = _coordinates(features, target.points)
+    centre = target.weights @ targets
+    embed = functools.partial(_embed, features, centre)
+    sources, index = embed(source.points)
+    table, mass = CostTable(targets - centre, sources), total_by(index, source.weights, len(sources))
+    solution = solve_table(table.problem(None), mass[None], target.weights[None], Settings())
+    rows = Rows(solution.plans[0], table, mass, target.weights, 0.0, solution.g[0].clone)
+    return Coupling(source, target, index, rows, embed, oracle, result_dtype(x, y))
+
+
+def wasserstein(x: Tensor, y: Tensor, a: Tensor, b: Tensor, p: int) -> Tensor:
+    """The p-Wasserstein distance, for checked points and normalised float64 weights."""
+    what = f"the {len(x):,}×{len(y):,} table of distances"
+    require_memory(16 * len(x) * len(y), what, "use a subsample", x.device)
+    cost = torch.cdist(y.double(), x.double(), compute_mode="donot_use_mm_for_euclid_dist").pow_(p)
+    source, target, mass = solve_table(CostTable(cost[None]), a[None], b[None], Settings()).plans[0].entries()
+    return (mass @ cost[target, source]) ** (1 / p)
+
+
+def _coordinates(features: Features | None, points: Tensor) -> Tensor:
+    mapped = points if features is None else as_points(features(points), "the result of features", batched=False)
+    if len(mapped) != len(points):
+        raise ValueError(f"features must return one row per point, got {len(mapped)} for {len(points)}")
+    return mapped.detach().double()
+
+
+def _embed(features: Features | None, centre: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+    # Of ‖x − y‖², only −2x·y depends on the coupling.
+    return distinct_rows(centre - _coordinates(features, points))

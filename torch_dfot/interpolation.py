@@ -1,0 +1,57 @@
+"""Distributions between two others."""
+
+import torch
+from torch import Tensor
+
+from torch_dfot.checks import ArrayLike, as_number, result_dtype
+from torch_dfot.couplings.coupling import Coupling
+from torch_dfot.distance import coupling_of, solve
+from torch_dfot.measure import checked_measures, measure_of
+from torch_dfot.oracles.base import Oracle
+from torch_dfot.solvers.settings import Mode, Settings
+from torch_dfot.transport import TransportBatch
+
+
+def df_average(
+    x: ArrayLike,
+    y: ArrayLike,
+    oracle: Oracle,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
+    mode: Mode = "optimistic",
+    eps: float = 0.0,
+) -> tuple[Tensor, Tensor]:
+    """The decision-focused average: the law of `(X + Y)/2` under the coupling of `solve`, as points and weights.
+
+    Example:
+        >>> from torch_dfot import oracles
+        >>> df_average([[0.0, 1.0], [1.0, 0.0]], [[3.0, 0.0], [0.0, 2.0]], oracles.TopK(1, "min"))
+        (tensor([[2.0000, 0.0000],
+                [0.0000, 1.5000]]), tensor([0.5000, 0.5000]))
+    """
+    with torch.no_grad():
+        return solve(x, y, oracle, a, b, mode, eps).coupling.interpolate(0.5)
+
+
+def mccann_geodesic(
+    x: ArrayLike, y: ArrayLike, oracle: Oracle, t: float, a: ArrayLike | None = None, b: ArrayLike | None = None
+) -> Coupling:
+    """The W2 geodesic from the law of `−w*(X)` to that of Y at time `t`, lifted to a coupling with `x`.
+
+    This is the reduced-space interpolation of Liu and Liu's appendix. When maximising, it starts at `+w*(X)`.
+
+    Returns:
+        The lift, which is an optimistic coupling. Its `y` and `b` are the geodesic's points and weights.
+
+    Example:
+        >>> from torch_dfot import oracles
+        >>> mccann_geodesic([[0.0, 1.0]], [[3.0, 1.0]], oracles.TopK(1, "min"), t=0.5).y
+        tensor([[1.0000, 0.5000]])
+    """
+    t = as_number(t, "t", 0, 1)
+    source, target, _ = checked_measures(oracle, x, y, a, b, batched=False)
+    whole = TransportBatch.between(source, target, oracle, Settings())[0]
+    row, j, mass = whole.plan.entries()
+    points = t * whole.problem.targets[j] - (1 - t) * whole.problem.grouping.decisions[row]
+    lift = TransportBatch.between(source, measure_of(oracle, points, mass), oracle, Settings())[0]
+    return coupling_of(lift, result_dtype(x, y))

@@ -1,0 +1,102 @@
+"""Dual potentials that do not depend on how a solver found them, at sources old and new."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_dfot.kernels import kernel, to_numpy
+from torch_dfot.shards import Shards
+from torch_dfot.solvers.plans import SparsePlan
+from torch_dfot.solvers.table import CostTable
+
+# A plan may hold this much mass, or lack it, by rounding alone.
+ROUNDING_MASS = 1e-13
+
+
+def central_potentials(table: CostTable, plan: SparsePlan, f: Tensor, shards: Shards) -> Tensor:
+    """The target potentials in the middle of all those that are optimal, given one optimal plan and `f`.
+
+    With equal weights there are many. The middle is that of the greatest `f ≤ 0` and the least `f ≥ 0`,
+    which are the same for every optimal plan, and so for every order and sharding of the points.
+    """
+    target, source, mass = map(to_numpy, (plan.target, plan.source, plan.mass))
+    target, source = target[mass > ROUNDING_MASS], source[mass > ROUNDING_MASS]
+    slack = np.full((len(f), len(f)), np.inf)
+    for rows, block in table.blocks():
+        span = slice(*np.searchsorted(target, (rows.start, rows.stop)))
+        _tighten(to_numpy(block), target[span] - rows.start, source[span], slack)
+    slack, found = -shards.max(-slack), to_numpy(f)
+    used = slack.diagonal() == 0
+    middle = (_greatest(slack, found, used) - _greatest(slack.T.copy(), -found, used)) / 2
+    centre, g = torch.from_numpy(np.where(used, middle, -np.inf)).to(f.device), f.new_empty(table.shape[0])
+    for rows, block in table.blocks():
+        torch.amin(block.sub_(centre), 1, out=g[rows])
+    return g
+
+
+def source_potentials(table: CostTable, b: Tensor, g: Tensor, eps: float, shards: Shards) -> Tensor:
+    """The c-transform of `g`: the (soft) minimum over targets of `C[j, k] − g[j]`, for any sources."""
+    if eps == math.inf:
+        return shards.sum(table.mean_costs(b) - b @ g)
+    least = _least_slack(table, b, g, shards)
+    if eps == 0:
+        return least
+    total, deficit = sums = least.new_zeros(2, len(least))
+    for rows, slack in _slack_blocks(table, b, g):
+        exponent = slack.sub_(least).div_(-eps).clamp_(min=-300)
+        deficit += b[rows] @ exponent.expm1()
+        total += b[rows] @ exponent.exp_()
+    total, deficit = shards.sum(sums)
+    return least - eps * torch.where(deficit > -0.5, deficit.log1p(), total.log())
+
+
+def vanishing_rows(table: CostTable, b: Tensor, g: Tensor, eps: float, shards: Shards) -> Iterator[tuple[slice, Tensor]]:
+    """Where sources of vanishing mass would send it: blocks of an (m, K) matrix, columns not yet normalised."""
+    least = _least_slack(table, b, g, shards)
+    for rows, slack in _slack_blocks(table, b, g):
+        if eps == math.inf:
+            yield rows, b[rows, None].expand_as(slack)
+        else:
+            above = slack.sub_(least)
+            yield rows, b[rows, None] * (above.div_(-eps).exp_() if eps else above <= 0)
+
+
+def _slack_blocks(table: CostTable, b: Tensor, g: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    g = g.masked_fill(b == 0, -math.inf)
+    return ((rows, block.sub_(g[rows, None])) for rows, block in table.blocks())
+
+
+def _least_slack(table: CostTable, b: Tensor, g: Tensor, shards: Shards) -> Tensor:
+    least = b.new_full(table.shape[1:], math.inf)
+    for _, slack in _slack_blocks(table, b, g):
+        least = least.minimum(slack.amin(0))
+    return -shards.max(-least)
+
+
+@kernel
+def _tighten(cost: np.ndarray, target: np.ndarray, source: np.ndarray, slack: np.ndarray) -> None:
+    """The plan stays optimal while `f[l] − f[k] ≤ slack[k, l]` for all k and l."""
+    for e in range(len(target)):
+        j, k = target[e], source[e]
+        own = cost[j, k]
+        for other in range(cost.shape[1]):
+            slack[k, other] = min(slack[k, other], cost[j, other] - own)
+
+
+@kernel
+def _greatest(slack: np.ndarray, f: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Dijkstra from all sources at once; the feasible `f` makes every arc non-negative."""
+    level, pending = np.zeros(len(f)), used.copy()
+    while True:
+        node, least = -1, np.inf
+        for k in range(len(f)):
+            if pending[k] and level[k] - f[k] < least:
+                node, least = k, level[k] - f[k]
+        if node < 0:
+            return level
+        pending[node], here = False, level[node]
+        for k in range(len(f)):
+            level[k] = min(level[k], here + slack[node, k]) if pending[k] else level[k]

@@ -1,0 +1,159 @@
+"""The entropic semi-dual at one ε, and the two methods that maximise it.
+
+With `P[j, k] = b[j]·softmax_k(log kernel[j, k] + tilt[k])`, every column sum is right, and the concave
+objective `a·tilt − b·log(kernel @ exp(tilt))` has the error of the row sums as its gradient. Potentials
+are absorbed into the kernel in the log domain, so that nothing overflows (Schmitzer, 2019).
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_dfot.memory import fits_in_memory
+from torch_dfot.shards import Shards
+from torch_dfot.solvers.plans import GibbsPlan
+from torch_dfot.solvers.table import CostTable
+
+_CACHED_ENTRIES = 1 << 25
+_LONGEST_STEP = 30.0
+_LONGEST_DRIFT = 40.0
+_ROUNDING = 1e-14
+_NEWTON_STEPS = 300
+_HISTORY = 12
+
+
+class Point(NamedTuple):
+    """The semi-dual at `tilt = log a + drift`."""
+
+    drift: Tensor
+    objective: float
+    sent: Tensor
+    error: float
+
+
+class SemiDual:
+    """Holds the best point found so far, and counts passes over the table against `budget[0]`."""
+
+    def __init__(
+        self, table: CostTable, a: Tensor, b: Tensor, eps: float, f: Tensor, budget: list[int], shards: Shards
+    ) -> None:
+        self.table, self.a, self.b, self.eps, self.budget, self.shards = table, a, b, eps, budget, shards
+        entries = math.prod(table.shape)
+        cached = entries <= _CACHED_ENTRIES and fits_in_memory(16 * entries, b.device)
+        self._kernel = b.new_empty(table.shape) if cached else None
+        self._anchor_at(f)
+
+    @property
+    def f(self) -> Tensor:
+        """The source potentials."""
+        return self._anchor + self.eps * self.point.drift
+
+    @property
+    def plan(self) -> GibbsPlan:
+        """The plan at the best point."""
+        return GibbsPlan(self.table, self.b, self.eps, self._anchor, self.a.log() + self.point.drift)
+
+    def target_potentials(self) -> Tensor:
+        """The soft minimum over k of `C[j, k] − f[k]`."""
+        g, scaling = torch.empty_like(self.b), self.a * self.point.drift.exp()
+        for rows, kernel, peak in self._blocks():
+            g[rows] = -peak - self.eps * (kernel @ scaling).log()
+        return g
+
+    def newton(self, tol: float) -> None:
+        """Newton's method, damped in proportion to the error, with a Sinkhorn step before each."""
+        damping = 0.3
+        for _ in range(_NEWTON_STEPS):
+            if self._done(tol):
+                return
+            self._move_to(self._evaluate(self.point.drift + self._sinkhorn_step(self.point)))
+            if self._done(tol):
+                return
+            point, curvature = self.point, self._curvature()
+            while self.point is point and self.budget[0] > 0 and damping < 1e12:
+                system = curvature + torch.diag(max(damping * point.error, 1e-14) * self.a.maximum(point.sent))
+                step = torch.linalg.solve_ex(system, self.a - point.sent)[0].nan_to_num_()
+                step = (step - self.a @ step).clamp_(-_LONGEST_STEP, _LONGEST_STEP)
+                trial = self._evaluate(point.drift + step)
+                if _is_no_worse(trial, point):
+                    self._move_to(trial)
+                damping *= 10 if self.point is point else 0.3
+
+    def sinkhorn(self, tol: float, passes: int) -> None:
+        """Sinkhorn's iteration, with Anderson acceleration wherever that raises the objective."""
+        weight, last = self.a.sqrt(), self.budget[0] - passes
+        moves, changes = self.a.new_empty(2, _HISTORY, len(self.a))
+        known = 0
+        while not self._done(tol) and self.budget[0] > last:
+            point, step = self.point, self._sinkhorn_step(self.point)
+            jump, past = step, slice(0, min(known, _HISTORY))
+            if known:
+                gram = changes[past] @ changes[past].T
+                gram.diagonal().mul_(1 + 1e-8)
+                mix = torch.linalg.solve_ex(gram, changes[past] @ (weight * step))[0].nan_to_num_()
+                jump = (step - mix @ moves[past]).clamp_(-_LONGEST_STEP, _LONGEST_STEP)
+            trial = self._evaluate(point.drift + jump)
+            if known and not _is_no_worse(trial, point):
+                known = 0
+                continue
+            change = self._sinkhorn_step(trial) - step
+            moves[known % _HISTORY], changes[known % _HISTORY] = jump + change, weight * change
+            known += 1
+            self._move_to(trial)
+
+    def _done(self, tol: float) -> bool:
+        return not self.point.error > tol or self.budget[0] <= 0
+
+    def _sinkhorn_step(self, point: Point) -> Tensor:
+        return (self.a / point.sent).log_().clamp_(-_LONGEST_STEP, _LONGEST_STEP)
+
+    def _move_to(self, point: Point) -> None:
+        self.point = point
+        if point.drift.abs().max() > _LONGEST_DRIFT:
+            self._anchor_at(self.f)
+
+    def _anchor_at(self, f: Tensor) -> None:
+        self._anchor = f
+        if self._kernel is not None:
+            self._peak = torch.empty_like(self.b)
+            for rows, kernel, peak in self._fresh_blocks():
+                self._kernel[rows], self._peak[rows] = kernel, peak
+        self.point = self._evaluate(torch.zeros_like(f))
+
+    def _fresh_blocks(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        return GibbsPlan(self.table, self.b, self.eps, self._anchor, self._anchor).kernel_blocks()
+
+    def _blocks(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        if self._kernel is None:
+            return self._fresh_blocks()
+        kernel = self._kernel
+        return ((rows, kernel[rows], self._peak[rows]) for rows in self.table.spans())
+
+    def _evaluate(self, drift: Tensor) -> Point:
+        self.budget[0] -= 1
+        scaling, sums = self.a * drift.exp(), self.a.new_zeros(len(self.a) + 1)
+        for rows, kernel, _ in self._blocks():
+            b, total = self.b[rows], kernel @ scaling
+            sums[:-1].addmv_(kernel.T, b / total)
+            sums[-1] += b @ total.log_()
+        sums = self.shards.sum(sums)
+        sent = scaling * sums[:-1]
+        return Point(drift, (self.a @ drift - sums[-1]).item(), sent, (sent - self.a).abs().sum().item())
+
+    def _curvature(self) -> Tensor:
+        """Minus the Hessian, as a graph Laplacian: its diagonal, computed directly, would cancel to noise."""
+        scaling, overlap = self.a * self.point.drift.exp(), self.a.new_zeros(len(self.a), len(self.a))
+        for rows, kernel, _ in self._blocks():
+            root = kernel * (self.b[rows].sqrt() / (kernel @ scaling))[:, None]
+            overlap.addmm_(root.T, root)
+        overlap = self.shards.sum(overlap).mul_(scaling).mul_(scaling[:, None]).fill_diagonal_(0)
+        # Products of smaller entries would be subnormal, which is slow.
+        overlap = torch.nn.functional.threshold_(overlap, 1e-40, 0.0)
+        return torch.diag(overlap.sum(1)) - overlap
+
+
+def _is_no_worse(trial: Point, point: Point) -> bool:
+    return trial.objective >= point.objective - _ROUNDING * (1 + abs(point.objective))
