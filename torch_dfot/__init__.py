@@ -1,10 +1,39 @@
 """Decision-focused optimal transport: distances between laws of cost vectors, by the regret they cause."""
 
-from torch_dfot import oracles
+from torch_dfot import bounds, datasets, oracles, plot, stats
+from torch_dfot.couplings.batch import CouplingBatch
 from torch_dfot.couplings.coupling import Coupling
 from torch_dfot.couplings.divergence import df_divergence
 from torch_dfot.couplings.wasserstein import w2_coupling
 from torch_dfot.distance import Result, solve
 from torch_dfot.errors import ConvergenceError, TooLargeError
 from torch_dfot.interpolation import df_average, mccann_geodesic
+from torch_dfot.losses import DFLoss, SPOPlusLoss
 from torch_dfot.regret import spo_cost, spo_loss
+from torch_dfot.semidiscrete.loss import SemiDiscreteDFLoss
+from torch_dfot.semidiscrete.solve import SemiDiscreteResult, solve_semidiscrete
+
+__all__ = [
+    "ConvergenceError",
+    "Coupling",
+    "CouplingBatch",
+    "DFLoss",
+    "Result",
+    "SPOPlusLoss",
+    "SemiDiscreteDFLoss",
+    "SemiDiscreteResult",
+    "TooLargeError",
+    "bounds",
+    "datasets",
+    "df_average",
+    "df_divergence",
+    "mccann_geodesic",
+    "oracles",
+    "plot",
+    "solve",
+    "solve_semidiscrete",
+    "spo_cost",
+    "spo_loss",
+    "stats",
+    "w2_coupling",
+]

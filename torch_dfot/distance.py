@@ -2,7 +2,7 @@
 
 import functools
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,12 +15,9 @@ from torch_dfot.gradients.dual import differentiable_value
 from torch_dfot.measure import best_decisions, checked_measures
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.regret import finite_result
-from torch_dfot.shards import ALONE, shards_of
+from torch_dfot.shards import ALONE, Group, shards_of
 from torch_dfot.solvers.settings import Backend, Mode, Settings
 from torch_dfot.transport import Transport, TransportBatch
-
-if TYPE_CHECKING:
-    from torch.distributed import ProcessGroup
 
 
 def solve(
@@ -36,7 +33,7 @@ def solve(
     max_iter: int | None = None,
     strict: bool = True,
     backend: Backend = "native",
-    group: "ProcessGroup | None" = None,
+    group: Group = None,
 ) -> "Result":
     """Optimal transport from `x` to `y`, with the regret `ℓ(x, y) = y·w*(x) − y·w*(y)` as the cost.
 
@@ -58,7 +55,8 @@ def solve(
         max_iter: a cap on the solver's steps: paths or pivots if exact, passes over the data if entropic.
         strict: whether a solve that stops short raises `ConvergenceError`. If not, read `converged`.
         backend: "geomloss" lets GeomLoss find the entropic potentials, which are then checked and finished.
-        group: a process group whose ranks each hold a part of `x` and `y`. All of them must call this.
+        group: a process group, or "world" for the default one, whose ranks each hold a part of `x` and `y`.
+            All of them must make the call, and each gets the global value.
 
     Returns:
         A `Result`. Its value is differentiable in `y`, `a` and `b`. To train `x`, use `DFLoss`.
@@ -143,4 +141,4 @@ def coupling_of(transport: Transport, dtype: torch.dtype) -> Coupling:
 
 def _embed(transport: Transport, points: Tensor) -> tuple[Tensor, Tensor]:
     decisions, choice = best_decisions(transport.oracle, points)
-    return transport.problem.sources_of(decisions), choice
+    return transport.problem.grouping.sources_of(decisions, transport.problem.sign), choice

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_dfot.measure import Measure
 from torch_dfot.shards import ALONE, Shards
+from torch_dfot.solvers.potentials import ROUNDING_MASS
 from torch_dfot.solvers.table import CostTable
 
 _BLOCK_ENTRIES = 1 << 18
@@ -33,6 +34,22 @@ class Grouping:
         heaviest = self.decisions.take_along_dim(self.mass.argmax(-1)[..., None, None], -2)
         differs = ((self.decisions != heaviest) & (self.mass > 0)[..., None]).any(-2, keepdim=True)
         return heaviest.masked_fill(differs, 0.0)
+
+    def sources_of(self, decisions: Tensor, sign: float) -> Tensor:
+        """Any signed decisions, as the sources of a cost table."""
+        return sign * (decisions - self.shared)
+
+    def offsets(self, target: Measure) -> Tensor:
+        """The part of the regret that such a table leaves out. It depends on the target alone."""
+        differences = self.shared - target.decisions
+        size = max(1, _BLOCK_ENTRIES // differences.shape[1])
+        blocks = zip(target.points.split(size), target.choice.split(size), strict=True)
+        return torch.cat([differences.index_select(0, choice).mul_(points).sum(1) for points, choice in blocks])
+
+    def without_massless(self) -> "Grouping":
+        """Only the decisions with mass, for one problem. Points without weight get some other row."""
+        live = self.mass > ROUNDING_MASS
+        return Grouping(self.decisions[live], self.mass[live], (live.cumsum(0) - 1).clamp(min=0)[self.index])
 
 
 def group_by_decision(measure: Measure, shards: Shards = ALONE) -> Grouping:
@@ -78,19 +95,12 @@ class Problem:
     @cached_property
     def table(self) -> CostTable:
         """What the solver minimises."""
-        return CostTable(self.targets, self.sources_of(self.grouping.decisions))
-
-    def sources_of(self, decisions: Tensor) -> Tensor:
-        """Any signed decisions, as sources of the table."""
-        return self.sign * (decisions - self.grouping.shared)
+        return CostTable(self.targets, self.grouping.sources_of(self.grouping.decisions, self.sign))
 
     @cached_property
     def offset(self) -> Tensor:
-        """The part of the regret that depends on the target alone, for one problem."""
-        differences = self.grouping.shared - self.target.decisions
-        size = max(1, _BLOCK_ENTRIES // differences.shape[1])
-        blocks = zip(self.targets.split(size), self.target.choice.split(size), strict=True)
-        return torch.cat([differences.index_select(0, choice).mul_(points).sum(1) for points, choice in blocks])
+        """For one problem."""
+        return self.grouping.offsets(self.target)
 
 
 def reduce(source: Measure, target: Measure, sign: float, shards: Shards = ALONE) -> Problem:

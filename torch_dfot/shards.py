@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 Array = TypeVar("Array", Tensor, np.ndarray)
+Group: TypeAlias = dist.ProcessGroup | Literal["world"] | None
 
 
 class Shards:
@@ -52,7 +53,7 @@ ALONE = Shards()
 class ProcessShards(Shards):
     """The ranks of a `torch.distributed` process group."""
 
-    def __init__(self, group: "dist.ProcessGroup") -> None:
+    def __init__(self, group: dist.ProcessGroup) -> None:
         self._group = group
         self.count, self.rank = dist.get_world_size(group), dist.get_rank(group)
         self._device = torch.device("cuda" if dist.get_backend(group) == "nccl" else "cpu")
@@ -116,12 +117,13 @@ class ProcessShards(Shards):
         return values
 
 
-def shards_of(group: "dist.ProcessGroup | None") -> Shards:
-    """The shards that a public `group` argument stands for."""
-    if group is None:
+def shards_of(group: Group) -> Shards:
+    """The shards that a public `group` argument stands for. "world" without a default group is one process."""
+    if group is None or (group == "world" and not dist.is_initialized()):
         return ALONE
-    if not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
-        raise ValueError(f"group must be a torch.distributed process group or None, got {group!r}")
+    group = dist.group.WORLD if group == "world" else group
+    if not isinstance(group, dist.ProcessGroup):
+        raise ValueError(f'group must be a torch.distributed process group, "world" or None, got {group!r}')
     return ProcessShards(group) if dist.get_world_size(group) > 1 else ALONE
 
 

@@ -13,7 +13,7 @@ from torch_dfot.reduction import Problem, reduce
 from torch_dfot.regret import listed_regrets
 from torch_dfot.shards import ALONE, Shards
 from torch_dfot.solvers.plans import Plan, SparsePlan
-from torch_dfot.solvers.potentials import central_potentials, source_potentials
+from torch_dfot.solvers.potentials import central_potentials, source_potentials, target_potentials
 from torch_dfot.solvers.settings import Settings, solve_table
 from torch_dfot.solvers.solution import Solution
 from torch_dfot.solvers.table import CostTable
@@ -37,13 +37,15 @@ class Transport:
     def canonical_g(self) -> Tensor:
         """The solver's target potentials, made unique where they are not."""
         if isinstance(self.plan, SparsePlan):
-            return central_potentials(self.problem.table, self.plan, self.f, self.shards)
+            table = self.problem.table
+            f = central_potentials(table, self.plan, self.f, self.shards)
+            return target_potentials(table, self.problem.grouping.mass, f, 0.0)
         return self.g
 
     def potentials_at(self, decisions: Tensor) -> Tensor:
         """The source potential of any signed decisions: what moving mass to each would add to the value."""
         problem = self.problem
-        table, weights = CostTable(problem.targets, problem.sources_of(decisions)), problem.target.weights
+        table, weights = CostTable(problem.targets, problem.grouping.sources_of(decisions, problem.sign)), problem.target.weights
         return problem.sign * source_potentials(table, weights, self.canonical_g, self.eps, self.shards)
 
     @cached_property

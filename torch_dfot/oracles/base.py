@@ -78,6 +78,11 @@ class Oracle(nn.Module):
                 f"got {tuple(costs.shape)}"
             )
 
+    @cached_property
+    def cache(self) -> dict[Any, Any]:
+        """Room for what is derived from the problem. Copies and `load_state_dict` start with it empty."""
+        return {}
+
     def extra_repr(self) -> str:
         return f"sense={self.sense!r}, dim={self.dim}"
 

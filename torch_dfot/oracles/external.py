@@ -1,7 +1,5 @@
 """What the oracles that call a general solver, one cost vector at a time, have in common."""
 
-from functools import cached_property
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -76,14 +74,9 @@ class ExternalOracle(Oracle):
         return self.solve_one(cost / (largest or 1.0) * _LARGEST_COST)
 
     def _extreme(self, dim: int, variable: int, sign: float) -> float:
-        if (dim, variable, sign) not in self._extremes:
+        if (key := ("extreme", dim, variable, sign)) not in self.cache:
             try:
-                extreme = self.solve_one(sign * np.eye(1, dim, variable)[0])[variable]
+                self.cache[key] = self.solve_one(sign * np.eye(1, dim, variable)[0])[variable]
             except UnboundedError:
-                extreme = np.nan
-            self._extremes[dim, variable, sign] = extreme
-        return self._extremes[dim, variable, sign]
-
-    @cached_property
-    def _extremes(self) -> dict[tuple[int, int, float], float]:
-        return {}
+                self.cache[key] = np.nan
+        return self.cache[key]

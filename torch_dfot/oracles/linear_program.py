@@ -1,6 +1,5 @@
 """Linear and mixed-integer programs, stated as SciPy's `linprog` takes them."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -96,14 +95,10 @@ class LinearProgram(ExternalOracle):
         return Polytope(dim, matrix, *to_numpy(self.row_limits.T), *to_numpy(bounds.T))
 
     def _program(self, dim: int) -> HighsProgram:
-        if dim not in self._programs:
+        if (key := ("program", dim)) not in self.cache:
             integer = to_numpy(self.integrality.expand(self._variable_count or dim))
-            self._programs[dim] = HighsProgram(self.relaxation(dim), integer)
-        return self._programs[dim]
-
-    @cached_property
-    def _programs(self) -> dict[int, HighsProgram]:
-        return {}  # By dimension, since a program that is only a box takes any.
+            self.cache[key] = HighsProgram(self.relaxation(dim), integer)
+        return self.cache[key]
 
 
 def _constraints(matrix: Any, limits: Any, kind: str) -> tuple[Any, np.ndarray]:

@@ -11,6 +11,7 @@ from torch_dfot.kernels import to_numpy
 from torch_dfot.shards import Shards
 from torch_dfot.solvers.exact import solve_exact
 from torch_dfot.solvers.plans import GibbsPlan
+from torch_dfot.solvers.potentials import target_potentials
 from torch_dfot.solvers.semidual import SemiDual
 from torch_dfot.solvers.solution import Solution
 from torch_dfot.solvers.table import CostTable
@@ -44,14 +45,16 @@ def solve_entropic(
     spread = typical_spread(part, b, shards)
 
     dual = None
-    if start is not None:
-        dual = _maximise(SemiDual(part, mass, b, eps, start[live], budget, shards), tol)
-    elif eps >= _NEARLY_EXACT * spread:
-        dual = _anneal(part, mass, b, eps, spread, tol, budget, shards)
+    if eps >= _NEARLY_EXACT * spread:
+        if start is None:
+            dual = _anneal(part, mass, b, eps, spread, tol, budget, shards)
+        else:
+            dual = _maximise(SemiDual(part, mass, b, eps, start[live], budget, shards), tol)
     if dual is None or (not dual.point.error <= tol and budget[0] > 0):
         exact = None
         with contextlib.suppress(TooLargeError):
-            exact = solve_exact(table.problem(None), a[None], b[None], max_iter, shards=shards)
+            guess = None if start is None else start[None]
+            exact = solve_exact(table.problem(None), a[None], b[None], max_iter, guess, shards)
         if exact is None:
             dual = dual or _anneal(part, mass, b, eps, spread, tol, budget, shards)
         elif eps <= _LOST_IN_ROUNDING * max(spread, exact.f[0, live].abs().max().item()):
@@ -60,11 +63,11 @@ def solve_entropic(
             dual = _maximise(SemiDual(part, mass, b, eps, exact.f[0, live], budget, shards), tol)
 
     f = dual.f
-    g = _nearly_mean(part, mass, f, eps) if eps > _NEARLY_INDEPENDENT * spread else None
+    g = target_potentials(part, mass, f, eps) if eps > _NEARLY_INDEPENDENT * spread else dual.target_potentials()
     gap = (f @ (dual.point.sent - mass)).abs().item()
     anchor, tilt, f = (_spread_over(a, live, values) for values in (dual.plan.anchor, dual.plan.tilt, f))
     plan, error = GibbsPlan(table, b, eps, anchor, tilt), dual.point.error
-    return Solution.of_one(plan, f, dual.target_potentials() if g is None else g, eps, gap, error, error <= tol)
+    return Solution.of_one(plan, f, g, eps, gap, error, error <= tol)
 
 
 def typical_spread(table: CostTable, b: Tensor, shards: Shards) -> float:
@@ -103,18 +106,6 @@ def _maximise(dual: SemiDual, tol: float) -> SemiDual:
         dual.sinkhorn(tol, dual.budget[0] if count > _NEVER_NEWTON else count // 4)
     dual.newton(tol)
     return dual
-
-
-def _nearly_mean(table: CostTable, a: Tensor, f: Tensor, eps: float) -> Tensor:
-    """The soft minimum at a huge ε, where ε·log(1 − small) would lose the costs to rounding."""
-    g = a.new_empty(table.shape[0])
-    for rows, block in table.blocks():
-        least = block.sub_(f).amin(1, keepdim=True)
-        exponent = block.sub_(least).div_(-eps)
-        deficit = exponent.expm1() @ a
-        logarithm = torch.where(deficit > -0.5, deficit.log1p(), (exponent.exp_() @ a).log())
-        g[rows] = least[:, 0] - eps * logarithm
-    return g
 
 
 def _spread_over(a: Tensor, live: Tensor, values: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_dfot.solvers.table import CostTable
 
 # exp() is slow where it underflows, and so is arithmetic on what it returns there.
-_LEAST_EXPONENT = -300.0
+LEAST_EXPONENT = -300.0
 
 
 class Plan(ABC):
@@ -138,7 +138,7 @@ class GibbsPlan(Plan):
         """Yield `(rows, exp((anchor − C − peak)/eps), peak)`, where `peak` makes each row's largest entry 1."""
         for rows, block in self.table.blocks():
             peak = torch.sub(self.anchor, block, out=block).amax(1, keepdim=True)
-            yield rows, block.sub_(peak).div_(self.eps).clamp_(min=_LEAST_EXPONENT).exp_(), peak[:, 0]
+            yield rows, block.sub_(peak).div_(self.eps).clamp_(min=LEAST_EXPONENT).exp_(), peak[:, 0]
 
     def _blocks(self) -> Iterator[tuple[slice, Tensor]]:
         scaling = self.tilt.exp()

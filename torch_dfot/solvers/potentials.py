@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_dfot.kernels import kernel, to_numpy
 from torch_dfot.shards import Shards
-from torch_dfot.solvers.plans import SparsePlan
+from torch_dfot.solvers.plans import LEAST_EXPONENT, SparsePlan
 from torch_dfot.solvers.table import CostTable
 
 # A plan may hold this much mass, or lack it, by rounding alone.
@@ -17,7 +17,7 @@ ROUNDING_MASS = 1e-13
 
 
 def central_potentials(table: CostTable, plan: SparsePlan, f: Tensor, shards: Shards) -> Tensor:
-    """The target potentials in the middle of all those that are optimal, given one optimal plan and `f`.
+    """The source potentials in the middle of all those that are optimal, given one optimal plan and `f`.
 
     With equal weights there are many. The middle is that of the greatest `f ≤ 0` and the least `f ≥ 0`,
     which are the same for every optimal plan, and so for every order and sharding of the points.
@@ -31,9 +31,20 @@ def central_potentials(table: CostTable, plan: SparsePlan, f: Tensor, shards: Sh
     slack, found = -shards.max(-slack), to_numpy(f)
     used = slack.diagonal() == 0
     middle = (_greatest(slack, found, used) - _greatest(slack.T.copy(), -found, used)) / 2
-    centre, g = torch.from_numpy(np.where(used, middle, -np.inf)).to(f.device), f.new_empty(table.shape[0])
+    return torch.from_numpy(np.where(used, middle, -np.inf)).to(f.device)
+
+
+def target_potentials(table: CostTable, a: Tensor, f: Tensor, eps: float) -> Tensor:
+    """The c-transform of `f`: the (soft) minimum over sources of `C[j, k] − f[k]`."""
+    if eps == math.inf:
+        return table.expected_costs(a) - a @ f
+    g = a.new_empty(table.shape[0])
     for rows, block in table.blocks():
-        torch.amin(block.sub_(centre), 1, out=g[rows])
+        least = torch.amin(block.sub_(f), 1, out=g[rows])
+        if eps > 0:
+            exponent = block.sub_(least[:, None]).div_(-eps).clamp_(min=LEAST_EXPONENT)
+            deficit = exponent.expm1() @ a
+            g[rows] -= eps * _logarithm(exponent.exp_() @ a, deficit)
     return g
 
 
@@ -46,11 +57,10 @@ def source_potentials(table: CostTable, b: Tensor, g: Tensor, eps: float, shards
         return least
     total, deficit = sums = least.new_zeros(2, len(least))
     for rows, slack in _slack_blocks(table, b, g):
-        exponent = slack.sub_(least).div_(-eps).clamp_(min=-300)
+        exponent = slack.sub_(least).div_(-eps).clamp_(min=LEAST_EXPONENT)
         deficit += b[rows] @ exponent.expm1()
         total += b[rows] @ exponent.exp_()
-    total, deficit = shards.sum(sums)
-    return least - eps * torch.where(deficit > -0.5, deficit.log1p(), total.log())
+    return least - eps * _logarithm(*shards.sum(sums))
 
 
 def vanishing_rows(table: CostTable, b: Tensor, g: Tensor, eps: float, shards: Shards) -> Iterator[tuple[slice, Tensor]]:
@@ -62,6 +72,11 @@ def vanishing_rows(table: CostTable, b: Tensor, g: Tensor, eps: float, shards: S
         else:
             above = slack.sub_(least)
             yield rows, b[rows, None] * (above.div_(-eps).exp_() if eps else above <= 0)
+
+
+def _logarithm(total: Tensor, deficit: Tensor) -> Tensor:
+    """`log(total)`, given `total − 1` too: at a huge ε, only that keeps the costs' digits."""
+    return torch.where(deficit > -0.5, deficit.log1p(), total.log())
 
 
 def _slack_blocks(table: CostTable, b: Tensor, g: Tensor) -> Iterator[tuple[slice, Tensor]]:

@@ -1,0 +1,56 @@
+"""A quadratically smoothed program (Wilder, Dilkina and Tambe, 2019), differentiated by cvxpylayers."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_dfot.checks import import_extra
+from torch_dfot.gradients.frame import Frame
+from torch_dfot.gradients.pairing import pair_up
+from torch_dfot.oracles.base import Oracle
+
+SMOOTHING = 2.0
+
+
+def smoothed(frame: Frame) -> Tensor:
+    """The gradient of `y·ŵ(x)` for each point x and its partner y.
+
+    `ŵ(x)` minimises `x·w + μ/2·‖w − mean decision‖²` over the oracle's linear relaxation.
+    """
+    oracle, pairs, points = frame.transport.oracle, pair_up(frame), frame.points
+    partners = frame.without_forbidden(pairs.partners)[pairs.partner] * (pairs.share[:, None] / frame.target_spread)
+    faced = torch.zeros_like(points).index_add_(0, pairs.point, partners)
+    if len(points) == 0:
+        return faced
+    # That minimiser is the projection of this point onto the relaxation.
+    step = frame.width**2 / SMOOTHING
+    limit = 1e3 * frame.without_forbidden(points).abs().max().clamp(min=1 / frame.width)
+    away = oracle.as_costs(frame.decisions.mean(0) - step * points.clamp(-limit, limit)).cpu().requires_grad_()
+    with torch.enable_grad():
+        (nearest,) = projection_layer(oracle, points.shape[1])(away, solver_args={"solve_method": "Clarabel"})
+        (gradient,) = torch.autograd.grad(nearest, away, faced.cpu())
+    return -step * gradient.to(points.device)
+
+
+def projection_layer(oracle: Oracle, dim: int) -> Any:
+    """The `CvxpyLayer` that projects onto the oracle's relaxation. It is built once, and again in each copy."""
+    if (key := ("projection", dim)) not in oracle.cache:
+        polytope, cp = oracle.relaxation(dim), import_extra("cvxpy", "cvx")
+        variables, point = cp.Variable(len(polytope.lower)), cp.Parameter(dim)
+        decision = cp.Variable(dim)
+        constraints = [decision == variables[:dim], *_between(variables, polytope.lower, polytope.upper)]
+        if polytope.matrix.shape[0]:
+            constraints += _between(polytope.matrix @ variables, polytope.row_lower, polytope.row_upper)
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(decision) / 2 - point @ decision), constraints)
+        oracle.cache[key] = import_extra("cvxpylayers.torch", "cvx").CvxpyLayer(problem, [point], [decision])
+    return oracle.cache[key]
+
+
+def _between(values: Any, lower: np.ndarray, upper: np.ndarray) -> list[Any]:
+    fixed = lower == upper
+    equal, above, below = map(np.flatnonzero, (fixed, np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed))
+    constraints = [values[equal] == lower[equal]] if len(equal) else []
+    constraints += [values[above] >= lower[above]] if len(above) else []
+    return constraints + ([values[below] <= upper[below]] if len(below) else [])

@@ -1,0 +1,45 @@
+"""Choose the stand-in for the gradient in x, which is zero almost everywhere."""
+
+from collections.abc import Callable
+from typing import Literal
+
+from torch import Tensor
+
+from torch_dfot.checks import check_choice
+from torch_dfot.gradients.frame import Frame
+from torch_dfot.gradients.perturbed import perturbed
+from torch_dfot.gradients.smoothed import projection_layer, smoothed
+from torch_dfot.gradients.softmax import softmax
+from torch_dfot.gradients.spo_plus import spo_plus
+from torch_dfot.oracles.base import Oracle
+from torch_dfot.transport import Transport
+
+Gradient = Literal["auto", "spo+", "softmax", "perturbed", "cvxpylayers"]
+
+_MANY_POINTS, _MANY_POINTS_PER_DECISION = 4096, 16
+
+
+def auto(frame: Frame) -> Tensor:
+    return spo_plus(frame)
+
+
+_SURROGATES: dict[str, Callable[[Frame], Tensor]] = {
+    "auto": auto,
+    "spo+": spo_plus,
+    "softmax": softmax,
+    "perturbed": perturbed,
+    "cvxpylayers": smoothed,
+}
+
+
+def check_gradient(gradient: Gradient, oracle: Oracle) -> None:
+    """Require a gradient that exists, and that this oracle and this installation can give."""
+    check_choice(gradient, "gradient", _SURROGATES)
+    if gradient == "cvxpylayers":
+        projection_layer(oracle, oracle.dim or 1)
+
+
+def surrogate_gradient(gradient: Gradient, transport: Transport) -> Tensor:
+    """The surrogate gradient of the value in the source points, (n, d)."""
+    frame = Frame(transport)
+    return frame.to_user_units(_SURROGATES[gradient](frame))

@@ -1,0 +1,1 @@
+"""Targets that are laws or streams, not arrays."""

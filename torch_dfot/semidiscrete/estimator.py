@@ -1,0 +1,84 @@
+"""Source potentials for a sample that grows without limit, in bounded memory."""
+
+import copy
+import math
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from torch_dfot.distinct import distinct_rows
+from torch_dfot.shards import ALONE
+from torch_dfot.solvers.entropic import solve_entropic, typical_spread
+from torch_dfot.solvers.plans import GibbsPlan
+from torch_dfot.solvers.potentials import target_potentials
+from torch_dfot.solvers.table import CostTable
+
+# An exact plan must split targets that tie. An entropic one at this fraction of the costs' spread does.
+_TIE_WIDTH = 1e-9
+
+
+class Estimator:
+    """Solves on a reservoir of distinct points, and averages the potentials of the reservoirs that filled up.
+
+    A target with few atoms never fills one, so its whole sample is solved at once.
+    """
+
+    def __init__(self, sources: Tensor, mass: Tensor, eps: float, tol: float, capacity: int) -> None:
+        self._sources, self._mass, self._eps, self._tol, self._capacity = sources, mass, eps, tol, capacity
+        self._plan_eps = math.inf if len(mass) == 1 else eps
+        self._points, self._counts = sources[:0], mass[:0]
+        self._has_atoms = True
+        self._folded, self._folded_count = mass.new_zeros(2, len(mass)), 0.0
+        self._anchor, self._tilt = torch.zeros_like(mass), mass.log()
+
+    def extended(self, chunks: Iterable[Tensor]) -> "Estimator":
+        """A new estimator, fitted to these float64 points of the target as well."""
+        new = copy.copy(self)
+        for points in chunks:
+            new._add(points)
+        total = new._folded + new._solve_reservoir() if len(new._points) else new._folded
+        new._anchor, new._tilt = total / (new._folded_count + new._counts.sum())
+        return new
+
+    def _add(self, points: Tensor) -> None:
+        counts = torch.cat([self._counts, points.new_ones(len(points))])
+        points = torch.cat([self._points, points]) if len(self._points) else points
+        if self._has_atoms:
+            points, label = distinct_rows(points)
+            self._has_atoms, counts = len(points) < len(label), label.bincount(counts)
+        self._points, self._counts = points, counts
+        if len(points) >= self._capacity:
+            self._folded = self._folded + self._solve_reservoir()
+            self._folded_count += counts.sum().item()
+            self._points, self._counts = self._sources[:0], self._mass[:0]
+
+    @property
+    def f(self) -> Tensor:
+        """The source potentials."""
+        if self._eps == 0 or self._plan_eps == math.inf:
+            return self._anchor
+        return self._anchor + self._eps * (self._tilt - self._mass.log())
+
+    def g(self, points: Tensor) -> Tensor:
+        """The target potentials at any points."""
+        return target_potentials(CostTable(points, self._sources), self._mass, self.f, self._eps)
+
+    def plan(self, points: Tensor) -> GibbsPlan:
+        """The plan that the potentials give for any points, each of mass 1."""
+        table = CostTable(points, self._sources)
+        return GibbsPlan(table, points.new_ones(len(points)), self._plan_eps, self._anchor, self._tilt)
+
+    def _solve_reservoir(self) -> Tensor:
+        """Its anchor and tilt, times the number of draws that it stands for."""
+        table, count = CostTable(self._points, self._sources), self._counts.sum()
+        b = self._counts / count
+        if self._plan_eps == 0:
+            self._plan_eps = _TIE_WIDTH * typical_spread(table, b, ALONE) or 1.0
+        if self._plan_eps == math.inf:
+            mean = table.mean_costs(b)
+            return count * torch.stack([mean - self._mass @ mean, self._mass.log()])
+        solution = solve_entropic(table, self._mass, b, self._plan_eps, self._tol, None, None, ALONE)
+        plan = solution.plans[0]
+        parts = [plan.anchor, plan.tilt] if isinstance(plan, GibbsPlan) else [solution.f[0], self._mass.log()]
+        return count * torch.stack(parts)

@@ -1,0 +1,88 @@
+"""A loss against a law."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from torch_dfot.checks import ArrayLike, as_count, result_dtype
+from torch_dfot.distinct import distinct_rows
+from torch_dfot.gradients.dual import differentiable_value
+from torch_dfot.gradients.surrogates import Gradient
+from torch_dfot.losses import Reduction, TransportLoss
+from torch_dfot.measure import checked_cloud, measure_of
+from torch_dfot.oracles.base import Oracle
+from torch_dfot.reduction import reduce
+from torch_dfot.semidiscrete.target import Draws, StreamEnded, Target
+from torch_dfot.solvers.settings import Mode, Settings
+from torch_dfot.transport import TransportBatch
+
+
+class SemiDiscreteDFLoss(TransportLoss):
+    """`DFLoss` against fresh draws from a law, started from the potentials of the step before.
+
+    The draws keep their graph, so a reparameterised target gets the exact gradient of the dual.
+
+    Args:
+        oracle: the decision problem.
+        target: as in `solve_semidiscrete`. A stream that can start again, such as a DataLoader, does.
+        mode: "optimistic", "robust" or "independent".
+        eps: the strength of the KL term.
+        gradient: as in `DFLoss`.
+        reduction: as in `DFLoss`.
+        samples: the draws in each step. The value's noise falls as one over its square root.
+        generator: makes the draws repeatable. Without it they come from torch's global generator.
+
+    Example:
+        >>> from torch_dfot import oracles
+        >>> mean = torch.zeros(2, requires_grad=True)
+        >>> loss = SemiDiscreteDFLoss(oracles.TopK(1, "min"), torch.distributions.Normal(mean, 1.0))
+        >>> loss([[0.0, 1.0]]).backward()
+        >>> mean.grad.round(decimals=1)
+        tensor([ 0.5000, -0.5000])
+    """
+
+    def __init__(
+        self,
+        oracle: Oracle,
+        target: Target,
+        mode: Mode = "optimistic",
+        eps: float = 0.0,
+        gradient: Gradient = "auto",
+        reduction: Reduction = "mean",
+        *,
+        samples: int = 8192,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        super().__init__(oracle, Settings(mode, eps), gradient, reduction)
+        self.target, self.samples = target, as_count(samples, "samples")
+        self._draws = Draws(target, generator, repeats=True)
+        self._last: tuple[Tensor, Tensor] | None = None
+
+    def forward(self, x: ArrayLike, a: ArrayLike | None = None) -> Tensor:
+        """The distance from `x` (n, d) with weights `a`, or from each problem of a batch, to the target."""
+        points, weights = checked_cloud(self.oracle, x, a, batched=True)
+        try:
+            drawn = self._draws.take(self.samples, points)
+        except StreamEnded:
+            raise ValueError(f"target is a stream that ended before it gave {self.samples:,} more points") from None
+        source, target = measure_of(self.oracle, points, weights), measure_of(self.oracle, drawn)
+        shape = len(source.points), self.samples
+        target = dataclasses.replace(
+            target, points=drawn.expand(*shape, -1), weights=target.weights.expand(shape), choice=target.choice.expand(shape)
+        )
+        problem = reduce(source, target, self.settings.sign)
+        batch = TransportBatch(problem, self.oracle, self.settings, start=self._start(problem.grouping.decisions))
+        live = batch.solution.f[0].isfinite()
+        self._last = problem.grouping.decisions[0, live], batch.solution.f[0, live]
+        values = differentiable_value(batch, source, target, self._surrogate)
+        return self._reduced(values if points.ndim == 3 else values[0], result_dtype(x))
+
+    def _start(self, decisions: Tensor) -> Tensor | None:
+        """The last potentials, if most of these decisions had one. A new one starts with the lowest."""
+        if self._last is None or self._last[0].shape[1] != decisions.shape[2]:
+            return None
+        known, f = (tensor.to(decisions.device) for tensor in self._last)
+        distinct, label = distinct_rows(torch.cat([known, decisions.flatten(0, 1)]))
+        start = f.new_full((len(distinct),), torch.nan).index_copy_(0, label[: len(f)], f)[label[len(f) :]]
+        return start.nan_to_num(f.min().item()).view(decisions.shape[:2]) if start.isnan().sum() < len(start) / 2 else None

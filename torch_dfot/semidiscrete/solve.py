@@ -1,0 +1,179 @@
+"""The DF distance from weighted points to a law."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_dfot.checks import ArrayLike, as_count, as_number, as_points, result_dtype
+from torch_dfot.errors import ConvergenceError
+from torch_dfot.measure import checked_cloud, measure_of
+from torch_dfot.oracles.base import Oracle
+from torch_dfot.reduction import Grouping, group_by_decision
+from torch_dfot.regret import finite_result
+from torch_dfot.semidiscrete.estimator import Estimator
+from torch_dfot.semidiscrete.target import Draws, StreamEnded, Target
+from torch_dfot.solvers.settings import Mode, Settings
+
+_FIRST_SAMPLE, _PILOT_CHECK = 1 << 10, 1 << 14
+_CHUNK_ENTRIES, _CHUNKS_PER_RESERVOIR = 1 << 20, 4
+# The fit and the check each bring their own noise, and this leaves some room.
+_NOISE_MARGIN = 2.8
+
+
+@dataclass(frozen=True)
+class SemiDiscreteResult:
+    """What `solve_semidiscrete` found.
+
+    Attributes:
+        value: the dual objective on fresh samples. Its expectation is just below the true value.
+        stderr: its standard error.
+        converged: whether `mass_error` met the tolerance.
+        mass_error: the L1 distance between `mass` and what the plan gave each decision, on those samples.
+        sample_count: how many points were drawn in all.
+        decisions: the distinct decisions of `x` that have weight, (K, d).
+        mass: their weights, (K,).
+        potentials: their dual potentials, (K,).
+    """
+
+    value: Tensor
+    stderr: Tensor
+    converged: bool
+    mass_error: float
+    sample_count: int
+    decisions: Tensor = field(repr=False)
+    mass: Tensor = field(repr=False)
+    potentials: Tensor = field(repr=False)
+    _estimator: Estimator = field(repr=False)
+
+    def assign(self, y: ArrayLike, generator: torch.Generator | None = None) -> Tensor:
+        """The decision that the plan pairs with each target point, (m, d); drawn, where it splits the point."""
+        points = as_points(y, "y", batched=False).detach().to(self.decisions.device, torch.float64)
+        if points.shape[1] != self.decisions.shape[1]:
+            raise ValueError(f"y must have d = {self.decisions.shape[1]}, as x has, got {points.shape[1]}")
+        everyone = torch.arange(len(points), device=points.device)
+        return self.decisions[self._estimator.plan(points).sources_for(everyone, generator)]
+
+
+class _Score(NamedTuple):
+    value: Tensor
+    stderr: Tensor
+    mass_error: float
+
+
+@torch.no_grad()
+def solve_semidiscrete(
+    x: ArrayLike,
+    target: Target,
+    oracle: Oracle,
+    a: ArrayLike | None = None,
+    mode: Mode = "optimistic",
+    eps: float = 0.0,
+    tol: float = 0.01,
+    generator: torch.Generator | None = None,
+    *,
+    max_samples: int = 100_000_000,
+    strict: bool = True,
+    progress: bool = False,
+) -> SemiDiscreteResult:
+    """The objective of `solve`, from the points `x` to a law that can only be sampled.
+
+    The K potentials of the dual are fitted to a growing sample, and then checked on fresh points, until the
+    plan gives the decisions their masses to within `tol`. That takes about `4·K/tol²` draws.
+
+    Args:
+        x: source points, (n, d).
+        target: a torch `Distribution`, a function from a count to (count, d) points, or an iterable of
+            (any, d) batches in random order, which is read once.
+        oracle: the decision problem.
+        a: weights of `x`, (n,).
+        mode: "optimistic", "robust" or "independent".
+        eps: the strength of the KL term.
+        tol: the L1 error in the decisions' masses to stop at.
+        generator: makes the draws from a distribution, or from a sampler that uses torch, repeatable.
+            Without it they come from torch's global generator.
+        max_samples: a cap on the draws.
+        strict: whether running out of draws raises `ConvergenceError`. If not, read `converged`.
+        progress: whether to show a progress bar.
+
+    Example:
+        >>> from torch_dfot import oracles
+        >>> law = torch.distributions.Normal(torch.zeros(2), 1.0)
+        >>> result = solve_semidiscrete([[0.0, 1.0]], law, oracles.TopK(1, "min"), generator=torch.Generator())
+        >>> bool(abs(result.value - torch.pi**-0.5) < 3 * result.stderr)
+        True
+    """
+    from tqdm import tqdm
+
+    settings, tol = Settings(mode, eps), as_number(tol, "tol", strict=True)
+    max_samples, draws = as_count(max_samples, "max_samples", 4), Draws(target, generator)
+    points, weights = checked_cloud(oracle, x, a)
+    grouping = group_by_decision(measure_of(oracle, points, weights))[0].without_massless()
+    planned = _planned_size(grouping.mass, tol)
+    if strict and planned > 2 * max_samples:
+        raise ConvergenceError(
+            f"tol={tol:g} takes about {2 * planned:.2g} draws with {len(grouping.mass):,} decisions, but "
+            f"max_samples is {max_samples:.2g}; raise either, or pass strict=False and read `converged`"
+        )
+
+    chunk = max(_FIRST_SAMPLE, _CHUNK_ENTRIES // points.shape[1])
+    sources, plan_eps = grouping.sources_of(grouping.decisions, settings.sign), math.inf if mode == "independent" else settings.eps
+    estimator = Estimator(sources, grouping.mass, plan_eps, tol / 20, _CHUNKS_PER_RESERVOIR * chunk)
+    bar = tqdm(desc="semi-discrete", total=min(2 * planned, max_samples), unit="draw", unit_scale=True, disable=not progress)
+    drawn = 0
+
+    def chunks(count: int) -> Iterator[Tensor]:
+        nonlocal drawn
+        for start in range(0, count, chunk):
+            part = draws.take(min(chunk, count - start), points).double()
+            drawn += len(part)
+            bar.update(len(part))
+            yield part
+
+    fitted, best, converged, shortage = 0, None, False, f"max_samples={max_samples:,} was reached"
+    with bar:
+        try:
+            while not converged and (room := (max_samples - drawn) // 2) > 1:
+                size = min(2 * fitted if fitted >= planned else min(planned, 4 * fitted or _FIRST_SAMPLE), fitted + room)
+                estimator = estimator.extended(chunks(size - fitted))
+                pilot, fitted = size < min(planned, fitted + room), size
+                check = chunks(min(size, _PILOT_CHECK if pilot else size, max_samples - drawn))
+                best = estimator, _score(estimator, check, grouping, oracle, settings.sign)
+                converged = not pilot and best[1].mass_error <= tol
+        except StreamEnded:
+            shortage = f"the stream ended after about {drawn:,} points"
+            converged = best is not None and best[1].mass_error <= tol
+    if best is None:
+        raise ValueError(f"target must yield at least {2 * _FIRST_SAMPLE:,} points; for so few, use solve")
+    estimator, score = best
+    if strict and not converged:
+        raise ConvergenceError(
+            f"{shortage}, with a mass error of {score.mass_error:.2g} against tol={tol:g}; "
+            "raise tol, or pass strict=False and read `converged`"
+        )
+    tensors = score.value, score.stderr, oracle.as_costs(grouping.decisions), grouping.mass, settings.sign * estimator.f
+    value, stderr, *rest = (finite_result(tensor, result_dtype(x)) for tensor in tensors)
+    return SemiDiscreteResult(value, stderr, converged, score.mass_error, drawn, *rest, estimator)
+
+
+def _planned_size(mass: Tensor, tol: float) -> int:
+    """N draws put an expected L1 error of `noise/√N` on the masses. One decision has none, but its value has."""
+    noise = (2 / math.pi * mass * (1 - mass)).clamp(min=0).sqrt().sum().item()
+    return math.ceil(min(_NOISE_MARGIN * (max(noise, 1.0) / max(tol, 1e-100)) ** 2, 1e18)) + 2
+
+
+def _score(estimator: Estimator, fresh: Iterator[Tensor], grouping: Grouping, oracle: Oracle, sign: float) -> _Score:
+    sent, moments, count, centre = torch.zeros_like(grouping.mass), grouping.mass.new_zeros(2), 0, None
+    for points in fresh:
+        values = sign * estimator.g(points) + grouping.offsets(measure_of(oracle, points)[0])
+        centre = values.mean() if centre is None else centre
+        moments += torch.stack([(values - centre).sum(), (values - centre).square().sum()])
+        sent += estimator.plan(points).sum_by_source(points.new_ones(len(points), 1))[:, 0]
+        count += len(points)
+    mean, square = moments / count
+    value = sign * (grouping.mass @ estimator.f) + centre + mean
+    stderr = ((square - mean**2).clamp(min=0) / (count - 1)).sqrt()
+    return _Score(value.clamp(min=0), stderr, (sent / count - grouping.mass).abs().sum().item())

@@ -1,0 +1,95 @@
+"""One way to draw from a distribution, a sampler or a stream of batches."""
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torch_dfot.checks import ArrayLike, as_points
+
+Target: TypeAlias = Distribution | Callable[[int], ArrayLike] | Iterable[Any]
+
+
+class StreamEnded(Exception):
+    """A stream has no more points."""
+
+
+class Draws:
+    """Hands out points of a target. A stream that `repeats` starts again at its end, if it can."""
+
+    def __init__(self, target: Target, generator: torch.Generator | None, repeats: bool = False) -> None:
+        check_target(target)
+        self._target, self._generator, self._repeats = target, generator, repeats
+        self._batches: Iterator[Any] | None = None
+        self._left_over: list[Tensor] = []
+
+    def take(self, count: int, like: Tensor) -> Tensor:
+        """`count` checked points on the device of `like`, with its d. They keep their autograd graph."""
+        with _seeded(self._generator, like.device):
+            if isinstance(self._target, Distribution):
+                law = self._target
+                points = _checked((law.rsample if law.has_rsample else law.sample)(torch.Size([count])), like)
+            elif callable(self._target):
+                points = _checked(self._target(count), like)
+            else:
+                points = self._from_stream(self._target, count, like)
+        if len(points) != count:
+            raise ValueError(f"target must return the {count} points that it is asked for, got {len(points)}")
+        return points
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_batches": None, "_left_over": []}
+
+    def _from_stream(self, stream: Iterable[Any], count: int, like: Tensor) -> Tensor:
+        parts, just_started = self._left_over, False
+        missing = count - sum(map(len, parts))
+        while missing > 0:
+            if self._batches is None:
+                self._batches, just_started = iter(stream), True
+            batch = next(self._batches, None)
+            if batch is None:
+                if just_started or not self._repeats:
+                    raise StreamEnded
+                self._batches = None
+                continue
+            # A DataLoader wraps each batch of a TensorDataset in a list.
+            wrapped = isinstance(batch, list | tuple) and len(batch) == 1 and getattr(batch[0], "ndim", 0) == 2
+            parts.append(_checked(batch[0] if wrapped else batch, like))
+            missing, just_started = missing - len(parts[-1]), False
+        points = torch.cat(parts)
+        self._left_over = [points[count:].detach()]
+        return points[:count]
+
+
+def check_target(target: object) -> None:
+    """Require a distribution, a sampler or a stream."""
+    if hasattr(target, "shape") or not (isinstance(target, Distribution | Iterable) or callable(target)):
+        raise ValueError(
+            "target must be a torch Distribution, a function from a count to (count, d) points, or an iterable "
+            f"of batches, got {type(target).__name__}; for an array of points, use solve or DFLoss"
+        )
+
+
+def _checked(batch: ArrayLike, like: Tensor) -> Tensor:
+    points = as_points(batch, "each sample of target", batched=False)
+    if points.shape[1] != like.shape[-1]:
+        raise ValueError(f"target must give points with d = {like.shape[-1]}, as x has, got {points.shape[1]}")
+    return points.to(like.device)
+
+
+@contextlib.contextmanager
+def _seeded(generator: torch.Generator | None, device: torch.device) -> Iterator[None]:
+    """Distributions take no generator, so lend them the global one, seeded from ours, and then restore it."""
+    if generator is None:
+        yield
+        return
+    seed = int(torch.randint(1 << 62, (), generator=generator, device=generator.device))
+    on_gpu = device.type == "cuda"
+    with torch.random.fork_rng([device] if on_gpu else []):
+        torch.default_generator.manual_seed(seed)
+        if on_gpu:
+            torch.cuda.default_generators[device.index].manual_seed(seed)
+        yield

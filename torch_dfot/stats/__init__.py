@@ -1,0 +1,8 @@
+"""Telling a real shift from sampling noise."""
+
+from torch_dfot.stats.drift import DriftTest, drift_test
+from torch_dfot.stats.intervals import Interval, confidence_interval
+from torch_dfot.stats.pairwise import pairwise_distances
+from torch_dfot.stats.reliability import ReliabilityWarning
+
+__all__ = ["DriftTest", "Interval", "ReliabilityWarning", "confidence_interval", "drift_test", "pairwise_distances"]
