@@ -66,6 +66,13 @@ def spo_cost(x: ArrayLike, y: ArrayLike, oracle: Oracle) -> Tensor:
     return finite_result(regret, result_dtype(x, y))
 
 
+def normalized_regret(x: Tensor, y: Tensor, oracle: Oracle) -> Tensor:
+    """The total paired regret over the total of `|y·w*(y)|`; infinite if only the latter is zero."""
+    best = decide(oracle, y)
+    regret, scale = (y * (decide(oracle, x) - best)).sum(), (y * best).sum(-1).abs().sum()
+    return (regret / scale if regret else regret).to(result_dtype(x, y))
+
+
 def checked_pairs(oracle: Oracle, x: ArrayLike, y: ArrayLike) -> tuple[Tensor, Tensor]:
     """Check paired cost vectors."""
     check_oracle(oracle)

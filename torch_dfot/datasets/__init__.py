@@ -1,7 +1,7 @@
 """Two public data sets, and a synthetic task."""
 
-from torch_dfot.datasets.energy import EnergyKnapsack, load_energy_knapsack
+from torch_dfot.datasets.energy import EnergyKnapsack, energy_oracle, load_energy_knapsack
 from torch_dfot.datasets.grid import GridTask
 from torch_dfot.datasets.parkinsons import Parkinsons, load_parkinsons
 
-__all__ = ["EnergyKnapsack", "GridTask", "Parkinsons", "load_energy_knapsack", "load_parkinsons"]
+__all__ = ["EnergyKnapsack", "GridTask", "Parkinsons", "energy_oracle", "load_energy_knapsack", "load_parkinsons"]

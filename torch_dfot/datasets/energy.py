@@ -57,6 +57,11 @@ def load_energy_knapsack(path: PathLike | None = None) -> EnergyKnapsack:
     return load_file(path, _NAME, _URL, _parse, check=_check_hash)
 
 
+def energy_oracle(path: str | None = None) -> Knapsack:
+    """The oracle of `load_energy_knapsack`, for a YAML config to name."""
+    return load_energy_knapsack(path).oracle
+
+
 def _check_hash(content: bytes) -> None:
     if (found := hashlib.sha256(content).hexdigest()) != _SHA256:
         raise ValueError(f"its SHA-256 is {found}, not {_SHA256}")

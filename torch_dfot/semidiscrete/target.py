@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torch_dfot.checks import ArrayLike, as_points
+from torch_dfot.randomness import seed_from, seeded
 
 Target: TypeAlias = Distribution | Callable[[int], ArrayLike] | Iterable[Any]
 
@@ -28,7 +29,8 @@ class Draws:
 
     def take(self, count: int, like: Tensor) -> Tensor:
         """`count` checked points on the device of `like`, with its d. They keep their autograd graph."""
-        with _seeded(self._generator, like.device):
+        # Distributions take no generator, so they borrow the global one, seeded from ours.
+        with contextlib.nullcontext() if self._generator is None else seeded(seed_from(self._generator), like.device):
             if isinstance(self._target, Distribution):
                 law = self._target
                 points = _checked((law.rsample if law.has_rsample else law.sample)(torch.Size([count])), like)
@@ -78,18 +80,3 @@ def _checked(batch: ArrayLike, like: Tensor) -> Tensor:
     if points.shape[1] != like.shape[-1]:
         raise ValueError(f"target must give points with d = {like.shape[-1]}, as x has, got {points.shape[1]}")
     return points.to(like.device)
-
-
-@contextlib.contextmanager
-def _seeded(generator: torch.Generator | None, device: torch.device) -> Iterator[None]:
-    """Distributions take no generator, so lend them the global one, seeded from ours, and then restore it."""
-    if generator is None:
-        yield
-        return
-    seed = int(torch.randint(1 << 62, (), generator=generator, device=generator.device))
-    on_gpu = device.type == "cuda"
-    with torch.random.fork_rng([device] if on_gpu else []):
-        torch.default_generator.manual_seed(seed)
-        if on_gpu:
-            torch.cuda.default_generators[device.index].manual_seed(seed)
-        yield

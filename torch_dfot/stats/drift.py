@@ -12,6 +12,7 @@ from torch_dfot.kernels import to_numpy
 from torch_dfot.measure import checked_measures
 from torch_dfot.memory import require_memory
 from torch_dfot.oracles.base import Oracle
+from torch_dfot.randomness import seed_from
 from torch_dfot.solvers.settings import Settings
 from torch_dfot.stats.reliability import warn_if_mostly_distinct
 from torch_dfot.transport import TransportBatch
@@ -77,7 +78,7 @@ def drift_test(
     decisions, pooled, own = decisions[used], to_numpy(label.bincount()), to_numpy(label[n:].bincount(minlength=len(used)))
 
     require_memory(40 * permutations * len(used), f"{permutations:,} permutations of {len(used):,} decisions", "use fewer")
-    seed = 0 if generator is None else int(torch.randint(1 << 62, (), generator=generator, device=generator.device))
+    seed = 0 if generator is None else seed_from(generator)
     counts = np.r_[own[None], np.random.default_rng(seed).multivariate_hypergeometric(pooled, m, permutations)]
     change = counts / m - (pooled - counts) / n
     scores = np.abs(change) / np.sqrt(pooled * np.maximum(n + m - pooled, 1))

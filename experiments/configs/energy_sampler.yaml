@@ -1,0 +1,22 @@
+# A sampler of daily energy prices, for a knapsack over the day's 48 half hours.
+model:
+  model:
+    class_path: torch_dfot.models.MLP
+    init_args: {inputs: 8, hidden: [64], outputs: 48}
+  loss:
+    class_path: torch_dfot.DFLoss
+    init_args:
+      oracle: &oracle
+        class_path: torch_dfot.datasets.energy_oracle
+  noise_dim: 8
+  lr: 0.03
+  decay_steps: &steps 400
+data:
+  class_path: torch_dfot.lightning.EnergyDataModule
+trainer:
+  max_steps: *steps
+  callbacks:
+    - class_path: torch_dfot.lightning.DFEvaluation
+      init_args: {oracle: *oracle}
+    - class_path: lightning.pytorch.callbacks.ModelCheckpoint
+      init_args: {monitor: val_df_optimistic, save_last: true}

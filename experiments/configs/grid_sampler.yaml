@@ -1,0 +1,24 @@
+# A sampler of arc costs that leads to the same shortest paths as the synthetic target.
+model:
+  model:
+    class_path: torch_dfot.models.MLP
+    init_args: {inputs: 8, hidden: [64], outputs: 40}
+  loss:
+    class_path: torch_dfot.DFLoss
+    init_args:
+      oracle: &oracle
+        class_path: torch_dfot.oracles.GridShortestPath
+        init_args: {rows: 5, cols: 5}
+  noise_dim: 8
+  lr: 0.01
+  decay_steps: &steps 500
+data:
+  class_path: torch_dfot.lightning.GridDataModule
+  init_args: {rows: 5, cols: 5}
+trainer:
+  max_steps: *steps
+  callbacks:
+    - class_path: torch_dfot.lightning.DFEvaluation
+      init_args: {oracle: *oracle}
+    - class_path: lightning.pytorch.callbacks.ModelCheckpoint
+      init_args: {monitor: val_df_optimistic, save_last: true}

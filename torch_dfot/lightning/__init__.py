@@ -1,0 +1,20 @@
+"""Metrics, a callback, a module and data for PyTorch Lightning. Needs the `lightning` extra."""
+
+from torch_dfot.checks import import_extra
+
+import_extra("lightning", "lightning")
+
+from torch_dfot.lightning.data import EnergyDataModule, GridDataModule, ParkinsonsDataModule  # noqa: E402
+from torch_dfot.lightning.evaluation import DFEvaluation  # noqa: E402
+from torch_dfot.lightning.matcher import DistributionMatcher  # noqa: E402
+from torch_dfot.lightning.metrics import DFDistanceMetric, NormalizedRegretMetric  # noqa: E402
+
+__all__ = [
+    "DFDistanceMetric",
+    "DFEvaluation",
+    "DistributionMatcher",
+    "EnergyDataModule",
+    "GridDataModule",
+    "NormalizedRegretMetric",
+    "ParkinsonsDataModule",
+]

@@ -1,0 +1,175 @@
+"""Data modules for the grid, energy and Parkinson's tasks."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from lightning import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, TensorDataset
+
+from torch_dfot.checks import as_count
+from torch_dfot.datasets import GridTask, load_energy_knapsack, load_parkinsons
+from torch_dfot.randomness import seed_of
+
+_EVALUATION_BATCH = 1024
+_ENERGY_UNIT, _ENERGY_TRAIN_DAYS, _ENERGY_VALIDATION_DAYS = 100.0, 480, 120
+_PARKINSONS_TRAIN, _PARKINSONS_VALIDATION, _PARKINSONS_OFFSETS = 24, 9, range(-21, 22, 7)
+
+
+class RandomBatches:
+    """Endless batches, each drawn from its own number. Lightning saves the number, and so resumes exactly."""
+
+    def __init__(self, draw: Callable[[torch.Generator], Any], per_epoch: int, seed: int, rank: int) -> None:
+        self._draw, self._per_epoch, self._keys, self._drawn = draw, per_epoch, (seed, rank), 0
+
+    def __len__(self) -> int:
+        return self._per_epoch
+
+    def __iter__(self) -> Iterator[Any]:
+        for _ in range(self._per_epoch):
+            self._drawn += 1
+            yield self._draw(torch.Generator().manual_seed(seed_of(*self._keys, self._drawn)))
+
+    def state_dict(self) -> dict[str, int]:
+        return {"drawn": self._drawn}
+
+    def load_state_dict(self, state: dict[str, int]) -> None:
+        self._drawn = state["drawn"]
+
+
+class TaskDataModule(LightningDataModule):
+    """A subclass sets `validation` and `test` in `setup`, and draws training batches."""
+
+    validation: tuple[Tensor, ...]
+    test: tuple[Tensor, ...]
+
+    def __init__(self, batch_size: int, steps_per_epoch: int, seed: int) -> None:
+        super().__init__()
+        self.batch_size, self.seed = as_count(batch_size, "batch_size"), as_count(seed, "seed", 0)
+        self.steps_per_epoch = as_count(steps_per_epoch, "steps_per_epoch")
+
+    def draw(self, generator: torch.Generator) -> Any:
+        """One training batch, in a form that `DistributionMatcher` takes."""
+        raise NotImplementedError
+
+    def train_dataloader(self) -> RandomBatches:
+        return RandomBatches(self.draw, self.steps_per_epoch, self.seed, self.trainer.global_rank if self.trainer else 0)
+
+    def val_dataloader(self) -> DataLoader[Any]:
+        return DataLoader(TensorDataset(*self.validation), _EVALUATION_BATCH)
+
+    def test_dataloader(self) -> DataLoader[Any]:
+        return DataLoader(TensorDataset(*self.test), _EVALUATION_BATCH)
+
+    def _split_generator(self) -> torch.Generator:
+        return torch.Generator().manual_seed(seed_of(self.seed))
+
+    def _some(self, rows: Tensor, generator: torch.Generator) -> Tensor:
+        return rows[torch.randperm(len(rows), generator=generator)[: self.batch_size]]
+
+
+class GridDataModule(TaskDataModule):
+    """Fresh draws from `GridTask`, for a sampler.
+
+    Args:
+        rows: the grid's rows of nodes.
+        cols: its columns.
+        held_out: the size of the validation set, and of the test set.
+        batch_size: cost vectors in a training batch.
+        steps_per_epoch: training batches between validations.
+        seed: fixes the task and all draws.
+    """
+
+    def __init__(
+        self, rows: int = 5, cols: int = 5, held_out: int = 8192, batch_size: int = 256, steps_per_epoch: int = 100, seed: int = 0
+    ) -> None:
+        super().__init__(batch_size, steps_per_epoch, seed)
+        self.task, self.held_out = GridTask(rows, cols, seed), as_count(held_out, "held_out")
+
+    def setup(self, stage: str) -> None:
+        validation, test = self.task.sample(2 * self.held_out, self._split_generator()).chunk(2)
+        self.validation, self.test = (validation,), (test,)
+
+    def draw(self, generator: torch.Generator) -> Tensor:
+        return self.task.sample(self.batch_size, generator)
+
+
+class EnergyDataModule(TaskDataModule):
+    """The energy prices over 100, shuffled into 480 training, 120 validation and 189 test days.
+
+    Args:
+        path: as in `load_energy_knapsack`.
+        pairs: None, for a sampler. For a forecaster, how many training days have features and prices that
+            are known to belong together; the others' are drawn apart. Features are standardised.
+        batch_size: days in a training batch, and at most as many pairs beside them.
+        steps_per_epoch: training batches between validations.
+        seed: fixes the split and all draws.
+    """
+
+    def __init__(
+        self, path: str | None = None, pairs: int | None = None, batch_size: int = 128, steps_per_epoch: int = 100, seed: int = 0
+    ) -> None:
+        super().__init__(batch_size, steps_per_epoch, seed)
+        self.path, self.pairs = path, None if pairs is None else as_count(pairs, "pairs")
+        if self.pairs is not None and self.pairs > _ENERGY_TRAIN_DAYS:
+            raise ValueError(f"pairs must be at most the {_ENERGY_TRAIN_DAYS} training days, got {pairs}")
+
+    def setup(self, stage: str) -> None:
+        data = load_energy_knapsack(self.path)
+        days = torch.randperm(len(data.values), generator=self._split_generator())
+        self._train, *held_out = days.tensor_split([_ENERGY_TRAIN_DAYS, _ENERGY_TRAIN_DAYS + _ENERGY_VALIDATION_DAYS])
+        spread, centre = torch.std_mean(data.features[self._train], (0, 1))
+        self._inputs, self._costs = ((data.features - centre) / spread).float(), (data.values / _ENERGY_UNIT).float()
+        columns = (self._costs,) if self.pairs is None else (self._inputs, self._costs)
+        self.validation, self.test = (tuple(column[part] for column in columns) for part in held_out)
+
+    def draw(self, generator: torch.Generator) -> Tensor | dict[str, Tensor]:
+        if self.pairs is None:
+            return self._costs[self._some(self._train, generator)]
+        paired, others = self._some(self._train[: self.pairs], generator), self._train[self.pairs :]
+        return {
+            "inputs": self._inputs[paired],
+            "costs": self._costs[paired],
+            "unpaired_inputs": self._inputs[self._some(others, generator)],
+            "unpaired_costs": self._costs[self._some(others, generator)],
+        }
+
+
+class ParkinsonsDataModule(TaskDataModule):
+    """Care-plan costs on an early and a late day, from 24 training, 9 validation and 9 test patients.
+
+    Training sees the two days' visits unpaired; validation and test pair each patient's own. Visits up to three
+    weeks either side count too.
+
+    Args:
+        path: as in `load_parkinsons`.
+        early: the day that a model starts from.
+        late: the day that it predicts.
+        batch_size: visits of each day in a training batch.
+        steps_per_epoch: training batches between validations.
+        seed: fixes the split and all draws.
+    """
+
+    def __init__(
+        self, path: str | None = None, early: int = 50, late: int = 150, batch_size: int = 128, steps_per_epoch: int = 50, seed: int = 0
+    ) -> None:
+        super().__init__(batch_size, steps_per_epoch, seed)
+        self.path, self.early, self.late = path, as_count(early, "early", 21), as_count(late, "late", 21)
+
+    def setup(self, stage: str) -> None:
+        data, visits = load_parkinsons(self.path), []
+        for offset in _PARKINSONS_OFFSETS:
+            before, after = data.snapshot(self.early + offset, 3), data.snapshot(self.late + offset, 3)
+            stays, stayed = torch.isin(before.patient, after.patient), torch.isin(after.patient, before.patient)
+            visits.append((before.patient[stays], before.costs[stays].float(), after.costs[stayed].float()))
+        patient, inputs, costs = map(torch.cat, zip(*visits, strict=True))
+        everyone = data.patient.unique()
+        order = everyone[torch.randperm(len(everyone), generator=self._split_generator())]
+        groups = order.tensor_split([_PARKINSONS_TRAIN, _PARKINSONS_TRAIN + _PARKINSONS_VALIDATION])
+        rows = [torch.isin(patient, group) for group in groups]
+        self._train, self.validation, self.test = ((inputs[own], costs[own]) for own in rows)
+
+    def draw(self, generator: torch.Generator) -> dict[str, Tensor]:
+        inputs, costs = self._train
+        return {"unpaired_inputs": self._some(inputs, generator), "unpaired_costs": self._some(costs, generator)}

@@ -1,0 +1,191 @@
+"""A callback that scores any LightningModule by its decisions."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities import CombinedLoader
+from torch import Tensor
+from torch.utils.data import DistributedSampler
+
+from torch_dfot import plot
+from torch_dfot.checks import check_choice, import_extra
+from torch_dfot.couplings.coupling import Coupling
+from torch_dfot.distance import coupling_of
+from torch_dfot.lightning.metrics import PointMetric
+from torch_dfot.measure import checked_measures
+from torch_dfot.oracles.base import Oracle, check_oracle
+from torch_dfot.regret import normalized_regret
+from torch_dfot.shards import shards_of
+from torch_dfot.solvers.settings import MODES, Mode, Settings
+from torch_dfot.transport import TransportBatch
+
+_GEOMLOSS_POINTS = 2000
+
+
+class DFEvaluation(Callback):
+    """Logs DF distances over each whole validation and test epoch.
+
+    It takes `x` and `y` from a step that returns `{"x": predictions, "y": costs}`. Failing that, it takes a
+    batch `(inputs, costs)` and calls the module on the inputs. The points that a distributed sampler repeats
+    are dropped.
+
+    The names are `val_df_optimistic`, `val_df_independent` and `val_df_robust`; for pairs `val_df_regret`, the
+    normalised regret; and on request `val_df_geomloss`. Tests have `test_`. With several dataloaders, each
+    name ends in `_0`, `_1` and so on.
+
+    Args:
+        oracle: the decision problem.
+        modes: the distances to log.
+        eps: the strength of their KL term.
+        paired: whether row i of x predicts row i of y. A step may also return `"paired": False`.
+        extract: maps `(module, batch, step output)` to `(x, y)`, if neither rule above fits.
+        name: stands for `df` in the names, to tell two callbacks apart.
+        geomloss: whether to log GeomLoss's default Sinkhorn divergence too, on at most 2,000 points a side.
+        figure: whether to log the optimistic decision flow: to TensorBoard, or else as a PNG file in the
+            log folder. Needs the `plot` extra.
+
+    Example:
+        >>> from lightning.pytorch.callbacks import EarlyStopping
+        >>> from torch_dfot import oracles
+        >>> callbacks = [DFEvaluation(oracles.GridShortestPath(5, 5)), EarlyStopping("val_df_optimistic")]
+    """
+
+    def __init__(
+        self,
+        oracle: Oracle,
+        modes: Sequence[Mode] = MODES,
+        eps: float = 0.0,
+        *,
+        paired: bool = True,
+        extract: Callable[[LightningModule, Any, Any], tuple[Tensor, Tensor]] | None = None,
+        name: str = "df",
+        geomloss: bool = False,
+        figure: bool = False,
+    ) -> None:
+        check_oracle(oracle)
+        for mode in modes:
+            check_choice(mode, "each of modes", MODES)
+        if figure:
+            import_extra("matplotlib", "plot")
+        self.oracle, self.settings = oracle, [Settings(mode, eps) for mode in modes]
+        self.paired, self.extract, self.name, self.geomloss, self.figure = paired, extract, name, geomloss, figure
+        self._epochs: list[_Epoch] = []
+
+    @property
+    def state_key(self) -> str:
+        return self._generate_state_key(name=self.name)
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        if sum(isinstance(other, DFEvaluation) and other.name == self.name for other in callbacks) > 1:
+            raise ValueError(f"two DFEvaluation callbacks have the name {self.name!r}; give each its own")
+
+    def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._start(trainer.val_dataloaders, pl_module)
+
+    def on_test_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._start(trainer.test_dataloaders, pl_module)
+
+    def on_validation_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        if self.extract is not None:
+            x, y = self.extract(pl_module, batch, outputs)
+        elif isinstance(outputs, Mapping) and {"x", "y"} <= outputs.keys():
+            x, y = outputs["x"], outputs["y"]
+        elif isinstance(batch, Sequence) and len(batch) >= 2:
+            with trainer.precision_plugin.forward_context():
+                x, y = pl_module(batch[0]), batch[1]
+        else:
+            raise ValueError(
+                'DFEvaluation found no cost vectors: return {"x": predictions, "y": costs} from the step, '
+                "use batches of (inputs, costs), or pass extract"
+            )
+        paired = self.paired and not (isinstance(outputs, Mapping) and not outputs.get("paired", True))
+        self._epochs[dataloader_idx].add(x, y, paired)
+
+    on_test_batch_end = on_validation_batch_end
+
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._finish("val", trainer, pl_module)
+
+    def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._finish("test", trainer, pl_module)
+
+    def _start(self, loaders: Any, module: LightningModule) -> None:
+        self._epochs = [_Epoch(self.oracle, loader).to(module.device) for loader in _flattened(loaders)]
+
+    def _finish(self, stage: str, trainer: Trainer, module: LightningModule) -> None:
+        epochs, self._epochs, shards = self._epochs, [], shards_of("world")
+        for number, epoch in enumerate(epochs):
+            if not shards.total(epoch.update_count):
+                continue
+            paired = not shards.total(not epoch.paired)
+            with epoch.sync_context(epoch.dist_sync_fn):
+                x, y, _, _ = epoch.points()
+            label = f"{stage}_{self.name}_{{}}" + (f"_{number}" if len(epochs) > 1 else "")
+            measures = checked_measures(self.oracle, x, y, None, None)[:2]
+            scores = {str(s.mode): TransportBatch.between(*measures, self.oracle, s).value[0] for s in self.settings}
+            if paired:
+                scores["regret"] = normalized_regret(x, y, self.oracle)
+            if self.geomloss:
+                scores["geomloss"] = _sinkhorn_divergence(x, y)
+            # Every rank has the same value; the maximum says so to Lightning without rounding it.
+            module.log_dict({label.format(key): score for key, score in scores.items()}, sync_dist=True, reduce_fx="max")
+            if self.figure and not trainer.sanity_checking:
+                folder = Path(trainer.log_dir or trainer.default_root_dir)  # Every rank must ask.
+                if trainer.is_global_zero:
+                    transport = TransportBatch.between(*measures, self.oracle, Settings())[0]
+                    _log_flow(coupling_of(transport, x.dtype), label.format("flow"), trainer, folder)
+
+
+class _Epoch(PointMetric):
+    """One dataloader's points, without those that a distributed sampler repeats to even out the ranks."""
+
+    def __init__(self, oracle: Oracle, loader: Any) -> None:
+        super().__init__(oracle)
+        sampler = getattr(getattr(loader, "batch_sampler", None), "sampler", None) or getattr(loader, "sampler", None)
+        self.paired, self._remaining = True, None
+        if isinstance(sampler, DistributedSampler) and getattr(loader, "batch_sampler", None) is not None:
+            self._remaining = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+
+    def add(self, x: Tensor, y: Tensor, paired: bool) -> None:
+        self.paired &= paired and len(x) == len(y)
+        if self._remaining is not None:
+            kept = min(len(y), self._remaining)
+            x, y, self._remaining = x[: len(x) * kept // max(len(y), 1)], y[:kept], self._remaining - kept
+        self.update(x, y)
+
+    def compute(self) -> tuple[Tensor, Tensor]:
+        return self.points()[:2]
+
+
+def _flattened(loaders: Any) -> list[Any]:
+    return (loaders if isinstance(loaders, CombinedLoader) else CombinedLoader(loaders, "sequential")).flattened
+
+
+def _sinkhorn_divergence(x: Tensor, y: Tensor) -> Tensor:
+    from geomloss import SamplesLoss
+
+    generator = torch.Generator().manual_seed(0)
+    x, y = (points[torch.randperm(len(points), generator=generator)[:_GEOMLOSS_POINTS]] for points in (x, y))
+    low, high = torch.cat([x, y]).aminmax(dim=0)
+    with torch.no_grad():  # GeomLoss turns gradients on; leaving this block restores the caller's mode.
+        return SamplesLoss(backend="tensorized", diameter=(high - low).norm().item() or 1.0)(x, y)
+
+
+def _log_flow(coupling: Coupling, name: str, trainer: Trainer, folder: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(layout="constrained")
+    plot.decision_flow(coupling, ax=figure.subplots())
+    boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
+    for board in boards:
+        board.experiment.add_figure(name, figure, trainer.global_step, close=False)
+    if not boards:
+        folder.mkdir(parents=True, exist_ok=True)
+        figure.savefig(folder / f"{name}_step{trainer.global_step}.png")

@@ -1,0 +1,114 @@
+"""Metrics that score a whole epoch: a distance between distributions is not a mean over batches."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+from torchmetrics.utilities.distributed import gather_all_tensors
+
+from torch_dfot.checks import ArrayLike, result_dtype
+from torch_dfot.distance import solve
+from torch_dfot.measure import checked_clouds
+from torch_dfot.oracles.base import Oracle, check_oracle
+from torch_dfot.regret import normalized_regret
+from torch_dfot.solvers.settings import Mode, Settings
+
+
+class PointMetric(Metric):
+    """Keeps every point until `compute`.
+
+    The states are flat and float64, so that a rank without data can join the others. They do not depend on
+    the oracle, so a `MetricCollection` may share them.
+    """
+
+    is_differentiable = False
+    higher_is_better = False
+    full_state_update = False
+    layouts: list[Tensor]  # For each update: d, and whether it came in float64.
+
+    def __init__(self, oracle: Oracle, **options: Any) -> None:
+        super().__init__(**{"dist_sync_fn": _gather_as_float64} | options)
+        check_oracle(oracle)
+        self.oracle = oracle
+        for name in ("x", "y", "a", "b", "layouts"):
+            self.add_state(name, [], "cat")
+
+    def update(self, x: ArrayLike, y: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None) -> None:
+        """Add source points (n, d) and target points (m, d). Weights count across batches; the default is 1."""
+        clouds = checked_clouds(self.oracle, x, y, a, b, batched=False, empty=True)
+        for names, (points, weights) in zip(("xa", "yb"), clouds, strict=True):
+            for name, values in zip(names, (points, points.new_ones(len(points)) if weights is None else weights), strict=True):
+                getattr(self, name).append(values.detach().to(self.device, torch.float64, copy=True).flatten())
+        layout = [clouds[0][0].shape[1], result_dtype(x, y) == torch.float64]
+        self.layouts.append(torch.tensor(layout, dtype=torch.float64, device=self.device))
+
+    def points(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """All of x, y, a and b so far."""
+        x, y, a, b, layouts = (self._joined(name) for name in ("x", "y", "a", "b", "layouts"))
+        if len(layouts) == 0:
+            raise ValueError(f"{type(self).__name__} has no points; call update(x, y) before compute()")
+        dims, wide = layouts.view(-1, 2).T
+        if dims.min() != dims.max():
+            raise ValueError(f"x and y must have the same d in every update, got {dims.unique().long().tolist()}")
+        dtype, d = torch.float64 if wide.any() else torch.float32, int(dims[0])
+        return x.view(-1, d).to(dtype), y.view(-1, d).to(dtype), a, b
+
+    def _joined(self, name: str) -> Tensor:
+        state = getattr(self, name)
+        return state if isinstance(state, Tensor) else torch.cat(state) if state else torch.zeros(0)
+
+
+class DFDistanceMetric(PointMetric):
+    """The value of `solve` between all the points that `update` has seen, on all ranks.
+
+    Args:
+        oracle: the decision problem.
+        mode: "optimistic", "robust" or "independent".
+        eps: the strength of the KL term.
+        **options: those of `torchmetrics.Metric`.
+
+    Example:
+        >>> from torch_dfot import oracles
+        >>> metric = DFDistanceMetric(oracles.TopK(1, "min"))
+        >>> metric.update([[0.0, 1.0]], [[3.0, 0.0]])
+        >>> metric.update([[1.0, 0.0]], [[0.0, 2.0]])
+        >>> metric.compute()
+        tensor(0.)
+    """
+
+    def __init__(self, oracle: Oracle, mode: Mode = "optimistic", eps: float = 0.0, **options: Any) -> None:
+        super().__init__(oracle, **options)
+        self.settings = Settings(mode, eps)
+
+    def compute(self) -> Tensor:
+        x, y, a, b = self.points()
+        return solve(x, y, self.oracle, a, b, self.settings.mode, self.settings.eps).value
+
+
+class NormalizedRegretMetric(PointMetric):
+    """The total regret of paired predictions, over the total of `|y·w*(y)|`, as PyEPO reports it.
+
+    Args:
+        oracle: the decision problem.
+        **options: those of `torchmetrics.Metric`.
+
+    Example:
+        >>> from torch_dfot import oracles
+        >>> NormalizedRegretMetric(oracles.TopK(1, "min"))([[0.0, 1.0]], [[3.0, 2.0]])
+        tensor(0.5000)
+    """
+
+    def update(self, x: ArrayLike, y: ArrayLike) -> None:  # type: ignore[override]
+        """Add predictions (n, d) and the true cost vectors (n, d)."""
+        if len(x) != len(y):
+            raise ValueError(f"x and y must be paired row by row, got {len(x)} and {len(y)} rows")
+        super().update(x, y)
+
+    def compute(self) -> Tensor:
+        return normalized_regret(*self.points()[:2], self.oracle)
+
+
+def _gather_as_float64(tensor: Tensor, group: Any = None) -> list[Tensor]:
+    # torchmetrics stands in for an empty state with a float32 tensor.
+    return gather_all_tensors(tensor.double(), group)
