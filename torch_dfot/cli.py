@@ -6,13 +6,17 @@ from argparse import ArgumentError
 from torch_dfot.checks import import_extra
 from torch_dfot.errors import ConvergenceError
 
+# jsonargparse lists every type that a value failed to be, around the one line that says why.
+_PARSER_NOISE = ("Does not validate", "Subtypes:", "Errors:", "Expected a <class 'NoneType'>", "Given value")
+
 
 def main() -> None:
     """Run `fit`, `validate` or `test`. A mistake in the config or the data ends in a message, not a traceback."""
     try:
         _run()
     except (ArgumentError, ConvergenceError, ImportError, OSError, ValueError) as error:
-        sys.exit(f"torch-dfot: {error}")
+        lines = (line.strip(" -") for line in str(error).splitlines())
+        sys.exit("torch-dfot: " + " ".join(line for line in lines if not line.startswith(_PARSER_NOISE)))
 
 
 def _run() -> None:

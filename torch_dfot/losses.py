@@ -1,13 +1,12 @@
 """The distances as training losses."""
 
-import functools
 from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
 from torch_dfot.checks import ArrayLike, check_choice, result_dtype
-from torch_dfot.gradients.dual import Surrogate, differentiable_value
+from torch_dfot.gradients.dual import differentiable_value
 from torch_dfot.gradients.surrogates import Gradient, check_gradient, surrogate_gradient
 from torch_dfot.measure import Measure, checked_measures
 from torch_dfot.oracles.base import Oracle, check_oracle
@@ -15,7 +14,7 @@ from torch_dfot.regret import checked_pairs, decide, finite_result
 from torch_dfot.shards import Group, shards_of
 from torch_dfot.solvers.settings import Backend, Mode, Settings
 from torch_dfot.symmetry import SYMMETRIES, Symmetry, symmetrised
-from torch_dfot.transport import TransportBatch
+from torch_dfot.transport import Transport, TransportBatch
 
 Reduction = Literal["mean", "sum", "none"]
 
@@ -38,14 +37,20 @@ class OracleLoss(nn.Module):
 class TransportLoss(OracleLoss):
     """What the DF losses share: solver settings, and a surrogate gradient."""
 
+    noise_seed: Tensor
+
     def __init__(self, oracle: Oracle, settings: Settings, gradient: Gradient, reduction: Reduction) -> None:
         super().__init__(oracle, reduction)
         check_gradient(gradient, oracle)
         self.settings, self.gradient = settings, gradient
+        self.register_buffer("noise_seed", torch.zeros((), dtype=torch.int64))
 
-    @property
-    def _surrogate(self) -> Surrogate:
-        return functools.partial(surrogate_gradient, self.gradient)
+    def _surrogate(self, transport: Transport) -> Tensor:
+        if self.gradient != "perturbed":
+            return surrogate_gradient(self.gradient, 0, transport)
+        # A buffer, not the global generator: that stays as it was, and a checkpoint resumes the sequence.
+        self.noise_seed = self.noise_seed + 1
+        return surrogate_gradient(self.gradient, int(self.noise_seed), transport)
 
     def extra_repr(self) -> str:
         return f"mode={self.settings.mode!r}, eps={self.settings.eps}, gradient={self.gradient!r}"

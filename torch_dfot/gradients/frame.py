@@ -10,20 +10,23 @@ from torch_dfot.measure import best_decisions
 from torch_dfot.transport import Transport
 
 _FORBIDDEN = 1e6
-_LEAST_RELATIVE_SPREAD, _ROUNDING = 0.1, 1e-5
+_ROUNDING = 1e-5
+_DROPPED_UP_TO, _KEPT_FROM = 0.55, 0.8  # Cosines between a gradient and the direction that rescales its point.
 
 
 class Frame:
     """Measures a cost vector by its spread: the standard deviation of its objective over the batch's decisions.
 
-    A surrogate gets the source points at spread 1, and returns a gradient for each at that scale.
+    A surrogate gets the source points at a spread near 1, and returns a gradient for each at that scale.
     """
 
-    def __init__(self, transport: Transport) -> None:
-        self.transport, self.problem = transport, transport.problem
+    def __init__(self, transport: Transport, seed: int) -> None:
+        self.transport, self.problem, self.seed = transport, transport.problem, seed
         grouping, target = self.problem.grouping, self.problem.target
         needed = transport.shards.sum(target.choice.bincount(target.weights, len(target.decisions))) > 0
-        self.decisions, _ = distinct_rows(torch.cat([grouping.decisions[grouping.mass > 0], target.decisions[needed]]))
+        best = target.decisions[needed]
+        self.decisions, _ = distinct_rows(torch.cat([grouping.decisions[grouping.mass > 0], best]))
+        self.target_decision_count = len(best)
         shifted = self.decisions - self.decisions[0]
         self._varies = shifted.any(0)
         self.deviations = shifted.sub_(shifted.mean(0)).div_(len(shifted) ** 0.5)
@@ -31,7 +34,8 @@ class Frame:
         points = self.problem.source.points.double()
         spread = self.spread(points)
         self._typical = self._mean(spread, self.problem.source.weights)
-        self._spread = spread.clamp(min=_LEAST_RELATIVE_SPREAD * self._typical or 1.0)
+        # Partly the batch's spread: with two decisions, a point's own would hide how near it is to a tie.
+        self._spread = (spread + self._typical) / 2 if self._typical else torch.ones_like(spread)
         self.points = points / self._spread
 
     @cached_property
@@ -62,13 +66,16 @@ class Frame:
     def to_user_units(self, gradient: Tensor) -> Tensor:
         """Weigh the points' gradients, and drop the part that would only rescale a point.
 
-        Rescaling changes no decision, and a pull towards zero collapses a model.
+        Rescaling changes no decision, and a steady pull towards zero collapses a model. The part stays
+        where it is most of the gradient: then the way to the right decision leads through zero.
         """
         points = self.without_forbidden(self.points)
         radial = self._times_covariance(points)
         along = (gradient * points).sum(1, keepdim=True) / (radial * points).sum(1, keepdim=True).clamp(min=0.01)
+        alignment = torch.cosine_similarity(gradient, radial, eps=1e-150).abs()[:, None]
+        sideways = ((_KEPT_FROM - alignment) / (_KEPT_FROM - _DROPPED_UP_TO)).clamp_(0, 1)
         weights = self.problem.source.weights[:, None] * (self._typical or 1.0) / self._spread
-        return torch.addcmul(gradient, along, radial, value=-1).mul_(weights)
+        return torch.addcmul(gradient, along * sideways, radial, value=-1).mul_(weights)
 
     def _times_covariance(self, points: Tensor) -> Tensor:
         return torch.linalg.multi_dot([points, self.deviations.T, self.deviations])

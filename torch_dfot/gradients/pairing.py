@@ -32,6 +32,9 @@ def pair_up(frame: Frame) -> Pairs:
         return _nearest_pairs(frame, *transport.plan.entries())
     index = problem.grouping.index
     partners = (transport.target_sums / problem.grouping.mass[:, None]).nan_to_num_(0.0, 0.0, 0.0)
+    if problem.sign < 0:
+        # Deciding for its worst targets alone makes a point overshoot. The mean target has the same minimiser.
+        partners = (partners + transport.target_sums.sum(0)) / 2
     with transport.shards.raising_together():
         used = index[problem.source.weights > 0].unique()
         decisions, choice = frame.decide(partners[used])

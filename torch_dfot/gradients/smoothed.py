@@ -11,7 +11,7 @@ from torch_dfot.gradients.frame import Frame
 from torch_dfot.gradients.pairing import pair_up
 from torch_dfot.oracles.base import Oracle
 
-SMOOTHING = 2.0
+_SMOOTHING = 1.25  # Above 1, a typical point's solution is not a vertex, where the gradient would be zero.
 
 
 def smoothed(frame: Frame) -> Tensor:
@@ -25,7 +25,7 @@ def smoothed(frame: Frame) -> Tensor:
     if len(points) == 0:
         return faced
     # That minimiser is the projection of this point onto the relaxation.
-    step = frame.width**2 / SMOOTHING
+    step = frame.width**2 / _SMOOTHING
     limit = 1e3 * frame.without_forbidden(points).abs().max().clamp(min=1 / frame.width)
     away = oracle.as_costs(frame.decisions.mean(0) - step * points.clamp(-limit, limit)).cpu().requires_grad_()
     with torch.enable_grad():

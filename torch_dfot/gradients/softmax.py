@@ -6,15 +6,17 @@ from torch import Tensor
 from torch_dfot.gradients.frame import Frame
 from torch_dfot.solvers.table import CostTable
 
-TEMPERATURE = 0.3
+# The cold one places a boundary, and the warm one finds a distant decision.
+_TEMPERATURES = (0.2, 0.7)
 
 
 def softmax(frame: Frame) -> Tensor:
     """The gradient of `Σ_k softmax_k(−x·w_k/τ)·f[k]`, over the decisions of both x and y."""
     potentials = frame.transport.potentials_at(frame.decisions) / frame.target_spread
-    slopes = frame.deviations * (-(len(potentials) ** 0.5) / TEMPERATURE)
-    gradient = torch.empty_like(frame.points)
+    slopes = frame.deviations * -(len(potentials) ** 0.5)
+    gradient = torch.zeros_like(frame.points)
     for rows, scores in CostTable(frame.points, slopes).blocks():
-        chances = scores.softmax(1)
-        torch.mm(chances.mul_(potentials - (chances @ potentials)[:, None]), slopes, out=gradient[rows])
+        for temperature in _TEMPERATURES:
+            chances = (scores / temperature).softmax(1)
+            gradient[rows].addmm_(chances.mul_(potentials - (chances @ potentials)[:, None]), slopes)
     return gradient

@@ -1,5 +1,6 @@
 """Choose the stand-in for the gradient in x, which is zero almost everywhere."""
 
+import math
 from collections.abc import Callable
 from typing import Literal
 
@@ -17,10 +18,24 @@ from torch_dfot.transport import Transport
 Gradient = Literal["auto", "spo+", "softmax", "perturbed", "cvxpylayers"]
 
 _MANY_POINTS, _MANY_POINTS_PER_DECISION = 4096, 16
+_REPEATING_SHARE = 0.75
 
 
 def auto(frame: Frame) -> Tensor:
-    return spo_plus(frame)
+    """SPO+, except where an optimistic loss has so few decisions that their potentials do better.
+
+    That is so for an entropic plan, whose barycentres can collapse a model onto one decision; and for a huge
+    batch, which SPO+ would have to sort, and gather from all ranks.
+    """
+    transport, problem = frame.transport, frame.problem
+    if problem.sign < 0 or transport.eps == math.inf:
+        return spo_plus(frame)
+    n, m = (transport.shards.total(int(side.weights.count_nonzero())) for side in (problem.source, problem.target))
+    if transport.eps > 0:
+        repeats = frame.target_decision_count <= _REPEATING_SHARE * m
+    else:
+        repeats = n > max(_MANY_POINTS, _MANY_POINTS_PER_DECISION * len(frame.decisions))
+    return softmax(frame) if repeats else spo_plus(frame)
 
 
 _SURROGATES: dict[str, Callable[[Frame], Tensor]] = {
@@ -39,7 +54,7 @@ def check_gradient(gradient: Gradient, oracle: Oracle) -> None:
         projection_layer(oracle, oracle.dim or 1)
 
 
-def surrogate_gradient(gradient: Gradient, transport: Transport) -> Tensor:
+def surrogate_gradient(gradient: Gradient, seed: int, transport: Transport) -> Tensor:
     """The surrogate gradient of the value in the source points, (n, d)."""
-    frame = Frame(transport)
+    frame = Frame(transport, seed)
     return frame.to_user_units(_SURROGATES[gradient](frame))

@@ -135,7 +135,7 @@ class DFEvaluation(Callback):
             if self.geomloss:
                 scores["geomloss"] = _sinkhorn_divergence(x, y)
             # Every rank has the same value; the maximum says so to Lightning without rounding it.
-            module.log_dict({label.format(key): score for key, score in scores.items()}, sync_dist=True, reduce_fx="max")
+            module.log_dict({label.format(key): score.to(x.dtype) for key, score in scores.items()}, sync_dist=True, reduce_fx="max")
             if self.figure and not trainer.sanity_checking:
                 folder = Path(trainer.log_dir or trainer.default_root_dir)  # Every rank must ask.
                 if trainer.is_global_zero:

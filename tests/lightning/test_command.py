@@ -1,0 +1,48 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+CONFIGS = Path(__file__).parents[2] / "experiments" / "configs"
+QUICK = ["--trainer.enable_progress_bar=false", "--trainer.accelerator=cpu"]
+
+
+def command(folder, *arguments):
+    program = Path(sys.executable).with_name("torch-dfot")
+    return subprocess.run([program, *map(str, arguments)], cwd=folder, capture_output=True, text=True, timeout=600)
+
+
+@pytest.mark.parametrize("config", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.stem)
+def test_every_config_trains(config, tmp_path, request):
+    task = config.stem.partition("_")[0]
+    if task != "grid":
+        request.getfixturevalue(f"{task}_file")
+    run = command(tmp_path, "fit", "--config", config, "--trainer.max_steps=4", "--data.steps_per_epoch=2", *QUICK)
+    assert run.returncode == 0, run.stderr
+    last = next(tmp_path.rglob("last.ckpt"))
+    assert torch.load(last, weights_only=True)["global_step"] in (2, 4)
+    if task == "grid":
+        for stage, prefix in (("validate", "val"), ("test", "test")):
+            run = command(tmp_path, stage, "--config", config, "--ckpt_path", last, *QUICK)
+            assert re.search(rf"{prefix}_df_optimistic\W+\d\.\d", run.stdout), run.stderr
+
+
+@pytest.mark.parametrize(
+    ("config", "argument", "named"),
+    [
+        ("grid_sampler", "--config=typo.yaml", "colums"),
+        ("grid_sampler", "--model.loss.init_args.eps=-1", "eps must be"),
+        ("parkinsons_progression", "--data.path=absent.csv", "absent.csv does not exist"),
+    ],
+)
+def test_a_mistake_gets_a_short_message(tmp_path, config, argument, named):
+    (tmp_path / "typo.yaml").write_text("data:\n  init_args: {colums: 3}\n")
+    run = command(tmp_path, "fit", "--config", CONFIGS / f"{config}.yaml", argument, *QUICK)
+    message = run.stderr.partition("torch-dfot: ")[2]
+    assert run.returncode == 1
+    assert named in message
+    assert len(message) < 600
+    assert "Traceback" not in run.stderr

@@ -1,0 +1,99 @@
+import pytest
+import torch
+from geomloss import SamplesLoss
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.loggers import TensorBoardLogger
+from torch.testing import assert_close
+
+import torch_dfot as dfot
+from tests.lightning.modules import Regressor, loader, pairs, quiet_trainer
+from tests.ranks import run_ranks
+from tests.reference import MODES, normal
+from torch_dfot import oracles
+from torch_dfot.lightning import DFDistanceMetric, DFEvaluation, DistributionMatcher, GridDataModule
+from torch_dfot.models import MLP
+
+SIMPLEX, TOP_TWO = oracles.TopK(1, "min"), oracles.TopK(2)
+
+
+def expected(template, oracle, count, seed=0):
+    inputs, y = pairs(count, seed)
+    x = Regressor()(inputs)
+    scores = {mode: dfot.solve(x, y, oracle, mode=mode).value for mode in MODES}
+    scores["regret"] = dfot.spo_loss(x, y, oracle).sum() / (y * oracle(y)).sum(1).abs().sum()
+    return {template.format(name): score for name, score in scores.items()}
+
+
+@pytest.mark.parametrize(("stage", "prefix"), [("validate", "val"), ("test", "test")])
+@pytest.mark.parametrize("inference_mode", [True, False])
+def test_two_callbacks_on_two_dataloaders(tmp_path, stage, prefix, inference_mode):
+    callbacks = [DFEvaluation(SIMPLEX), DFEvaluation(TOP_TWO, name="top")]
+    trainer = quiet_trainer(tmp_path, callbacks=callbacks, inference_mode=inference_mode)
+    getattr(trainer, stage)(Regressor(), [loader(21), loader(13, seed=4)], verbose=False)
+    wanted = {}
+    for name, oracle in (("df", SIMPLEX), ("top", TOP_TWO)):
+        wanted |= expected(f"{prefix}_{name}_{{}}_0", oracle, 21) | expected(f"{prefix}_{name}_{{}}_1", oracle, 13, 4)
+    assert_close(trainer.callback_metrics, wanted)
+
+
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+def test_checkpoints_and_early_stopping_follow_its_names(tmp_path, precision):
+    best = ModelCheckpoint(tmp_path, "{val_df_robust:.2f}", monitor="val_df_robust")
+    callbacks = [DFEvaluation(SIMPLEX), best, EarlyStopping("val_df_optimistic", min_delta=99, patience=2)]
+    trainer = quiet_trainer(tmp_path, callbacks=callbacks, max_epochs=9, precision=precision)
+    trainer.fit(Regressor(), loader(16), loader(21))
+    assert trainer.current_epoch == 3
+    assert best.best_model_path.endswith(f"val_df_robust={best.best_model_score:.2f}.ckpt")
+
+
+def test_extract_geomloss_and_the_figure(tmp_path):
+    pytest.importorskip("matplotlib")
+    callback = DFEvaluation(
+        SIMPLEX, ["optimistic"], paired=False, extract=lambda module, batch, _: (-batch[1], batch[1]), geomloss=True, figure=True
+    )
+    trainer, y = quiet_trainer(tmp_path, callbacks=[callback]), pairs(21)[1]
+    trainer.validate(Regressor(), loader(21), verbose=False)
+    wanted = {"val_df_optimistic": dfot.solve(-y, y, SIMPLEX).value, "val_df_geomloss": SamplesLoss()(-y, y)}
+    assert_close(trainer.callback_metrics, wanted)
+    assert (tmp_path / "val_df_flow_step0.png").stat().st_size > 5000
+
+
+def test_the_figure_goes_to_tensorboard(tmp_path):
+    events = pytest.importorskip("tensorboard.backend.event_processing.event_accumulator")
+    logger = TensorBoardLogger(tmp_path)
+    quiet_trainer(tmp_path, callbacks=[DFEvaluation(SIMPLEX, figure=True)], logger=logger).validate(Regressor(), loader(9))
+    assert events.EventAccumulator(logger.log_dir).Reload().Tags()["images"] == ["val_df_flow"]
+
+
+def test_mistakes_are_named(tmp_path):
+    with pytest.raises(ValueError, match="give each its own"):
+        quiet_trainer(tmp_path, callbacks=[DFEvaluation(SIMPLEX), DFEvaluation(TOP_TWO)]).validate(Regressor(), loader(9))
+    with pytest.raises(ValueError, match="found no cost vectors"):
+        DFEvaluation(SIMPLEX).on_validation_batch_end(None, None, None, torch.ones(2, 2), 0)
+
+
+def check_ddp(rank, count, folder):
+    options = {"devices": count, "strategy": "ddp", "enable_checkpointing": False}
+    for size in (21, 1):
+        trainer = quiet_trainer(folder, callbacks=[DFEvaluation(SIMPLEX)], **options)
+        trainer.validate(Regressor(), loader(size), verbose=False)
+        assert_close(trainer.callback_metrics, expected("val_df_{}", SIMPLEX, size))
+
+    x, y = normal(2, 9, 4)
+    for split in (9, 2):
+        metric, rows = DFDistanceMetric(SIMPLEX), slice(split, None) if rank else slice(split)
+        if len(x[rows]):
+            metric.update(x[rows], y[rows])
+        assert_close(metric.compute(), dfot.solve(x, y, SIMPLEX).value)
+
+    oracle = oracles.GridShortestPath(3, 3)
+    module = DistributionMatcher(MLP(4, 12, [16]), dfot.DFLoss(oracle, group="world"), noise_dim=4)
+    trainer = quiet_trainer(folder, callbacks=[DFEvaluation(oracle)], max_steps=60, precision="bf16-mixed", **options)
+    data = GridDataModule(3, 3, held_out=501, batch_size=32, steps_per_epoch=30)
+    before = trainer.validate(module, data, verbose=False)[0]["val_df_optimistic"]
+    trainer.fit(module, data)
+    assert trainer.callback_metrics["val_df_optimistic"] < before / 3
+
+
+def test_two_processes(tmp_path):
+    run_ranks(check_ddp, 2, tmp_path)

@@ -1,0 +1,42 @@
+import pytest
+import torch
+from torch.testing import assert_close
+from torchmetrics import MetricCollection
+
+import torch_dfot as dfot
+from tests.reference import SOLVERS, normal
+from torch_dfot import oracles
+from torch_dfot.lightning import DFDistanceMetric, NormalizedRegretMetric
+
+SIMPLEX, TOP_TWO = oracles.TopK(1, "min"), oracles.TopK(2)
+
+
+@pytest.mark.parametrize(("mode", "eps"), SOLVERS)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_distance_is_that_of_the_whole_epoch(mode, eps, dtype):
+    x, y, b, metric = normal(20, 4).to(dtype), normal(30, 4, seed=1).to(dtype), torch.arange(30), DFDistanceMetric(SIMPLEX, mode, eps)
+    metric.update(x[:3].requires_grad_(), y[:20], b=b[:20])
+    assert_close(metric(x[3:], y[20:], b=b[20:]), dfot.solve(x[3:], y[20:], SIMPLEX, None, b[20:], mode, eps).value)
+    assert_close(metric.compute(), dfot.solve(x, y, SIMPLEX, None, b, mode, eps).value)
+    metric.reset()
+    with pytest.raises(ValueError, match="has no points"), pytest.warns(UserWarning, match="before the ``update``"):
+        metric.compute()
+
+
+def test_metrics_in_a_collection_keep_their_own_oracles():
+    x, y = normal(2, 20, 4)
+    metrics = MetricCollection(
+        {f"{kind.__name__}{o.k}": kind(o) for kind in (DFDistanceMetric, NormalizedRegretMetric) for o in (SIMPLEX, TOP_TWO)}
+    )
+    for rows in (slice(0, 7), slice(7, 9), slice(9, 20)):
+        metrics.update(x[rows], y[rows])
+    values = metrics.compute()
+    for oracle in (SIMPLEX, TOP_TWO):
+        assert_close(values[f"DFDistanceMetric{oracle.k}"], dfot.solve(x, y, oracle).value)
+        ratio = dfot.spo_loss(x, y, oracle).sum() / (y * oracle(y)).sum(1).abs().sum()
+        assert_close(values[f"NormalizedRegretMetric{oracle.k}"], ratio)
+
+
+def test_regret_needs_pairs():
+    with pytest.raises(ValueError, match="paired row by row"):
+        NormalizedRegretMetric(SIMPLEX).update(normal(2, 3), normal(3, 3))
