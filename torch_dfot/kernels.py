@@ -14,7 +14,7 @@ from torch import Tensor
 Result = TypeVar("Result")
 
 # Both in `work` units, roughly nanoseconds: what is worth a thread, and what may delay a Ctrl-C.
-_THREAD_WORK = 400_000
+_THREAD_WORK = 1_000_000
 _CHUNK_WORK = 50_000_000
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_dfot.distinct import distinct_rows
-from torch_dfot.measure import best_decisions
+from torch_dfot.measure import Measure, best_decisions
 from torch_dfot.transport import Transport
 
 _FORBIDDEN = 1e6
@@ -26,7 +26,7 @@ class Frame:
         needed = transport.shards.sum(target.choice.bincount(target.weights, len(target.decisions))) > 0
         best = target.decisions[needed]
         self.decisions, _ = distinct_rows(torch.cat([grouping.decisions[grouping.mass > 0], best]))
-        self.target_decision_count = len(best)
+        self.distinct_share = len(best) / self.count(target)  # Decisions for each target point.
         shifted = self.decisions - self.decisions[0]
         self._varies = shifted.any(0)
         self.deviations = shifted.sub_(shifted.mean(0)).div_(len(shifted) ** 0.5)
@@ -47,6 +47,10 @@ class Frame:
     def width(self) -> float:
         """How far a decision typically is from the mean decision."""
         return self.deviations.norm().item() or 1.0
+
+    def count(self, measure: Measure) -> float:
+        """The points with weight, on all ranks."""
+        return self.transport.shards.total(int(measure.weights.count_nonzero()))
 
     def spread(self, points: Tensor) -> Tensor:
         """(n, 1). It is never far below the point's size, which is where ties leave only rounding."""

@@ -30,11 +30,10 @@ def auto(frame: Frame) -> Tensor:
     transport, problem = frame.transport, frame.problem
     if problem.sign < 0 or transport.eps == math.inf:
         return spo_plus(frame)
-    n, m = (transport.shards.total(int(side.weights.count_nonzero())) for side in (problem.source, problem.target))
     if transport.eps > 0:
-        repeats = frame.target_decision_count <= _REPEATING_SHARE * m
+        repeats = frame.distinct_share <= _REPEATING_SHARE
     else:
-        repeats = n > max(_MANY_POINTS, _MANY_POINTS_PER_DECISION * len(frame.decisions))
+        repeats = frame.count(problem.source) > max(_MANY_POINTS, _MANY_POINTS_PER_DECISION * len(frame.decisions))
     return softmax(frame) if repeats else spo_plus(frame)
 
 

@@ -78,22 +78,25 @@ def _best_in_torch(costs: Tensor, vertices: Tensor) -> Tensor:
 @kernel
 def _best_vertex(start: int, stop: int, costs: np.ndarray, vertices: np.ndarray, index: np.ndarray) -> None:
     # Tiles are transposed so that every inner loop runs over points and vectorises.
-    tile = np.empty((costs.shape[1], _TILE))
+    d = costs.shape[1]
+    tile, amounts = np.zeros((d + 3, _TILE)), np.zeros(d + 3)
     score, least, best = np.empty(_TILE), np.empty(_TILE), np.empty(_TILE, np.int64)
     for first in range(start, stop, _TILE):
-        size = min(_TILE, stop - first)
-        for j in range(size):
-            for c in range(costs.shape[1]):
-                tile[c, j] = costs[first + j, c]
-            least[j], best[j] = np.inf, 0
+        size, rows = min(_TILE, stop - first), costs[first:stop]
+        for c in range(d):
+            for j in range(size):
+                tile[c, j] = rows[j, c]
+        least[:], best[:] = np.inf, 0
         for k in range(len(vertices)):
+            for c in range(d):
+                amounts[c] = vertices[k, c]
             for j in range(size):
                 score[j] = 0.0
-            for c in range(costs.shape[1]):
-                amount = vertices[k, c]
-                if amount != 0.0:
-                    for j in range(size):
-                        score[j] += amount * tile[c, j]
+            for c in range(0, d, 4):
+                p, q, r, s = amounts[c], amounts[c + 1], amounts[c + 2], amounts[c + 3]
+                u, v, w, z = tile[c], tile[c + 1], tile[c + 2], tile[c + 3]
+                for j in range(size):
+                    score[j] += p * u[j] + q * v[j] + r * w[j] + s * z[j]
             for j in range(size):
                 better = score[j] < least[j]
                 best[j] = k if better else best[j]

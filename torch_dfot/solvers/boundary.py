@@ -12,10 +12,10 @@ import numpy as np
 from torch_dfot.distinct import label_rows
 from torch_dfot.kernels import kernel, to_numpy
 from torch_dfot.memory import require_memory
-from torch_dfot.solvers.certificate import Entries
+from torch_dfot.solvers.merging import Merged
 from torch_dfot.solvers.table import CostTable
 
-_PROBE_TARGETS = 2048
+_PROBE_TARGETS = 768
 _PROBE_TARGETS_PER_SOURCE = 32
 _ROUNDING = 1e-9
 # The rows, their merged copy, and the work space of the solver that takes them.
@@ -24,17 +24,11 @@ _BYTES_PER_ENTRY = 32
 
 @dataclass(frozen=True)
 class Band:
-    """The shrunken problem. Target j lies in row `group[j]`, or in none (-1) if it has no mass."""
+    """The shrunken problem."""
 
     cost: np.ndarray
     capped: np.ndarray
-    mass: np.ndarray
-    group: np.ndarray
-
-    def expand(self, plan: Entries, b: np.ndarray) -> Entries:
-        """The plan for the original targets: those of one row share it in proportion to their mass."""
-        starts = np.searchsorted(plan.target, np.arange(len(self.mass) + 1))
-        return Entries(*_expand(self.group, b, starts, plan.source, plan.mass / self.mass[plan.target]))
+    merged: Merged
 
 
 def sampling_radius(sample: CostTable, f: np.ndarray, deviations: float) -> np.ndarray:
@@ -72,11 +66,13 @@ def contract(table: CostTable, b: np.ndarray, f: np.ndarray, radius: np.ndarray)
         require_table_memory(count, k, more_to_come=(count - k) * (m / rows.stop - 1) / 2)
     signed = np.concatenate(parts)
     first, label = label_rows(signed)
-    mass = _merge_masses(group, label, b, len(first))
-    signed = signed[first]
+    if len(first) < len(signed):
+        signed, group = signed[first], np.append(label, -1)[group]
+    merged = Merged.of(group, b, len(signed))
     # A row without mass may hold infinite caps, and no solver reads it.
-    signed[mass == 0] = 0.0
-    return Band(np.abs(signed), signed < 0, mass, group)
+    signed[merged.mass == 0] = 0.0
+    capped = signed < 0
+    return Band(np.abs(signed, out=signed), capped, merged)
 
 
 def require_table_memory(m: int, k: int, more_to_come: float = 0.0) -> None:
@@ -133,33 +129,3 @@ def _reduce_near_rows(
             near[count] = j
             count += 1
     return near[:count]
-
-
-@kernel
-def _merge_masses(group: np.ndarray, label: np.ndarray, b: np.ndarray, count: int) -> np.ndarray:
-    """Relabel `group` in place and total each group's mass, by Kahan's summation."""
-    mass, lost = np.zeros(count), np.zeros(count)
-    for j in range(len(b)):
-        if group[j] >= 0:
-            row = group[j] = label[group[j]]
-            term = b[j] - lost[row]
-            total = mass[row] + term
-            lost[row], mass[row] = (total - mass[row]) - term, total
-    return mass
-
-
-@kernel
-def _expand(
-    group: np.ndarray, b: np.ndarray, starts: np.ndarray, source: np.ndarray, share: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    count = 0
-    for row in group:
-        count += starts[row + 1] - starts[row] if row >= 0 else 0
-    targets, sources, masses = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count)
-    count = 0
-    for j in range(len(group)):
-        if group[j] >= 0:
-            for e in range(starts[group[j]], starts[group[j] + 1]):
-                targets[count], sources[count], masses[count] = j, source[e], share[e] * b[j]
-                count += masses[count] > 0
-    return targets[:count], sources[:count], masses[:count]

@@ -10,6 +10,7 @@ from torch_dfot.errors import TooLargeError
 from torch_dfot.kernels import to_numpy
 from torch_dfot.shards import Shards
 from torch_dfot.solvers.exact import solve_exact
+from torch_dfot.solvers.merging import merge_duplicates
 from torch_dfot.solvers.plans import GibbsPlan
 from torch_dfot.solvers.potentials import target_potentials
 from torch_dfot.solvers.semidual import SemiDual
@@ -23,7 +24,7 @@ _ALWAYS_NEWTON, _NEVER_NEWTON = 200, 5_000  # Sources.
 _SAMPLE_RATIO, _SAMPLED_TARGETS, _SAMPLED_TARGETS_PER_SOURCE = 8, 8_000, 200
 _EPS_RATIO, _STAGE_TOLERANCE = 4.0, 0.03
 # ε as a multiple of the costs' spread.
-_LOST_IN_ROUNDING, _NEARLY_EXACT, _FIRST_STAGE, _NEARLY_INDEPENDENT = 1e-13, 1e-3, 0.25, 1e3
+_LOST_IN_ROUNDING, _NEARLY_EXACT, _FIRST_STAGE, _NEARLY_INDEPENDENT = 1e-13, 1e-3, 0.1, 1e3
 
 
 def solve_entropic(
@@ -40,6 +41,9 @@ def solve_entropic(
 
     `max_iter` caps the passes over the table. `start` is a guess at the source potentials.
     """
+    whole, weights, row = table, b, None
+    if merging := merge_duplicates(table, to_numpy(b)):
+        table, row, b = merging[0], *(torch.from_numpy(part).to(b.device) for part in (merging[1].row, merging[1].mass))
     live = (a > _NEGLIGIBLE_MASS).nonzero()[:, 0]
     part, mass, budget = table.with_sources(live), a[live], [max_iter or _DEFAULT_PASSES]
     spread = typical_spread(part, b, shards)
@@ -54,7 +58,7 @@ def solve_entropic(
         exact = None
         with contextlib.suppress(TooLargeError):
             guess = None if start is None else start[None]
-            exact = solve_exact(table.problem(None), a[None], b[None], max_iter, guess, shards)
+            exact = solve_exact(whole.problem(None), a[None], weights[None], max_iter, guess, shards)
         if exact is None:
             dual = dual or _anneal(part, mass, b, eps, spread, tol, budget, shards)
         elif eps <= _LOST_IN_ROUNDING * max(spread, exact.f[0, live].abs().max().item()):
@@ -66,8 +70,8 @@ def solve_entropic(
     g = target_potentials(part, mass, f, eps) if eps > _NEARLY_INDEPENDENT * spread else dual.target_potentials()
     gap = (f @ (dual.point.sent - mass)).abs().item()
     anchor, tilt, f = (_spread_over(a, live, values) for values in (dual.plan.anchor, dual.plan.tilt, f))
-    plan, error = GibbsPlan(table, b, eps, anchor, tilt), dual.point.error
-    return Solution.of_one(plan, f, g, eps, gap, error, error <= tol)
+    plan, error = GibbsPlan(whole, weights, eps, anchor, tilt), dual.point.error
+    return Solution.of_one(plan, f, g if row is None else g[row], eps, gap, error, error <= tol)
 
 
 def typical_spread(table: CostTable, b: Tensor, shards: Shards) -> float:

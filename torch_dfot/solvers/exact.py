@@ -21,7 +21,8 @@ def solve_exact(
 ) -> Solution:
     """Minimise `⟨P, C⟩` over the plans with marginals `a` (B, K) and `b` (B, m), on the CPU.
 
-    `max_iter` caps the augmenting paths, or the pivots, of each problem.
+    `max_iter` caps the augmenting paths, or the pivots, of each problem. `start` is a guess at the
+    source potentials.
     """
     table, masses, weights = table.cpu(), to_numpy(a), to_numpy(b)
     m, k = table.shape
@@ -37,8 +38,9 @@ def solve_exact(
         if part is not None and part[2].holds.all():
             parts.append(part)
         else:
-            problems = range(len(masses))[span]
-            parts += [_solve_one(table.problem(p), masses[p], weights[p], limit, shards) for p in problems]
+            for p in range(len(masses))[span]:
+                own = None if guess is None else guess[p]
+                parts.append(_solve_one(table.problem(p), masses[p], weights[p], own, limit, shards))
     return _assemble(parts, (k, m), a.device)
 
 
@@ -55,14 +57,14 @@ def _solve_small(table: CostTable, a: np.ndarray, b: np.ndarray, f: np.ndarray, 
     return f, plan, certify_batch(cost, a, b, f, plan)
 
 
-def _solve_one(table: CostTable, a: np.ndarray, b: np.ndarray, limit: int, shards: Shards) -> Part:
+def _solve_one(table: CostTable, a: np.ndarray, b: np.ndarray, start: np.ndarray | None, limit: int, shards: Shards) -> Part:
     live = np.flatnonzero(a)
     table, budget = table.with_sources(torch.from_numpy(live)), np.array([limit])
-    f, plan = multiscale.solve_multiscale(table, a[live], b, budget, shards)
+    f, plan = multiscale.solve_multiscale(table, a[live], b, None if start is None else start[live], budget, shards)
     certificate = certify(table, a[live], b, f, plan, shards)
     if not certificate.holds[0] and budget[0] > 0:
         # A warm start loses precision when some costs dwarf the rest, as forbidden choices do.
-        f, plan = multiscale.solve_whole(table, a[live], b, budget, shards, cold=True)
+        f, plan = multiscale.solve_whole(table, a[live], b, None, budget, shards, cold=True)
         certificate = certify(table, a[live], b, f, plan, shards)
     potentials = np.full(len(a), -np.inf)
     potentials[live] = f

@@ -7,6 +7,7 @@ from torch_dfot.kernels import run_interruptibly, to_numpy
 from torch_dfot.shards import ALONE, Shards
 from torch_dfot.solvers.boundary import Band, contract, require_table_memory, sampling_radius
 from torch_dfot.solvers.certificate import Entries
+from torch_dfot.solvers.merging import merge_duplicates
 from torch_dfot.solvers.network_simplex import network_simplex
 from torch_dfot.solvers.shortest_paths import shortest_paths
 from torch_dfot.solvers.table import CostTable
@@ -17,21 +18,31 @@ from torch_dfot.solvers.warm_start import rough_potentials
 DIRECT_TARGETS = 3000
 DIRECT_TARGETS_PER_SOURCE = 40
 FEW_SOURCES = 128
-_SAMPLE_RATIO = 8
+_SAMPLE_RATIO = 6
 _DEVIATIONS = 4.0
 
 
 def solve_multiscale(
-    table: CostTable, a: np.ndarray, b: np.ndarray, budget: np.ndarray, shards: Shards
+    table: CostTable, a: np.ndarray, b: np.ndarray, start: np.ndarray | None, budget: np.ndarray, shards: Shards
 ) -> tuple[np.ndarray, Entries]:
     """Return the potentials and this rank's part of the plan. Every source must have mass."""
+    merging = merge_duplicates(table, b)
+    if merging is None:
+        return _solve_distinct(table, a, b, start, budget, shards)
+    f, plan = _solve_distinct(merging[0], a, merging[1].mass, start, budget, shards)
+    return f, merging[1].expand(plan, b)
+
+
+def _solve_distinct(
+    table: CostTable, a: np.ndarray, b: np.ndarray, start: np.ndarray | None, budget: np.ndarray, shards: Shards
+) -> tuple[np.ndarray, Entries]:
     count = shards.total(len(b))
     if count <= max(DIRECT_TARGETS, DIRECT_TARGETS_PER_SOURCE * len(a)):
-        return solve_whole(table, a, b, budget, shards)
+        return solve_whole(table, a, b, start, budget, shards)
 
     index, weights = thin(b, _SAMPLE_RATIO)
     sample = table.with_targets(torch.from_numpy(index))
-    f, _ = solve_multiscale(sample, a, weights / shards.total(weights.sum()), budget, shards)
+    f, _ = _solve_distinct(sample, a, weights / shards.total(weights.sum()), start, budget, shards)
     deviations = _DEVIATIONS
     while True:
         with shards.raising_together():
@@ -39,12 +50,12 @@ def solve_multiscale(
         shift, plan = _solve_band(band, a, count, budget, shards)
         f = f + shift
         if budget[0] <= 0 or not shards.total(band.capped[plan.target, plan.source].any()):
-            return f, band.expand(plan, b)
+            return f, band.merged.expand(plan, b)
         deviations *= 2
 
 
 def solve_whole(
-    table: CostTable, a: np.ndarray, b: np.ndarray, budget: np.ndarray, shards: Shards, *, cold: bool = False
+    table: CostTable, a: np.ndarray, b: np.ndarray, start: np.ndarray | None, budget: np.ndarray, shards: Shards, *, cold: bool = False
 ) -> tuple[np.ndarray, Entries]:
     """Solve on the dense table. A `cold` solve takes no shortcut, and keeps its precision beside huge costs."""
     count = int(shards.total(len(b)))
@@ -53,7 +64,7 @@ def solve_whole(
     cost, own = shards.gather(to_numpy(table.dense()))
     weights, _ = shards.gather(b)
     if cold or len(a) <= FEW_SOURCES:
-        f = np.zeros(len(a))
+        f = np.zeros(len(a)) if start is None else start.copy()
         return f, _own_part(_shortest_paths(cost, a, weights, f, budget), own)
     # Thread counts change Sinkhorn's rounding, and all ranks must go on from the same start.
     f = shards.sum(rough_potentials(cost, a, weights) if shards.rank == 0 else np.zeros(len(a)))
@@ -64,9 +75,9 @@ def _solve_band(
     band: Band, a: np.ndarray, parent_size: float, budget: np.ndarray, shards: Shards
 ) -> tuple[np.ndarray, Entries]:
     cost, own = shards.gather(band.cost)
-    mass, _ = shards.gather(band.mass)
+    mass, _ = shards.gather(band.merged.mass)
     if len(a) <= FEW_SOURCES and 4 * DIRECT_TARGETS < len(cost) < parent_size / 2:
-        shift, plan = solve_multiscale(CostTable(torch.from_numpy(cost)), a, mass, budget, ALONE)
+        shift, plan = _solve_distinct(CostTable(torch.from_numpy(cost)), a, mass, None, budget, ALONE)
     else:
         shift = np.zeros(len(a))
         plan = _shortest_paths(cost, a, mass, shift, budget)

@@ -134,9 +134,9 @@ class GibbsPlan(Plan):
     anchor: Tensor
     tilt: Tensor
 
-    def kernel_blocks(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    def kernel_blocks(self, out: Tensor | None = None) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Yield `(rows, exp((anchor − C − peak)/eps), peak)`, where `peak` makes each row's largest entry 1."""
-        for rows, block in self.table.blocks():
+        for rows, block in self.table.blocks(out):
             peak = torch.sub(self.anchor, block, out=block).amax(1, keepdim=True)
             yield rows, block.sub_(peak).div_(self.eps).clamp_(min=LEAST_EXPONENT).exp_(), peak[:, 0]
 

@@ -7,8 +7,9 @@ are absorbed into the kernel in the log domain, so that nothing overflows (Schmi
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,6 +24,7 @@ _LONGEST_DRIFT = 40.0
 _ROUNDING = 1e-14
 _NEWTON_STEPS = 300
 _HISTORY = 12
+_PASSES_BEFORE_TRUNCATING, _TRUNCATIONS, _TRACE, _SPARSE_SHARE = 12, 5, 1e-2, 0.2
 
 
 class Point(NamedTuple):
@@ -83,7 +85,46 @@ class SemiDual:
                 damping *= 10 if self.point is point else 0.3
 
     def sinkhorn(self, tol: float, passes: int) -> None:
-        """Sinkhorn's iteration, with Anderson acceleration wherever that raises the objective."""
+        """Sinkhorn's iteration, for about as long as `passes` over the whole kernel take.
+
+        Where ε is small, it runs on the few entries that matter, and the whole kernel checks the result.
+        """
+        self._accelerate(tol, min(passes, _PASSES_BEFORE_TRUNCATING))
+        for _ in range(_TRUNCATIONS):
+            if self._done(tol) or not self._truncate(tol):
+                break
+            before, anchor = self.point, self._anchor
+            self.point = self._evaluate(before.drift)
+            self._accelerate(tol / 2, 2 * passes)
+            self._truncated = None
+            self.point = self._evaluate(self.point.drift)
+            if self._anchor is anchor and not _is_no_worse(self.point, before):
+                self.point = before
+                break
+        self._accelerate(tol, passes)
+
+    def _truncate(self, tol: float) -> bool:
+        """Keep the entries that carry more than a trace of their row or column, if they are few."""
+        from scipy.sparse import csr_array
+
+        if self.shards.total(self._kernel is None or self._kernel.device.type != "cpu"):
+            return False
+        assert self._kernel is not None
+        scaling = self.a * self.point.drift.exp()
+        row_limit = _TRACE * tol * (self._kernel @ scaling)
+        mask = torch.empty(self._kernel.shape, dtype=torch.bool)
+        factor = scaling / (self.a * len(self.a)).clamp(max=1)
+        for rows, kernel, _ in self._blocks():
+            torch.gt(kernel * factor, row_limit[rows, None], out=mask[rows])
+        if self.shards.total(int(mask.count_nonzero()) > _SPARSE_SHARE * mask.numel()):
+            return False
+        flat = np.flatnonzero(mask.numpy())
+        starts = np.searchsorted(flat, len(self.a) * np.arange(len(self.b) + 1))
+        self._truncated = csr_array((self._kernel.numpy().ravel()[flat], flat % len(self.a), starts), mask.shape)
+        return True
+
+    def _accelerate(self, tol: float, passes: int) -> None:
+        """Sinkhorn steps, with Anderson acceleration wherever that raises the objective."""
         weight, last = self.a.sqrt(), self.budget[0] - passes
         moves, changes = self.a.new_empty(2, _HISTORY, len(self.a))
         known = 0
@@ -117,14 +158,15 @@ class SemiDual:
 
     def _anchor_at(self, f: Tensor) -> None:
         self._anchor = f
+        self._truncated: Any = None
         if self._kernel is not None:
             self._peak = torch.empty_like(self.b)
-            for rows, kernel, peak in self._fresh_blocks():
-                self._kernel[rows], self._peak[rows] = kernel, peak
+            for rows, _, peak in self._fresh_blocks():
+                self._peak[rows] = peak
         self.point = self._evaluate(torch.zeros_like(f))
 
     def _fresh_blocks(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        return GibbsPlan(self.table, self.b, self.eps, self._anchor, self._anchor).kernel_blocks()
+        return GibbsPlan(self.table, self.b, self.eps, self._anchor, self._anchor).kernel_blocks(self._kernel)
 
     def _blocks(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
         if self._kernel is None:
@@ -135,10 +177,14 @@ class SemiDual:
     def _evaluate(self, drift: Tensor) -> Point:
         self.budget[0] -= 1
         scaling, sums = self.a * drift.exp(), self.a.new_zeros(len(self.a) + 1)
-        for rows, kernel, _ in self._blocks():
-            b, total = self.b[rows], kernel @ scaling
-            sums[:-1].addmv_(kernel.T, b / total)
-            sums[-1] += b @ total.log_()
+        if self._truncated is not None:
+            total = torch.from_numpy(self._truncated @ scaling.numpy())
+            sums[:-1], sums[-1] = torch.from_numpy((self.b / total).numpy() @ self._truncated), self.b @ total.log()
+        else:
+            for rows, kernel, _ in self._blocks():
+                b, total = self.b[rows], kernel @ scaling
+                sums[:-1].addmv_(kernel.T, b / total)
+                sums[-1] += b @ total.log_()
         sums = self.shards.sum(sums)
         sent = scaling * sums[:-1]
         return Point(drift, (self.a @ drift - sums[-1]).item(), sent, (sent - self.a).abs().sum().item())

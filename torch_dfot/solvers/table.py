@@ -38,12 +38,15 @@ class CostTable:
         size = max(32, entries // k)
         return [slice(start, min(start + size, m)) for start in range(0, m, size)]
 
-    def blocks(self) -> Iterator[tuple[slice, Tensor]]:
-        """Yield `(rows, block)` in order. A block is the caller's to change, until the next overwrites it."""
+    def blocks(self, out: Tensor | None = None) -> Iterator[tuple[slice, Tensor]]:
+        """Yield `(rows, block)` in order. A block is the caller's to change, until the next overwrites it.
+
+        With `out`, blocks are its rows, and stay.
+        """
         spans = self.spans()
-        buffer = self.targets.new_empty(spans[0].stop if spans else 0, self.shape[1])
+        buffer = self.targets.new_empty(spans[0].stop if spans and out is None else 0, self.shape[1])
         for rows in spans:
-            block = buffer[: rows.stop - rows.start]
+            block = buffer[: rows.stop - rows.start] if out is None else out[rows]
             if self.sources is None:
                 yield rows, block.copy_(self.targets[rows])
             else:

@@ -1,0 +1,1 @@
+"""Studies and benchmarks. Each runs from the checkout as `python -m experiments.<name>`."""

@@ -1,0 +1,1 @@
+"""Speed and memory, as ratios to peers within one run."""

@@ -1,0 +1,37 @@
+"""Run the benchmarks, and write their tables and the scaling plot. Nothing else should run meanwhile."""
+
+import torch
+
+from experiments.benchmarks import crossovers, oracles, scaling, semidiscrete, sharded, speed, startup
+from experiments.benchmarks.harness import THREADS
+from experiments.report import command_line, write_figure, write_table
+
+BENCHMARKS = {
+    "exact": speed.exact,
+    "entropic": speed.entropic,
+    "losses": speed.losses,
+    "variants": speed.variants,
+    "oracles": oracles.rows,
+    "semidiscrete": semidiscrete.rows,
+    "scaling": scaling.rows,
+    "startup": startup.rows,
+    "sharded": sharded.rows,
+    "crossovers": crossovers.rows,
+}
+
+
+def main() -> None:
+    """The command."""
+    parser = command_line("benchmarks", __doc__)
+    parser.add_argument("--only", nargs="+", choices=BENCHMARKS, default=list(BENCHMARKS))
+    options = parser.parse_args()
+    torch.set_num_threads(THREADS)
+    for name in options.only:
+        table = list(BENCHMARKS[name]())
+        write_table(options.out, name, table)
+        if name == "scaling":
+            write_figure(options.out, name, scaling.figure(table))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,33 @@
+"""Both methods on both sides of each size at which a solver switches."""
+
+import functools
+from collections.abc import Iterator
+from unittest.mock import patch
+
+import torch
+
+import torch_dfot as dfot
+from experiments.benchmarks.harness import knapsack_workload, require_agreement, timed, vertex_workload
+from experiments.report import Row
+from torch_dfot.solvers import entropic, multiscale
+
+_NEVER = 10**9
+
+
+def rows() -> Iterator[Row]:
+    """The time of the method for small sizes, and of the one for large."""
+    for methods, module, constant, build, sizes, eps in [
+        ("whole table / band", multiscale, "DIRECT_TARGETS", vertex_workload, (1000, 3000, 10_000), 0.0),
+        ("shortest paths / warm start and POT", multiscale, "FEW_SOURCES", knapsack_workload, (48, 128, 400), 0.0),
+        ("Newton / Sinkhorn", entropic, "_ALWAYS_NEWTON", knapsack_workload, (64, 200, 600), 0.1),
+    ]:
+        for size in sizes:
+            weights = torch.rand(2, size, generator=torch.Generator().manual_seed(0))
+            call = functools.partial(dfot.solve, *build(size), weights[0], weights[1], eps=eps)
+            with patch.object(module, constant, _NEVER):
+                small = timed(call, 0.5)
+            with patch.object(module, constant, size // 2):
+                large = timed(call, 0.5)
+            require_agreement(small.answer.value, large.answer.value, 1e-7)
+            times = {"first (ms)": 1e3 * small.seconds, "second (ms)": 1e3 * large.seconds}
+            yield {"methods": methods, "switch at": getattr(module, constant), "size": size, **times}

@@ -1,0 +1,78 @@
+"""Workloads, timing and the check that two answers agree."""
+
+import json
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_dfot import oracles
+
+THREADS = 2
+KNAPSACK_WEIGHTS, KNAPSACK_CAPACITY = [3, 5, 7] * 16, 120
+
+
+class Workload(NamedTuple):
+    """The first arguments of `solve`."""
+
+    x: Tensor
+    y: Tensor
+    oracle: oracles.Oracle
+
+
+class Timing(NamedTuple):
+    """The median time of a call, and what it returned."""
+
+    seconds: float
+    answer: Any
+
+
+def vertex_workload(n: int, k: int = 16, d: int = 8, batch: tuple[int, ...] = ()) -> Workload:
+    """K Gaussian vertices of unit length, x ~ N(0.3, I) and y ~ N(0, I), in float64."""
+    generator = torch.Generator().manual_seed(0)
+    vertices = torch.nn.functional.normalize(torch.randn(k, d, dtype=torch.float64, generator=generator))
+    x, y = torch.randn(2, *batch, n, d, dtype=torch.float64, generator=generator)
+    return Workload(x.add_(0.3), y, oracles.Vertices(vertices))
+
+
+def knapsack_workload(n: int) -> Workload:
+    """48 items with log-normal values, so that nearly every decision is distinct."""
+    x, y = torch.randn(2, n, 48, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    return Workload((0.5 * x + torch.linspace(0, 0.3, 48)).exp(), (0.5 * y).exp(), oracles.Knapsack(KNAPSACK_WEIGHTS, KNAPSACK_CAPACITY))
+
+
+def timed(call: Callable[[], Any], budget: float = 1.5) -> Timing:
+    """Repeat a call for `budget` seconds after a warm-up. A first call that is far longer counts as it is."""
+    times: list[float] = []
+    while len(times) < 4 or sum(times[1:]) < budget:
+        start = time.perf_counter()
+        answer = call()
+        times.append(time.perf_counter() - start)
+        if times[0] > 8 * budget:
+            return Timing(times[0], answer)
+    return Timing(statistics.median(times[1:]), answer)
+
+
+def require_agreement(ours: Any, theirs: Any, tolerance: float = 1e-9) -> None:
+    """A time counts only if its answer is right."""
+    ours, theirs = (torch.as_tensor(answer, dtype=torch.float64) for answer in (ours, theirs))
+    torch.testing.assert_close(ours, theirs, rtol=tolerance, atol=0)
+
+
+def comparison(case: str, peer: str, ours: Timing, theirs: Timing, needed: float) -> dict[str, Any]:
+    """A row of a table. `needed` is the least speed-up that we promise."""
+    ratio = theirs.seconds / ours.seconds
+    times = {"ours (ms)": 1e3 * ours.seconds, "peer (ms)": 1e3 * theirs.seconds}
+    return {"case": case, "peer": peer, **times, "speed-up": ratio, "needed": float(needed), "met": ratio >= needed}
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any, environment: dict[str, str] | None = None) -> Any:
+    """Call a function of a module in a new interpreter. Arguments and result travel as JSON."""
+    program = f"import json, {function.__module__} as m; print(json.dumps(m.{function.__name__}(*{arguments!r})))"
+    run = subprocess.run([sys.executable, "-c", program], stdout=subprocess.PIPE, check=True, env=environment)
+    return json.loads(run.stdout.splitlines()[-1])

@@ -1,0 +1,78 @@
+"""Targets that a solver cannot tell apart are solved as one. Ties would otherwise slow every method."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from torch_dfot.distinct import label_rows
+from torch_dfot.kernels import kernel, to_numpy
+from torch_dfot.solvers.certificate import Entries
+from torch_dfot.solvers.table import CostTable
+
+_PROBE_ROWS = 400
+_WORTH_MERGING = 0.95
+
+
+@dataclass(frozen=True)
+class Merged:
+    """Target j lies in row `row[j]` of a smaller problem, or in none (-1)."""
+
+    row: np.ndarray
+    mass: np.ndarray
+
+    @staticmethod
+    def of(row: np.ndarray, b: np.ndarray, count: int) -> "Merged":
+        """Total the masses `b` in `count` rows."""
+        return Merged(row, _total_masses(row, b, count))
+
+    def expand(self, plan: Entries, b: np.ndarray) -> Entries:
+        """The plan for the original targets. Those of one row fill its entries in turn."""
+        starts = np.searchsorted(plan.target, np.arange(len(self.mass) + 1))
+        return Entries(*_expand(self.row, b, starts, plan.source, plan.mass.copy()))
+
+
+def merge_duplicates(table: CostTable, b: np.ndarray) -> tuple[CostTable, Merged] | None:
+    """The table of the distinct targets, if a probe finds enough that repeat."""
+    probe = to_numpy(table.targets[:: len(b) // _PROBE_ROWS + 1])
+    if len(label_rows(probe)[0]) >= _WORTH_MERGING * len(probe):
+        return None
+    first, row = label_rows(to_numpy(table.targets))
+    return table.with_targets(torch.from_numpy(first)), Merged.of(row, b, len(first))
+
+
+@kernel
+def _total_masses(row: np.ndarray, b: np.ndarray, count: int) -> np.ndarray:
+    """By Kahan's summation."""
+    mass, lost = np.zeros(count), np.zeros(count)
+    for j in range(len(b)):
+        r = row[j]
+        if r >= 0:
+            term = b[j] - lost[r]
+            total = mass[r] + term
+            lost[r], mass[r] = (total - mass[r]) - term, total
+    return mass
+
+
+@kernel
+def _expand(
+    row: np.ndarray, b: np.ndarray, starts: np.ndarray, source: np.ndarray, left: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    size, count, current, lost = len(row) + len(source), 0, starts.copy(), np.zeros(len(left))
+    targets, sources, masses = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
+    for j in range(len(row)):
+        r, wanted = row[j], b[j]
+        while r >= 0 and wanted > 0 and current[r] < starts[r + 1]:
+            e = current[r]
+            # The last entry takes whatever rounding has left over.
+            runs_out = e + 1 < starts[r + 1] and left[e] < wanted * (1 - 1e-14)
+            given = left[e] if runs_out else wanted
+            if given > 1e-14 * b[j]:
+                targets[count], sources[count], masses[count] = j, source[e], given
+                count += 1
+            wanted -= max(given, 0.0)
+            current[r] += runs_out
+            term = -given - lost[e]
+            total = left[e] + term
+            lost[e], left[e] = (total - left[e]) - term, total
+    return targets[:count], sources[:count], masses[:count]
