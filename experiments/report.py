@@ -18,8 +18,8 @@ def command_line(name: str, description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def write_table(folder: Path, name: str, rows: Sequence[Row], digits: str = ".3g") -> None:
-    """Write `name.csv` in full precision, and write and print `name.md`."""
+def write_table(folder: Path, name: str, rows: Sequence[Row], digits: str = ".3g", *, show: bool = True) -> None:
+    """Write `name.csv` in full precision, and `name.md`, which is printed too."""
     folder.mkdir(parents=True, exist_ok=True)
     columns = list(dict.fromkeys(column for row in rows for column in row))
     with (folder / f"{name}.csv").open("w", newline="", encoding="utf-8") as file:
@@ -29,7 +29,8 @@ def write_table(folder: Path, name: str, rows: Sequence[Row], digits: str = ".3g
     cells = [columns, ["---"] * len(columns), *([_cell(row.get(c, ""), digits) for c in columns] for row in rows)]
     text = "".join(f"| {' | '.join(line)} |\n" for line in cells)
     (folder / f"{name}.md").write_text(text, encoding="utf-8")
-    print(f"\n{name}\n{text}", flush=True)
+    if show:
+        print(f"\n{name}\n{text}", flush=True)
 
 
 def new_figure(columns: int = 1, rows: int = 1, size: tuple[float, float] = (4.6, 3.6), **options: Any) -> tuple[Figure, Any]:

@@ -48,7 +48,7 @@ class kernel:
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
     """A contiguous CPU array, float64 if floating, so that each kernel compiles for one signature."""
-    if tensor.is_floating_point():
+    if tensor.dtype.is_floating_point and tensor.dtype is not torch.float64:
         tensor = tensor.double()
     return as_stored(tensor)
 
@@ -58,13 +58,16 @@ def as_stored(tensor: Tensor) -> np.ndarray:
     return tensor.contiguous().numpy(force=True)
 
 
-def run_in_chunks(task: Callable[..., object], count: int, work: float, *args: Any) -> None:
+def run_in_chunks(task: Callable[..., object], count: int, work: float, *args: Any, threaded: bool = True) -> None:
     """Call `task(start, stop, *args)` over `range(count)` on `torch.get_num_threads()` threads.
 
     `work` estimates the nanoseconds that one item takes. Chunks are short, because Python
     only sees a Ctrl-C between them.
     """
-    threads = min(torch.get_num_threads(), count, int(count * work / _THREAD_WORK)) or 1
+    if count * work < 2 * _THREAD_WORK:
+        task(0, count, *args)
+        return
+    threads = min(torch.get_num_threads() if threaded else 1, count, int(count * work / _THREAD_WORK)) or 1
     size = max(1, min(-(-count // threads), int(_CHUNK_WORK / max(work, 1))))
     for first in range(0, count, size * threads):
         own, *others = ((at, min(at + size, count)) for at in range(first, count, size)[:threads])

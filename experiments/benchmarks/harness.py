@@ -14,6 +14,7 @@ from torch import Tensor
 from torch_dfot import oracles
 
 THREADS = 2
+_ROUNDS, _NEEDS_NO_WARM_UP = 5, 1.0  # Seconds, the latter.
 KNAPSACK_WEIGHTS, KNAPSACK_CAPACITY = [3, 5, 7] * 16, 120
 
 
@@ -47,15 +48,21 @@ def knapsack_workload(n: int) -> Workload:
 
 
 def timed(call: Callable[[], Any], budget: float = 1.5) -> Timing:
-    """Repeat a call for `budget` seconds after a warm-up. A first call that is far longer counts as it is."""
+    """Repeat a call for `budget` seconds after a warm-up. A long call counts as it is."""
     times: list[float] = []
-    while len(times) < 4 or sum(times[1:]) < budget:
+    while len(times) < 2 or sum(times[1:]) < budget:
         start = time.perf_counter()
         answer = call()
         times.append(time.perf_counter() - start)
-        if times[0] > 8 * budget:
+        if times[0] > _NEEDS_NO_WARM_UP:
             return Timing(times[0], answer)
     return Timing(statistics.median(times[1:]), answer)
+
+
+def race(*calls: Callable[[], Any], budget: float = 0.4) -> list[Timing]:
+    """Time calls in turns, so that a machine whose speed drifts treats them alike."""
+    rounds = [[timed(call, budget) for call in calls] for _ in range(_ROUNDS)]
+    return [Timing(statistics.median(t.seconds for t in own), own[0].answer) for own in zip(*rounds, strict=True)]
 
 
 def require_agreement(ours: Any, theirs: Any, tolerance: float = 1e-9) -> None:

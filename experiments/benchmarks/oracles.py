@@ -9,7 +9,7 @@ import torch
 from scipy.optimize import linprog
 from torch import Tensor
 
-from experiments.benchmarks.harness import KNAPSACK_CAPACITY, KNAPSACK_WEIGHTS, comparison, require_agreement, timed
+from experiments.benchmarks.harness import KNAPSACK_CAPACITY, KNAPSACK_WEIGHTS, comparison, race, require_agreement
 from experiments.report import Row
 from torch_dfot import oracles
 
@@ -30,7 +30,7 @@ def rows() -> Iterator[Row]:
         ("LinearProgram, dense 10×20", oracles.LinearProgram(**dense, sense="max"), "linprog", lambda c: linprog(-c, **dense).x, 10),
     ]:
         costs = torch.tensor(random.lognormal(0, 0.5, (256, oracle.dim or 0)))
-        ours, theirs = timed(functools.partial(oracle, costs)), timed(functools.partial(_loop, solve_one, costs))
+        ours, theirs = race(functools.partial(oracle, costs), functools.partial(_loop, solve_one, costs))
         # OR-Tools stops at a relative gap of 1e-4.
         require_agreement((costs * ours.answer).sum(1), (costs * theirs.answer).sum(1), 1e-4 if peer == "PyEPO" else 1e-9)
         yield comparison(case, peer, ours, theirs, needed)

@@ -13,7 +13,7 @@ import ot
 import torch
 
 import torch_dfot as dfot
-from experiments.benchmarks.harness import Timing, Workload, timed
+from experiments.benchmarks.harness import Workload, timed
 
 # Runs at most this many iterations, and returns the plan.
 Sinkhorn = Callable[[int], Any]
@@ -47,8 +47,8 @@ def pot_exact(table: Table) -> float:
     return float(value)
 
 
-def fastest_sinkhorn(table: Table, eps: float, tol: float, every_library: bool) -> tuple[str, Timing]:
-    """The fastest method that brings the marginals within `tol` in L1, with the regret of its plan.
+def fastest_sinkhorn(table: Table, eps: float, tol: float, every_library: bool) -> tuple[str, Callable[[], Any]]:
+    """The name and the call of the fastest method that brings the marginals within `tol` in L1.
 
     A method gets as many iterations as fit in twice the best time so far.
     """
@@ -63,18 +63,19 @@ def fastest_sinkhorn(table: Table, eps: float, tol: float, every_library: bool) 
             raise ImportError('OTT-JAX is not installed; run: pip install ".[bench]"')
         methods |= {f"OTT-JAX ({name})": _ott_sinkhorn(table, eps, tol, name == "log") for name in ("kernel", "log")}
 
-    best: tuple[str, Timing] = "none", Timing(15.0, math.nan)
+    finishers, best_seconds = [], 30.0
     for name, method in methods.items():
         with warnings.catch_warnings(action="ignore"):
             short, longer = (timed(functools.partial(method, count), budget=0).seconds for count in (10, 30))
-            run = functools.partial(method, 10 + int(40 * best[1].seconds / max(longer - short, short / 10)))
+            run = functools.partial(method, 10 + int(40 * best_seconds / max(longer - short, short / 10)))
             start, plan = time.perf_counter(), np.asarray(run())
             seconds = time.perf_counter() - start
             error = np.abs(plan.sum(1) - table.a).sum() + np.abs(plan.sum(0) - table.b).sum()
             print(f"  {name}: marginal error {error:.1e} after {seconds:.2f} s", flush=True)
-            if error <= tol and (seconds := timed(run).seconds) < best[1].seconds:
-                best = name, Timing(seconds, (plan * table.cost).sum())
-    return best
+            if error <= tol and (seconds := min(seconds, timed(run, 0.5).seconds)) < best_seconds:
+                finishers.append((name, run))
+                best_seconds = seconds
+    return finishers[-1]
 
 
 def _pot_sinkhorn(table: Table, eps: float, tol: float, method: str, backend: str, iterations: int) -> Any:

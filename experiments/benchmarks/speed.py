@@ -1,9 +1,10 @@
 """Whole public calls against the peers, and awkward inputs against plain ones."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from geomloss import SamplesLoss
 from torch import Tensor
@@ -11,12 +12,11 @@ from torch import Tensor
 import torch_dfot as dfot
 from experiments.benchmarks import peers
 from experiments.benchmarks.harness import (
-    Timing,
     Workload,
     comparison,
     knapsack_workload,
+    race,
     require_agreement,
-    timed,
     vertex_workload,
 )
 from experiments.report import Row
@@ -36,20 +36,20 @@ def exact() -> Iterator[Row]:
         ("20, K ≤ 16", vertex_workload(20), "n×m", 0),
     ]:
         table = (peers.full_table if peer == "n×m" else peers.reduced_table)(workload)
-        ours, theirs = _solve(workload), timed(functools.partial(peers.pot_exact, table))
+        ours, theirs = race(_solver(workload), functools.partial(peers.pot_exact, table))
         require_agreement(ours.answer.value, theirs.answer)
         yield comparison(f"exact, {case}", f"POT, {peer}", ours, theirs, needed)
 
     x, y, oracle = workload = vertex_workload(1_000_000)
     vertices = oracle.get_buffer("vertices")
-    ours, theirs = _solve(workload), timed(lambda: [(points @ vertices.T).argmin(1) for points in (x, y)])
+    ours, theirs = race(_solver(workload), lambda: [(points @ vertices.T).argmin(1) for points in (x, y)])
     f, g = ours.answer.source_potentials, ours.answer.target_potentials
     require_agreement(ours.answer.value, f.mean() + g.mean())
     yield comparison("exact, 1,000,000, K = 16", "two torch argmins", ours, theirs, 1 / 3)
 
     x, y, oracle = workload = vertex_workload(128, batch=(64,))
     tables = [peers.full_table(Workload(*pair, oracle)) for pair in zip(x, y, strict=True)]
-    ours, theirs = _solve(workload), timed(lambda: list(map(peers.pot_exact, tables)))
+    ours, theirs = race(_solver(workload), lambda: list(map(peers.pot_exact, tables)))
     require_agreement(ours.answer.value, theirs.answer)
     yield comparison("exact, 64 problems of 128", "a loop over POT", ours, theirs, 5)
 
@@ -61,9 +61,10 @@ def entropic() -> Iterator[Row]:
         ("2,000, all distinct", knapsack_workload(2000), 0.1, True, 1.5),
         ("2,000, all distinct", knapsack_workload(2000), 1.0, True, 0),
     ]:
-        ours = _solve(workload, eps=eps, tol=_TOLERANCE)
-        peer, theirs = peers.fastest_sinkhorn(peers.reduced_table(workload), eps, _TOLERANCE, every_library)
-        require_agreement(ours.answer.regret, theirs.answer, 1e-4)
+        table = peers.reduced_table(workload)
+        peer, run = peers.fastest_sinkhorn(table, eps, _TOLERANCE, every_library)
+        ours, theirs = race(_solver(workload, eps=eps, tol=_TOLERANCE), run)
+        require_agreement(ours.answer.regret, (np.asarray(theirs.answer) * table.cost).sum(), 1e-4)
         yield comparison(f"entropic, {case}, ε = {eps:g}", peer, ours, theirs, needed)
 
 
@@ -79,12 +80,13 @@ def losses() -> Iterator[Row]:
     def pyepo_loss(x: Tensor, y: Tensor) -> Tensor:
         return spo_plus(x, y, best, (y * best).sum(1, keepdim=True))
 
-    def step(loss: Any) -> Timing:
-        return timed(lambda: torch.autograd.grad(loss(x, y), x)[0])
+    def step(loss: Any) -> Callable[[], Tensor]:
+        return lambda: torch.autograd.grad(loss(x, y), x)[0]
 
-    ours, theirs, paired = step(dfot.DFLoss(task.oracle)), step(pyepo_loss), step(dfot.SPOPlusLoss(task.oracle))
+    candidates = dfot.DFLoss(task.oracle), dfot.SPOPlusLoss(task.oracle), pyepo_loss, SamplesLoss()
+    ours, paired, theirs, blind = race(*map(step, candidates))
     torch.testing.assert_close(paired.answer, theirs.answer)
-    yield comparison("DFLoss, batch 256", "GeomLoss's SamplesLoss", ours, step(SamplesLoss()), 5)
+    yield comparison("DFLoss, batch 256", "GeomLoss's SamplesLoss", ours, blind, 5)
     yield comparison("DFLoss, batch 256", "PyEPO's SPO+", ours, theirs, 20)
     yield comparison("SPOPlusLoss, batch 256", "PyEPO's SPO+", paired, theirs, 20)
 
@@ -102,19 +104,21 @@ def variants() -> Iterator[Row]:
         generator = torch.Generator().manual_seed(1)
         a, b = torch.rand(2, len(x), dtype=torch.float64, generator=generator)
         ordered = [points[oracle(points).unique(dim=0, return_inverse=True)[1].argsort()] for points in (x, y)]
-        plain, solve = _solve(workload, eps=eps), functools.partial(_solve, eps=eps)
-        timings = {
-            "robust": solve(workload, mode="robust"),
-            "float32": solve(Workload(x.float(), y.float(), oracle)),
-            "weights": solve(workload, a=a, b=b),
-            "sorted": solve(Workload(ordered[0], ordered[1], oracle)),
-            "10 values": solve(Workload(x, y[torch.randint(10, (len(y),), generator=generator)], oracle)),
-            "integers": solve(Workload(x.round(), y.round(), oracle)),
+        solver = functools.partial(_solver, eps=eps)
+        calls = {
+            "robust": solver(workload, mode="robust"),
+            "float32": solver(Workload(x.float(), y.float(), oracle)),
+            "weights": solver(workload, a=a, b=b),
+            "sorted": solver(Workload(ordered[0], ordered[1], oracle)),
+            "10 values": solver(Workload(x, y[torch.randint(10, (len(y),), generator=generator)], oracle)),
+            "integers": solver(Workload(x.round(), y.round(), oracle)),
         }
+        plain, *others = race(solver(workload), *calls.values(), budget=0.15)
+        timings = dict(zip(calls, others, strict=True))
         require_agreement(timings["sorted"].answer.value, plain.answer.value, 1e-7)
         ratios = {name: timing.seconds / plain.seconds for name, timing in timings.items()}
         yield {"case": case, "plain (ms)": 1e3 * plain.seconds, **ratios}
 
 
-def _solve(workload: Workload, **options: Any) -> Timing:
-    return timed(lambda: dfot.solve(*workload, **options))
+def _solver(workload: Workload, **options: Any) -> Callable[[], dfot.Result]:
+    return functools.partial(dfot.solve, *workload, **options)

@@ -78,8 +78,8 @@ def test_torch_sparse_constraints():
 
 def test_duplicates_are_solved_once_and_progress_shows(monkeypatch, capsys):
     oracle, solved = oracles.LinearProgram(bounds=(0, 1)), []
-    solve_one = oracle.solve_one
-    monkeypatch.setattr(oracle, "solve_one", lambda cost: solved.append(cost) or solve_one(cost))
+    solve = oracle.solve_scaled
+    monkeypatch.setattr(oracle, "solve_scaled", lambda costs: solved.extend(costs) or solve(costs))
     monkeypatch.setattr(external, "_SECONDS_BEFORE_PROGRESS", 0)
     oracle(torch.tensor([[1.0, -1.0], [-1.0, 1.0]]).repeat(50, 1))
     assert len(solved) == 2

@@ -2,10 +2,12 @@
 
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_dfot.distinct import distinct_rows
+from torch_dfot.kernels import kernel, to_numpy
 from torch_dfot.measure import Measure, best_decisions
 from torch_dfot.transport import Transport
 
@@ -23,49 +25,39 @@ class Frame:
     def __init__(self, transport: Transport, seed: int) -> None:
         self.transport, self.problem, self.seed = transport, transport.problem, seed
         grouping, target = self.problem.grouping, self.problem.target
-        needed = transport.shards.sum(target.choice.bincount(target.weights, len(target.decisions))) > 0
-        best = target.decisions[needed]
+        best = target.decisions[transport.shards.sum(target.choice.bincount(target.weights, len(target.decisions))) > 0]
         self.decisions, _ = distinct_rows(torch.cat([grouping.decisions[grouping.mass > 0], best]))
         self.distinct_share = len(best) / self.count(target)  # Decisions for each target point.
         shifted = self.decisions - self.decisions[0]
-        self._varies = shifted.any(0)
+        self._varies = to_numpy(shifted).any(0)
         self.deviations = shifted.sub_(shifted.mean(0)).div_(len(shifted) ** 0.5)
+        self.width = self.deviations.norm().item() or 1.0  # How far a decision typically is from the mean one.
 
         points = self.problem.source.points.double()
-        spread = self.spread(points)
-        self._typical = self._mean(spread, self.problem.source.weights)
+        spread, self._visible, self._radial = self._describe(points)
+        typical = self._mean(spread, self.problem.source.weights)
         # Partly the batch's spread: with two decisions, a point's own would hide how near it is to a tie.
-        self._spread = (spread + self._typical) / 2 if self._typical else torch.ones_like(spread)
+        self._spread = spread.add_(typical).div_(2) if typical else spread.fill_(1.0)
+        self._typical = typical or 1.0
         self.points = points / self._spread
 
     @cached_property
     def target_spread(self) -> float:
         """The mean spread of the target points: the unit of regret."""
-        return self._mean(self.spread(self.problem.targets), self.problem.target.weights) or 1.0
+        return self._mean(self.measure(self.problem.targets)[0], self.problem.target.weights) or 1.0
 
-    @cached_property
-    def width(self) -> float:
-        """How far a decision typically is from the mean decision."""
-        return self.deviations.norm().item() or 1.0
+    def measure(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The spreads (n, 1), and the points without the huge costs of choices that no decision varies."""
+        return self._describe(points)[:2]
 
     def count(self, measure: Measure) -> float:
         """The points with weight, on all ranks."""
         return self.transport.shards.total(int(measure.weights.count_nonzero()))
 
-    def spread(self, points: Tensor) -> Tensor:
-        """(n, 1). It is never far below the point's size, which is where ties leave only rounding."""
-        size = (points * self._varies).norm(dim=1, keepdim=True) * self.width
-        variance = (self._times_covariance(points) * points).sum(1, keepdim=True)
-        return variance.clamp_(min=0).sqrt_().maximum(_ROUNDING * size)
-
-    def without_forbidden(self, points: Tensor) -> Tensor:
-        """Zero the huge costs of choices that no decision varies."""
-        largest = (points * self._varies).abs_().amax(1, keepdim=True)
-        return points.masked_fill(points.abs() > _FORBIDDEN * largest, 0.0)
-
     def decide(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Distinct signed decisions and an index into them. The oracle gets the dtype that it got from the user."""
-        return best_decisions(self.transport.oracle, points.to(self.problem.source.points.dtype))
+        with self.transport.shards.raising_together():
+            return best_decisions(self.transport.oracle, points.to(self.problem.source.points.dtype))
 
     def to_user_units(self, gradient: Tensor) -> Tensor:
         """Weigh the points' gradients, and drop the part that would only rescale a point.
@@ -73,16 +65,55 @@ class Frame:
         Rescaling changes no decision, and a steady pull towards zero collapses a model. The part stays
         where it is most of the gradient: then the way to the right decision leads through zero.
         """
-        points = self.without_forbidden(self.points)
-        radial = self._times_covariance(points)
-        along = (gradient * points).sum(1, keepdim=True) / (radial * points).sum(1, keepdim=True).clamp(min=0.01)
-        alignment = torch.cosine_similarity(gradient, radial, eps=1e-150).abs()[:, None]
-        sideways = ((_KEPT_FROM - alignment) / (_KEPT_FROM - _DROPPED_UP_TO)).clamp_(0, 1)
-        weights = self.problem.source.weights[:, None] * (self._typical or 1.0) / self._spread
-        return torch.addcmul(gradient, along * sideways, radial, value=-1).mul_(weights)
-
-    def _times_covariance(self, points: Tensor) -> Tensor:
-        return torch.linalg.multi_dot([points, self.deviations.T, self.deviations])
+        result = to_numpy(gradient)
+        _drop_radial(result, *map(to_numpy, (self._visible, self._radial, self._spread, self.problem.source.weights)), self._typical)
+        return torch.from_numpy(result).to(gradient.device)
 
     def _mean(self, column: Tensor, weights: Tensor) -> float:
         return self.transport.shards.total((weights @ column).item())
+
+    def _describe(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        few = len(self.deviations) < points.shape[1] / 2 or points.shape[1] > len(points)
+        radial = (points @ self.deviations.T) @ self.deviations if few else points @ self._covariance
+        described = _spreads(to_numpy(points), to_numpy(radial), self._varies, _ROUNDING * self.width)
+        spread, visible = (torch.from_numpy(array).to(points.device) for array in described)
+        return spread, visible, radial
+
+    @cached_property
+    def _covariance(self) -> Tensor:
+        return self.deviations.T @ self.deviations
+
+
+@kernel
+def _spreads(points: np.ndarray, radial: np.ndarray, varies: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray]:
+    spread, visible = np.empty((len(points), 1)), np.empty_like(points)
+    for i in range(len(points)):
+        variance, squares = 0.0, 0.0
+        for c in range(len(varies)):
+            variance += points[i, c] * radial[i, c]
+            squares += points[i, c] ** 2 if varies[c] else 0.0
+        size = np.sqrt(squares)
+        # On a tie, the variance is only rounding.
+        spread[i, 0] = max(np.sqrt(max(variance, 0.0)), floor * size)
+        for c in range(len(varies)):
+            visible[i, c] = points[i, c] if abs(points[i, c]) <= _FORBIDDEN * size else 0.0
+    return spread, visible
+
+
+@kernel
+def _drop_radial(
+    gradient: np.ndarray, points: np.ndarray, radial: np.ndarray, spread: np.ndarray, weights: np.ndarray, typical: float
+) -> None:
+    for i in range(len(points)):
+        pull, variance, overlap, gradient_squares, radial_squares = 0.0, 0.0, 0.0, 0.0, 0.0
+        for c in range(points.shape[1]):
+            pull += gradient[i, c] * points[i, c]
+            variance += radial[i, c] * points[i, c]
+            overlap += gradient[i, c] * radial[i, c]
+            gradient_squares += gradient[i, c] ** 2
+            radial_squares += radial[i, c] ** 2
+        cosine = abs(overlap) / np.sqrt(gradient_squares * radial_squares) if overlap else 0.0
+        dropped = min(max((_KEPT_FROM - cosine) / (_KEPT_FROM - _DROPPED_UP_TO), 0.0), 1.0)
+        along, weight = dropped * pull / max(variance, 0.01 * spread[i, 0] ** 2), weights[i] * typical / spread[i, 0]
+        for c in range(points.shape[1]):
+            gradient[i, c] = weight * (gradient[i, c] - along * radial[i, c])

@@ -23,43 +23,54 @@ class Pairs(NamedTuple):
     share: Tensor
     partners: Tensor
     best: Tensor  # The partners' signed decisions.
+    mass: Tensor  # The mass that faces each partner, on all ranks.
 
 
 def pair_up(frame: Frame) -> Pairs:
     """Split an exact optimistic plan among the points. In any other, a point faces its decision's barycentre."""
     transport, problem = frame.transport, frame.problem
     if transport.eps == 0 and problem.sign > 0:
-        return _nearest_pairs(frame, *transport.plan.entries())
-    index = problem.grouping.index
-    partners = (transport.target_sums / problem.grouping.mass[:, None]).nan_to_num_(0.0, 0.0, 0.0)
+        return _nearest_pairs(frame)
+    mass = problem.grouping.mass
+    live = mass > ROUNDING_MASS
+    partners = transport.target_sums[live] / mass[live, None]
     if problem.sign < 0:
         # Deciding for its worst targets alone makes a point overshoot. The mean target has the same minimiser.
         partners = (partners + transport.target_sums.sum(0)) / 2
-    with transport.shards.raising_together():
-        used = index[problem.source.weights > 0].unique()
-        decisions, choice = frame.decide(partners[used])
-    best = torch.zeros_like(partners).index_copy_(0, used, decisions[choice])
-    point = problem.source.weights.nonzero()[:, 0]
-    return Pairs(point, index[point], partners.new_ones(len(point)), partners, best)
+    decisions, choice = frame.decide(partners)
+    point = (live[problem.grouping.index] & (problem.source.weights > 0)).nonzero()[:, 0]
+    partner = (live.cumsum(0) - 1)[problem.grouping.index[point]]
+    return Pairs(point, partner, mass.new_ones(len(point)), partners, decisions[choice], mass[live])
 
 
-def _nearest_pairs(frame: Frame, source: Tensor, target: Tensor, mass: Tensor) -> Pairs:
-    problem, shards = frame.problem, frame.transport.shards
+def _nearest_pairs(frame: Frame) -> Pairs:
+    problem, gather = frame.problem, frame.transport.shards.gather
+    made, best = to_numpy(problem.grouping.decisions), to_numpy(problem.target.decisions)
+    source, target, mass = map(to_numpy, frame.transport.plan.entries())
     # A cell is the mass that goes from one decision to targets that share a best decision.
-    count = len(problem.target.decisions)
-    key, _ = shards.gather(source * count + problem.target.choice[target])
-    moments, _ = shards.gather(torch.nn.functional.pad(problem.targets[target], (0, 1), value=1.0).mul_(mass[:, None]))
-    cell, label = key.unique(return_inverse=True)
-    moments = moments.new_zeros(len(cell), moments.shape[1]).index_add_(0, label, moments)
-    flow, row, best = moments[:, -1], cell // count, problem.target.decisions[cell % count]
-    partners, change = moments[:, :-1] / flow[:, None], best - problem.grouping.decisions[row]
+    key, mass = gather(source * len(best) + to_numpy(problem.target.choice)[target])[0], gather(mass)[0]
+    cell, flow, partners = _cells(key, mass, gather(to_numpy(problem.targets)[target])[0])
+    row, column = np.divmod(cell, len(best))
 
-    points, own = shards.gather(frame.points)
-    weights, index = shards.gather(problem.source.weights)[0], shards.gather(problem.grouping.index)[0]
-    arrays = map(to_numpy, (points, weights, index, row, flow, change, (partners * change).sum(1)))
-    work = points.numel() * len(cell) / len(problem.grouping.mass)
-    found = run_interruptibly(work, _fill_cells, *arrays, own.start, own.stop, ROUNDING_MASS)
-    return Pairs(*(torch.from_numpy(array).to(points.device) for array in found), partners, best)
+    points, own = gather(to_numpy(frame.points))
+    weights, index = (gather(to_numpy(part))[0] for part in (problem.source.weights, problem.grouping.index))
+    arguments = points, weights, index, row, flow, best[column] - made[row], partners, own.start, own.stop
+    found = run_interruptibly(points.size * len(cell) / len(made), _fill_cells, *arguments, ROUNDING_MASS)
+    return Pairs(*(torch.from_numpy(array).to(frame.points.device) for array in (*found, partners, best[column], flow)))
+
+
+@kernel
+def _cells(key: np.ndarray, mass: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct keys, and the mass and the mean target of each."""
+    cell, flow, mean, last = np.empty_like(key), np.zeros(len(key)), np.zeros_like(targets), -1
+    for e in np.argsort(key, kind="mergesort"):
+        last += last < 0 or key[e] != cell[last]
+        cell[last] = key[e]
+        flow[last] += mass[e]
+        step = mass[e] / flow[last]
+        for c in range(targets.shape[1]):
+            mean[last, c] += step * (targets[e, c] - mean[last, c])
+    return cell[: last + 1], flow[: last + 1], mean[: last + 1]
 
 
 @kernel
@@ -70,7 +81,7 @@ def _fill_cells(
     row: np.ndarray,
     flow: np.ndarray,
     change: np.ndarray,
-    priority: np.ndarray,
+    partners: np.ndarray,
     start: int,
     stop: int,
     rounding: float,
@@ -81,12 +92,12 @@ def _fill_cells(
     size = len(points) + len(row)
     point, partner, share = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
     free, candidate, margin, count = weights.copy(), np.empty_like(members), np.empty(len(points)), 0
-    for cell in np.argsort(priority, kind="mergesort"):
-        candidates, wanted = 0, flow[cell]
+    for cell in np.argsort((partners * change).sum(1), kind="mergesort"):
+        candidates, wanted, changed = 0, flow[cell], np.flatnonzero(change[cell])
         for i in members[first[row[cell]] : first[row[cell] + 1]]:
             if free[i] > rounding:
                 total = 0.0
-                for c in range(points.shape[1]):
+                for c in changed:
                     total += points[i, c] * change[cell, c]
                 candidate[candidates], margin[candidates] = i, total
                 candidates += 1

@@ -12,10 +12,9 @@ _BANK = 1021
 
 def perturbed(frame: Frame) -> Tensor:
     """The score-function estimate of the gradient of `E f(w*(x + σZ))`."""
-    noise, shards = _noise(frame.without_forbidden(frame.points), frame.seed), frame.transport.shards
+    noise, shards = _noise(frame.measure(frame.points)[1], frame.seed), frame.transport.shards
     sigma = noise.new_tensor(_NOISE_SCALES)[:, None, None] / frame.width
-    with shards.raising_together():
-        decisions, choice = frame.decide(frame.points + sigma * torch.stack([noise, -noise]))
+    decisions, choice = frame.decide(frame.points + sigma * torch.stack([noise, -noise]))
     everyone, own = shards.gather(decisions)
     ahead, behind = frame.transport.potentials_at(everyone)[own][choice] / frame.target_spread
     return ((ahead - behind)[..., None] * noise / (2 * sigma)).mean(0)

@@ -20,13 +20,13 @@ def smoothed(frame: Frame) -> Tensor:
     `ŵ(x)` minimises `x·w + μ/2·‖w − mean decision‖²` over the oracle's linear relaxation.
     """
     oracle, pairs, points = frame.transport.oracle, pair_up(frame), frame.points
-    partners = frame.without_forbidden(pairs.partners)[pairs.partner] * (pairs.share[:, None] / frame.target_spread)
+    partners = frame.measure(pairs.partners)[1][pairs.partner] * (pairs.share[:, None] / frame.target_spread)
     faced = torch.zeros_like(points).index_add_(0, pairs.point, partners)
     if len(points) == 0:
         return faced
     # That minimiser is the projection of this point onto the relaxation.
     step = frame.width**2 / _SMOOTHING
-    limit = 1e3 * frame.without_forbidden(points).abs().max().clamp(min=1 / frame.width)
+    limit = 1e3 * frame.measure(points)[1].abs().max().clamp(min=1 / frame.width)
     away = oracle.as_costs(frame.decisions.mean(0) - step * points.clamp(-limit, limit)).cpu().requires_grad_()
     with torch.enable_grad():
         (nearest,) = projection_layer(oracle, points.shape[1])(away, solver_args={"solve_method": "Clarabel"})

@@ -15,10 +15,9 @@ def spo_plus(frame: Frame) -> Tensor:
     """`w*(y) − w*(x − margin·y)` for each point x and its partner y, both at spread 1, times y's spread."""
     pairs = pair_up(frame)
     margin = _MARGIN_IF_REPEATED + frame.distinct_share * (_MARGIN_IF_DISTINCT - _MARGIN_IF_REPEATED)
-    spread = frame.spread(pairs.partners)
-    push = (frame.without_forbidden(pairs.partners) / spread).nan_to_num_(0.0, 0.0, 0.0)
-    with frame.transport.shards.raising_together():
-        rivals, choice = frame.decide(torch.sub(frame.points[pairs.point], push[pairs.partner], alpha=margin))
-    stakes = pairs.share[:, None] * spread[pairs.partner] / frame.target_spread
-    steps = pairs.best[pairs.partner].sub_(rivals[choice]).mul_(stakes)
+    spread, visible = frame.measure(pairs.partners)
+    push = visible.div_(spread).nan_to_num_(0.0).index_select(0, pairs.partner)
+    rivals, choice = frame.decide(frame.points.index_select(0, pairs.point).sub_(push, alpha=margin))
+    stakes = spread[pairs.partner].mul_(pairs.share[:, None] / ((pairs.mass @ spread).item() or 1.0))
+    steps = pairs.best.index_select(0, pairs.partner).sub_(rivals.index_select(0, choice)).mul_(stakes)
     return torch.zeros_like(frame.points).index_add_(0, pairs.point, steps)

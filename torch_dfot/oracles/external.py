@@ -21,17 +21,19 @@ class UnboundedError(ValueError):
 class ExternalOracle(Oracle):
     """Solves each distinct cost vector once, in units that suit the solver, and shows progress."""
 
+    thread_safe = False
+
     def __init__(self, sense: Sense, dim: int | None, progress: bool) -> None:
         super().__init__(sense, dim)
         self.progress = progress
 
-    def solve_one(self, cost: np.ndarray) -> np.ndarray:
-        """The minimiser of one well-scaled cost vector, whatever was solved before."""
+    def solve_scaled(self, costs: np.ndarray) -> np.ndarray:
+        """The minimiser of each well-scaled row of `costs`, whatever was solved before."""
         raise NotImplementedError
 
-    def parallel_work(self, dim: int) -> float:
-        """The nanoseconds that `solve_one` takes, roughly, or 0 if it must stay on the calling thread."""
-        return 0.0
+    def work(self, dim: int) -> float:
+        """The nanoseconds that one solve takes, roughly."""
+        raise NotImplementedError
 
     def minimize(self, costs: Tensor) -> Tensor:
         from tqdm import tqdm
@@ -39,22 +41,31 @@ class ExternalOracle(Oracle):
         rows = to_numpy(costs)
         first, index = label_rows(rows)
         decisions = np.empty((len(first), rows.shape[1]))
-
-        def solve_span(start: int, stop: int) -> None:
-            for position in range(start, stop):
-                decisions[position] = self._solve_in_tiers(rows[first[position]])
-                bar.update()
-
-        with tqdm(
+        bar = tqdm(
             desc=type(self).__name__,
             total=len(first),
             unit="solve",
             leave=False,
             delay=_SECONDS_BEFORE_PROGRESS,
             disable=not self.progress,
-        ) as bar:
-            run_in_chunks(solve_span, len(first), self.parallel_work(rows.shape[1]))
+        )
+
+        def solve_span(start: int, stop: int) -> None:
+            decisions[start:stop] = self._solve_rows(rows[first[start:stop]])
+            bar.update(stop - start)
+
+        with bar:
+            run_in_chunks(solve_span, len(first), self.work(rows.shape[1]), threaded=self.thread_safe)
         return torch.from_numpy(decisions[index]).to(costs.device)
+
+    def _solve_rows(self, costs: np.ndarray) -> np.ndarray:
+        sizes, decisions = np.abs(costs), np.empty_like(costs)
+        largest = sizes.max(1, keepdims=True)
+        plain = _TIER * sizes.min(1, where=sizes > 0, initial=np.inf) >= largest[:, 0]
+        decisions[plain] = self.solve_scaled((costs / np.where(largest > 0, largest, 1.0) * _LARGEST_COST)[plain])
+        for row in np.flatnonzero(~plain):
+            decisions[row] = self._solve_in_tiers(costs[row])
+        return decisions
 
     def _solve_in_tiers(self, cost: np.ndarray) -> np.ndarray:
         """Clip costs that would drown the others, such as those of forbidden choices.
@@ -65,18 +76,18 @@ class ExternalOracle(Oracle):
         largest = size.max()
         while (limit := _TIER * size.min(where=size > limit, initial=np.inf)) < largest:
             try:
-                decision = self.solve_one(cost.clip(-limit, limit) / limit * _LARGEST_COST)
+                decision = self.solve_scaled(cost.clip(-limit, limit)[None] / limit * _LARGEST_COST)[0]
             except UnboundedError:
                 continue
             clipped = np.flatnonzero(size > limit).tolist()
             if all(decision[c] == self._extreme(len(cost), c, np.sign(cost[c])) for c in clipped):
                 return decision
-        return self.solve_one(cost / (largest or 1.0) * _LARGEST_COST)
+        return self.solve_scaled(cost[None] / largest * _LARGEST_COST)[0]
 
     def _extreme(self, dim: int, variable: int, sign: float) -> float:
         if (key := ("extreme", dim, variable, sign)) not in self.cache:
             try:
-                self.cache[key] = self.solve_one(sign * np.eye(1, dim, variable)[0])[variable]
+                self.cache[key] = self.solve_scaled(sign * np.eye(1, dim, variable))[0, variable]
             except UnboundedError:
                 self.cache[key] = np.nan
         return self.cache[key]

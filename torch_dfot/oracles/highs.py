@@ -49,13 +49,15 @@ class HighsProgram:
         if integer.any():
             self._solve_integer(np.zeros(len(integer)), bounded=True)
 
-    def solve(self, cost: np.ndarray) -> np.ndarray:
-        """The best vertex for costs on the polytope's first `dim` variables."""
-        full_cost = np.zeros(len(self._columns))
-        full_cost[: len(cost)] = cost
-        whole = self._solve_integer(full_cost).round() if self._integer.any() else None
-        point = whole if whole is not None and self._integer.all() else self._solve_linear(full_cost, whole)
-        return self._rounder.vertex_at(point)[: len(cost)]
+    def solve(self, costs: np.ndarray) -> np.ndarray:
+        """The best vertex for each row of costs on the polytope's first `dim` variables."""
+        padded, points = np.zeros((2, len(costs), len(self._columns)))
+        padded[:, : costs.shape[1]] = costs
+        some, every = self._integer.any(), self._integer.all()
+        for row, cost in enumerate(padded):
+            whole = self._solve_integer(cost).round() if some else None
+            points[row] = whole if every else self._solve_linear(cost, whole)
+        return self._rounder.vertices_at(points)[:, : costs.shape[1]]
 
     def _solve_linear(self, cost: np.ndarray, whole: np.ndarray | None) -> np.ndarray:
         solver = _pop(self._idle_linear) or self._build(_LINEAR_OPTIONS, np.zeros_like(self._integer))

@@ -35,6 +35,7 @@ class LinearProgram(ExternalOracle):
         tensor([[1.0000, 0.5000]])
     """
 
+    thread_safe = True
     positions: Tensor
     coefficients: Tensor
     row_limits: Tensor
@@ -79,10 +80,10 @@ class LinearProgram(ExternalOracle):
         self.register_buffer("bounds", torch.tensor(limits))
         self.register_buffer("integrality", torch.tensor(integer))
 
-    def solve_one(self, cost: np.ndarray) -> np.ndarray:
-        return self._program(len(cost)).solve(cost)
+    def solve_scaled(self, costs: np.ndarray) -> np.ndarray:
+        return self._program(costs.shape[1]).solve(costs)
 
-    def parallel_work(self, dim: int) -> float:
+    def work(self, dim: int) -> float:
         self._program(dim)  # Built here once, before the threads ask for it.
         return (5_000_000 if self.integrality.any() else 50_000) + 500 * len(self.coefficients)
 

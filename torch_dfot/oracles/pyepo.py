@@ -36,7 +36,13 @@ class PyEPO(ExternalOracle):
         super().__init__("max" if int(model.modelSense) < 0 else "min", model.num_cost, progress)
         self.model = _copy_of(model)
 
-    def solve_one(self, cost: np.ndarray) -> np.ndarray:
+    def work(self, dim: int) -> float:
+        return 100_000 * dim
+
+    def solve_scaled(self, costs: np.ndarray) -> np.ndarray:
+        return np.reshape([self._solve_one(cost) for cost in costs], costs.shape)
+
+    def _solve_one(self, cost: np.ndarray) -> np.ndarray:
         model = _copy_of(self.model)
         model.setObj(self.as_costs(torch.from_numpy(cost)))  # PyEPO would round an array to float32.
         try:

@@ -31,19 +31,20 @@ class VertexRounder:
         self._inverse_squares = 1 / np.where(squares > 0, squares, np.inf)
         self._recompute = functools.lru_cache(_CACHED_ENTRIES // (rows + columns + 32))(self._from_tight_set)
 
-    def vertex_at(self, point: np.ndarray) -> np.ndarray:
-        """The vertex that `point` approximates."""
-        if np.array_equal(point, point.round()):
-            return point + 0.0  # Without any -0.0.
-        polytope, row_size = self._polytope, self._sizes @ np.abs(point)
+    def vertices_at(self, points: np.ndarray) -> np.ndarray:
+        """The vertex that each row of `points` approximates."""
+        vertices, fractional = points + 0.0, (points != points.round()).any(1)  # Adding zero removes any -0.0.
+        points, polytope = points[fractional], self._polytope
         # A variable inherits round-off from the other terms of the rows that it stands in.
-        size = np.abs(point) + (row_size @ self._sizes) * self._inverse_squares
-        fixed = _snap(point, _ROUND_OFF * size, polytope.lower, polytope.upper)
-        fixed[self._integer] = point[self._integer].round()
-        tight = _snap(self._matrix @ point, _ROUND_OFF * (self._sizes @ size), polytope.row_lower, polytope.row_upper)
-        vertex = self._recompute((fixed + 0.0).tobytes(), tight.tobytes())
+        size = np.abs(points) + (np.abs(points) @ self._sizes.T @ self._sizes) * self._inverse_squares
+        fixed = _snap(points, _ROUND_OFF * size, polytope.lower, polytope.upper) + 0.0
+        fixed[:, self._integer] = points[:, self._integer].round() + 0.0
+        tight = _snap(points @ self._matrix.T, _ROUND_OFF * (size @ self._sizes.T), polytope.row_lower, polytope.row_upper)
+        exact = np.reshape([self._recompute(f.tobytes(), t.tobytes()) for f, t in zip(fixed, tight, strict=True)], points.shape)
         # Only a set with a whole line in it has solutions that its tight constraints do not determine.
-        return vertex if (np.abs(vertex - point) <= _SAME_POINT * size).all() else point
+        close = (np.abs(exact - points) <= _SAME_POINT * size).all(1, keepdims=True)
+        vertices[fractional] = np.where(close, exact, points)
+        return vertices
 
     def _from_tight_set(self, fixed_bytes: bytes, tight_bytes: bytes) -> np.ndarray:
         vertex, tight = np.frombuffer(fixed_bytes).copy(), np.frombuffer(tight_bytes)

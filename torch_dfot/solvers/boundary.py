@@ -15,8 +15,8 @@ from torch_dfot.memory import require_memory
 from torch_dfot.solvers.merging import Merged
 from torch_dfot.solvers.table import CostTable
 
-_PROBE_TARGETS = 768
-_PROBE_TARGETS_PER_SOURCE = 32
+_PROBE_SIZE = 6  # Times √(targets·sources), which puts a few dozen probes within each radius.
+_PROBE_ENTRIES = 1 << 23
 _ROUNDING = 1e-9
 # The rows, their merged copy, and the work space of the solver that takes them.
 _BYTES_PER_ENTRY = 32
@@ -38,16 +38,15 @@ def sampling_radius(sample: CostTable, f: np.ndarray, deviations: float) -> np.n
     its boundary within which `deviations`·√n of them lie. It is infinite if there are not that many.
     """
     count, k = sample.shape
-    size = min(count, max(_PROBE_TARGETS, _PROBE_TARGETS_PER_SOURCE * k))
+    size = min(count, int(_PROBE_SIZE * (count * k) ** 0.5), _PROBE_ENTRIES // k)
     if size == 0:
         return np.full(k, np.inf)
     # An odd stride, so that the probe does not lock on to input that alternates.
     cost = to_numpy(sample.with_targets(slice(None, None, (count // size - 1) | 1)).dense())
     distance, members = _boundary_distances(cost, f)
     share = len(cost) / count
-    rank = (deviations * (np.sqrt(members * share) + 0.5)).astype(np.int64)
-    distance.sort(axis=1)
-    return distance[np.arange(k), np.minimum(rank, len(cost))]
+    ranks = (deviations * np.sqrt((members + 1) * share)).astype(np.int64).clip(1, len(cost))
+    return np.array([np.partition(row, rank)[rank] for row, rank in zip(distance, ranks, strict=True)])
 
 
 def contract(table: CostTable, b: np.ndarray, f: np.ndarray, radius: np.ndarray) -> Band:

@@ -18,8 +18,8 @@ from torch_dfot.solvers.warm_start import rough_potentials
 DIRECT_TARGETS = 3000
 DIRECT_TARGETS_PER_SOURCE = 40
 FEW_SOURCES = 128
-_SAMPLE_RATIO = 6
-_DEVIATIONS = 4.0
+_SAMPLE_RATIO = 5
+_DEVIATIONS = 6.0
 
 
 def solve_multiscale(
@@ -51,7 +51,7 @@ def _solve_distinct(
         f = f + shift
         if budget[0] <= 0 or not shards.total(band.capped[plan.target, plan.source].any()):
             return f, band.merged.expand(plan, b)
-        deviations *= 2
+        deviations *= 1.5
 
 
 def solve_whole(

@@ -14,16 +14,16 @@ def thin(b: np.ndarray, ratio: int) -> tuple[np.ndarray, np.ndarray]:
     Heavy targets are all kept. The others are kept in proportion to their weight, along a golden-ratio
     sequence, which is repeatable and as even on sorted or periodic input as on shuffled input.
     """
-    wanted, threshold, heavy = len(b) / ratio, np.inf, -1
+    wanted, threshold = len(b) / ratio, np.inf
     for _ in range(30):
-        light, count = 0.0, 0
+        light, heavy = 0.0, 0
         for weight in b:
             light += weight if weight < threshold else 0.0
-            count += weight >= threshold
-        if count <= heavy + wanted / 20 and heavy >= 0 or light == 0 or count >= wanted:
+            heavy += weight >= threshold
+        if light == 0 or heavy >= wanted or light / (wanted - heavy) > 0.9 * threshold:
             break
-        threshold, heavy = light / (wanted - count), count
-    index, weights, kept, level = np.empty(len(b), np.int64), np.empty(len(b)), 0, 0.0
+        threshold = light / (wanted - heavy)
+    index, weights, kept = np.empty(len(b), np.int64), np.empty(len(b)), 0
     for j in range(len(b)):
         level = j * _GOLDEN - np.floor(j * _GOLDEN)
         if level * threshold < b[j]:
