@@ -1,0 +1,1 @@
+"""The tables and the numerical figures of Liu and Liu, arXiv:2602.02800."""
