@@ -14,7 +14,13 @@ from experiments.report import Row, command_line, write_table
 from torch_dfot.solvers.settings import Mode
 
 _DIM, _SIZE, _REFERENCE_SIZE, _TEST_SIZE, _LEVEL, _PERMUTATIONS = 8, 1000, 4_000_000, 100, 0.05, 99
-_SOLVERS: list[tuple[Mode, float]] = [("optimistic", 0), ("independent", 0), ("robust", 0), ("optimistic", 0.1), ("robust", 0.1)]
+_SOLVERS: list[tuple[Mode, float]] = [
+    ("optimistic", 0),
+    ("independent", 0),
+    ("robust", 0),
+    ("optimistic", 0.1),
+    ("robust", 0.1),
+]
 
 
 def coverage(trials: int) -> Iterator[Row]:
@@ -28,7 +34,14 @@ def coverage(trials: int) -> Iterator[Row]:
             with warnings.catch_warnings(record=True, action="always") as caught:
                 interval = dfot.stats.confidence_interval(x + shift, y, oracle, mode=mode, eps=eps)
             covered, warned = covered + (interval.low <= truth <= interval.high), warned + bool(caught)
-        yield {"shift": shift, "mode": mode, "ε": eps, "distance": truth, "covered": covered / trials, "warned": warned / trials}
+        yield {
+            "shift": shift,
+            "mode": mode,
+            "ε": eps,
+            "distance": truth,
+            "covered": covered / trials,
+            "warned": warned / trials,
+        }
 
 
 def alarms(trials: int) -> Iterator[Row]:
@@ -45,9 +58,17 @@ def alarms(trials: int) -> Iterator[Row]:
     ]
     for name, matters, change in tqdm(changes, "alarms"):
         samples = [(x, change(y)) for x, y in torch.randn(trials, 2, _TEST_SIZE, _DIM)]
-        ours = sum(dfot.stats.drift_test(*pair, oracle, generator=torch.default_generator).p_value <= _LEVEL for pair in samples)
+        ours = sum(
+            dfot.stats.drift_test(*pair, oracle, generator=torch.default_generator).p_value <= _LEVEL
+            for pair in samples
+        )
         blind = sum(_wasserstein_p_value(*pair) <= _LEVEL for pair in samples)
-        yield {"change": name, "changes decisions": matters, "drift_test": ours / trials, "W2 permutation test": blind / trials}
+        yield {
+            "change": name,
+            "changes decisions": matters,
+            "drift_test": ours / trials,
+            "W2 permutation test": blind / trials,
+        }
 
 
 def _wasserstein_p_value(x: Tensor, y: Tensor) -> float:

@@ -33,7 +33,9 @@ def write_table(folder: Path, name: str, rows: Sequence[Row], digits: str = ".3g
         print(f"\n{name}\n{text}", flush=True)
 
 
-def new_figure(columns: int = 1, rows: int = 1, size: tuple[float, float] = (4.6, 3.6), **options: Any) -> tuple[Figure, Any]:
+def new_figure(
+    columns: int = 1, rows: int = 1, size: tuple[float, float] = (4.6, 3.6), **options: Any
+) -> tuple[Figure, Any]:
     """A figure with panels of `size` inches each, and its axes."""
     figure = Figure((size[0] * columns, size[1] * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, **options)

@@ -61,8 +61,12 @@ def check(seed):
         used = plan > 1e-100
         entropy = plan[used] @ (np.log(plan[used]) - np.log(np.outer(mass, b)[used]))
         assert np.abs(plan.sum(0) - b).sum() < 1e-8, f"{name}: the plan's columns are wrong"
-        assert abs((plan * cost).sum() + eps * entropy - value) <= 1e-8 * (size + eps), f"{name}: the plan's objective is not the value"
-    assert abs(value - expected) <= (1e-8 if eps else 1e-9) * size + 1e-11 * eps, f"{name}: {value} against {expected} ({reference})"
+        assert abs((plan * cost).sum() + eps * entropy - value) <= 1e-8 * (size + eps), (
+            f"{name}: the plan's objective is not the value"
+        )
+    assert abs(value - expected) <= (1e-8 if eps else 1e-9) * size + 1e-11 * eps, (
+        f"{name}: {value} against {expected} ({reference})"
+    )
     return reference
 
 

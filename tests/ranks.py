@@ -19,7 +19,12 @@ def run_ranks(function, count, folder):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": str(count), "GLOO_SOCKET_IFNAME": LOOPBACK}
+    shared = {
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(port),
+        "WORLD_SIZE": str(count),
+        "GLOO_SOCKET_IFNAME": LOOPBACK,
+    }
     command = [sys.executable, "-m", "tests.ranks", function.__module__, function.__name__, str(folder)]
     logs = [folder / f"rank{rank}.log" for rank in range(count)]
     processes = []

@@ -99,8 +99,6 @@ CASES = {
     "cvxpy-matching": Case(cvxpy_matching, MATCHINGS[MATCHINGS[:, 1] == 0]),
     "cvxpy-ball": Case(cvxpy_ball, 3 * subsets(3, lambda w: True) - 1.5),
     "pyepo-path": Case(lambda: oracles.PyEPO(pyepo_model("shortestPathModel", (2, 3))), paths(GRID_EDGES, 0, 5), False),
-    "pyepo-knapsack": Case(
-        lambda: oracles.PyEPO(pyepo_model("knapsackModel", [WEIGHTS], [CAPACITY])), PACKINGS, False
-    ),
+    "pyepo-knapsack": Case(lambda: oracles.PyEPO(pyepo_model("knapsackModel", [WEIGHTS], [CAPACITY])), PACKINGS, False),
     "function": Case(lambda: oracles.Function(positive_part, "max"), subsets(3, lambda w: True), False),
 }

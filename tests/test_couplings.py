@@ -41,7 +41,9 @@ def test_every_view_agrees_with_the_dense_plan(mode, eps, seed, kind):
     points, weights = coupling.interpolate(0.3)
     close(weights @ points.sin(), np.einsum("ij,ijc->c", dense, np.sin(0.7 * x[:, None] + 0.3 * y)))
     flows = coupling.flows()
-    made, best = ((problem.oracle(p)[:, None] == listed).all(2).numpy() for p, listed in zip((x, y), flows[:2], strict=True))
+    made, best = (
+        (problem.oracle(p)[:, None] == listed).all(2).numpy() for p, listed in zip((x, y), flows[:2], strict=True)
+    )
     close(flows.mass, made.T @ dense @ best)
 
 
@@ -69,7 +71,12 @@ def test_a_million_points_need_no_dense_array(eps):
     coupling = dfot.solve(x + 1, y, oracles.TopK(1), eps=eps).coupling
     assert_close(coupling.barycenter().mean(0), y.mean(0))
     assert coupling.sample(1000)[0].max() > 900_000
-    for request in (coupling.to_dense, coupling.to_sparse, lambda: coupling.interpolate(0.5), lambda: coupling.conditional(x)):
+    for request in (
+        coupling.to_dense,
+        coupling.to_sparse,
+        lambda: coupling.interpolate(0.5),
+        lambda: coupling.conditional(x),
+    ):
         with pytest.raises(dfot.TooLargeError, match=r"needs [\d,.]+ GB of memory.*use (sample|forecast)"):
             request()
     with pytest.raises(dfot.TooLargeError, match="1,000,000×1,000,000 cost table"):
@@ -103,7 +110,8 @@ def test_the_divergence_of_a_given_coupling(seed, kind):
 
 
 @pytest.mark.parametrize(
-    ("coupling", "message"), [(None, "must have shape"), (np.ones((3, 2)), "must have shape"), (-np.ones((2, 3)), "must be non-negative")]
+    ("coupling", "message"),
+    [(None, "must have shape"), (np.ones((3, 2)), "must have shape"), (-np.ones((2, 3)), "must be non-negative")],
 )
 def test_a_bad_coupling_is_named(coupling, message):
     with pytest.raises(ValueError, match=f"coupling {message}"):

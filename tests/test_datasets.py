@@ -75,7 +75,9 @@ def test_a_spoilt_file_is_named_with_its_cause(table, tmp_path, spoil, cause):
 
 
 @pytest.mark.parametrize(
-    ("content", "cause"), [(PAGE, "HTML"), (archive()[:9000], "cut off"), (archive(weights=[1]), "no array weights")], ids=range(3)
+    ("content", "cause"),
+    [(PAGE, "HTML"), (archive()[:9000], "cut off"), (archive(weights=[1]), "no array weights")],
+    ids=range(3),
 )
 def test_a_spoilt_archive_is_named_with_its_cause(tmp_path, content, cause):
     (tmp_path / "energy_knapsack.npz").write_bytes(content)
@@ -125,7 +127,8 @@ def test_a_download_is_checked_and_cached(server, table, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize(
-    ("status", "withheld", "error", "cause"), [(200, 0, ValueError, "HTML"), (200, 9, OSError, "cut off"), (404, 0, OSError, "404")]
+    ("status", "withheld", "error", "cause"),
+    [(200, 0, ValueError, "HTML"), (200, 9, OSError, "cut off"), (404, 0, OSError, "404")],
 )
 def test_a_failed_download_leaves_nothing(server, tmp_path, status, withheld, error, cause):
     server.content, server.status, server.withheld = PAGE, status, withheld

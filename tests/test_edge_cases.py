@@ -165,7 +165,10 @@ def test_a_forbidden_choice_changes_nothing(mode, eps, m, oracle):
     assert_close(by_solve(*marked, **options), by_solve(x, y, **options))
     assert_close(dfot.spo_cost(*marked, oracle), dfot.spo_cost(x, y, oracle))
     for gradient in ("spo+", "softmax"):
-        with_it, without = gradients(*marked, gradient=gradient, **options), gradients(x, y, gradient=gradient, **options)
+        with_it, without = (
+            gradients(*marked, gradient=gradient, **options),
+            gradients(x, y, gradient=gradient, **options),
+        )
         assert_close(with_it[0][:, 1:], without[0])
     assert gradients(*marked, gradient="perturbed", **options)[0].abs().max() < 1e3
 
@@ -185,7 +188,9 @@ def test_extreme_eps(mode, size):
     x, y, *rest = random_problem(1, "weighted", *size).arguments
     assert_close(by_solve(x, 1e3 * y, *rest, mode, 1e-4), by_solve(x, 1e3 * y, *rest, mode), rtol=0, atol=1e-3)
     for eps in (1e6, 1e15):
-        assert_close(by_solve(x, y, *rest, mode, eps), by_solve(x, y, *rest, "independent"), rtol=0, atol=100 / eps + 1e-11)
+        assert_close(
+            by_solve(x, y, *rest, mode, eps), by_solve(x, y, *rest, "independent"), rtol=0, atol=100 / eps + 1e-11
+        )
 
 
 @every_solver
@@ -209,7 +214,9 @@ def test_a_cap_of_one_iteration(distance, mode, eps, size):
 
 
 @every_solver
-@pytest.mark.parametrize("context", [torch.no_grad, torch.inference_mode, lambda: torch.autocast("cpu", torch.bfloat16)])
+@pytest.mark.parametrize(
+    "context", [torch.no_grad, torch.inference_mode, lambda: torch.autocast("cpu", torch.bfloat16)]
+)
 @pytest.mark.parametrize("gradient", GRADIENTS)
 def test_modes_of_torch_are_left_as_found(mode, eps, context, gradient):
     x, y = normal(200, 30).float().requires_grad_(), normal(200, 30, seed=1).float()
@@ -225,8 +232,16 @@ def test_modes_of_torch_are_left_as_found(mode, eps, context, gradient):
 def test_saved_memory_does_not_grow_with_iterations():
     def saved_bytes(**options):
         sizes = []
-        with torch.autograd.graph.saved_tensors_hooks(lambda tensor: sizes.append(tensor.nbytes), lambda packed: packed):
-            by_loss(normal(50, 5).requires_grad_(), normal(60, 5, seed=1).requires_grad_(), eps=0.01, strict=False, **options)
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda tensor: sizes.append(tensor.nbytes), lambda packed: packed
+        ):
+            by_loss(
+                normal(50, 5).requires_grad_(),
+                normal(60, 5, seed=1).requires_grad_(),
+                eps=0.01,
+                strict=False,
+                **options,
+            )
         return sum(sizes)
 
     assert saved_bytes(max_iter=10) == saved_bytes(max_iter=1000, tol=1e-300) > 0
@@ -252,7 +267,12 @@ def test_a_constant_model_gets_a_gradient(mode, eps, gradient, oracle, level):
 )
 def test_losses_copy_cast_and_load_after_training(build):
     vertices = normal(5, 3).tolist()
-    loss, fresh, x, y = build(oracles.Vertices(vertices)), build(oracles.Vertices(vertices)), normal(9, 3), normal(9, 3, seed=1)
+    loss, fresh, x, y = (
+        build(oracles.Vertices(vertices)),
+        build(oracles.Vertices(vertices)),
+        normal(9, 3),
+        normal(9, 3, seed=1),
+    )
     loss(x.requires_grad_(), y).backward()
     torch.save(loss.state_dict(), file := io.BytesIO())
     fresh.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True), strict=True)

@@ -83,7 +83,11 @@ def test_a_generator_repeats_and_spares_the_global_state(capsys):
 
 def test_streams():
     points = normal(80_000, 2) + MEAN
-    for stream in (iter(points.split(777)), DataLoader(TensorDataset(points), 5000), [part.numpy() for part in points.split(9000)]):
+    for stream in (
+        iter(points.split(777)),
+        DataLoader(TensorDataset(points), 5000),
+        [part.numpy() for part in points.split(9000)],
+    ):
         result = solve_gaussian(stream, tol=0.02)
         assert (result.value - closed_form("optimistic")).abs() < 4 * result.stderr
 

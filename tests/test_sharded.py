@@ -52,7 +52,9 @@ class Pair(torch.nn.Module):
         self.maps = torch.nn.Parameter(normal(2, 3, 8, seed=2))
 
     def forward(self, sources, targets):
-        (x, a), (y, b) = ((points @ weight).split(7, 1) for points, weight in zip((sources, targets), self.maps, strict=True))
+        (x, a), (y, b) = (
+            (points @ weight).split(7, 1) for points, weight in zip((sources, targets), self.maps, strict=True)
+        )
         return x, y, a[:, 0].sigmoid(), b[:, 0].sigmoid()
 
 

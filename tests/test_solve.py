@@ -85,7 +85,9 @@ def test_a_batch_is_its_problems_one_by_one(mode, eps, oracle):
     x, y, a = normal(5, 6, 9), normal(5, 8, 9, seed=1), normal(5, 6, seed=2).relu() + torch.eye(6)[0]
     x[0] = x[0, 0]
     batch = dfot.solve(x, y, oracle, a, None, mode, eps)
-    singles = [dfot.solve(*problem, oracle, weights, None, mode, eps) for *problem, weights in zip(x, y, a, strict=True)]
+    singles = [
+        dfot.solve(*problem, oracle, weights, None, mode, eps) for *problem, weights in zip(x, y, a, strict=True)
+    ]
     for name in ("value", "regret", "source_potentials", "target_potentials"):
         assert_close(getattr(batch, name), torch.stack([getattr(single, name) for single in singles]))
     assert_close(batch.coupling.barycenter(), torch.stack([single.coupling.barycenter() for single in singles]))

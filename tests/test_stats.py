@@ -19,7 +19,9 @@ def test_intervals_cover_a_closed_form(mode, side):
     share, shift = norm.cdf(2 / math.sqrt(2)), torch.tensor([0.0, 2.0])
     truth = math.sqrt(2) * (norm.pdf(0) + side * norm.pdf(norm.ppf(share)))
     intervals = [
-        stats.confidence_interval(normal(400, 2, seed=2 * s) + shift, normal(400, 2, seed=2 * s + 1), SIMPLEX, mode=mode, level=0.8)
+        stats.confidence_interval(
+            normal(400, 2, seed=2 * s) + shift, normal(400, 2, seed=2 * s + 1), SIMPLEX, mode=mode, level=0.8
+        )
         for s in range(150)
     ]
     assert 0.7 < np.mean([interval.low < truth < interval.high for interval in intervals]) < 0.9
@@ -47,7 +49,12 @@ def test_warnings_where_the_methods_do_not_hold():
 
 @pytest.mark.parametrize("scale", [1, 50])
 def test_the_drift_test_keeps_its_level(scale):
-    p = [stats.drift_test(normal(90, 4, seed=2 * s), scale * normal(60, 4, seed=2 * s + 1), SIMPLEX, permutations=199).p_value for s in range(300)]
+    p = [
+        stats.drift_test(
+            normal(90, 4, seed=2 * s), scale * normal(60, 4, seed=2 * s + 1), SIMPLEX, permutations=199
+        ).p_value
+        for s in range(300)
+    ]
     assert 0.12 < np.mean(np.array(p) <= 0.2) < 0.27
 
 

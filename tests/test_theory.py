@@ -63,7 +63,9 @@ def test_the_lift_is_optimal_and_shares_rows_by_weight(problem, mode):
 def test_the_bounds_on_points(problem):
     x, y, oracle, a, b = problem.arguments
     both_ways = dfot.DFLoss(oracle, symmetry="sum")(x, y, a, b)
-    assert ascending(problem.solve().value, both_ways, *(f(x, y, oracle, a, b) for f in (bounds.w1_bound, bounds.tv_bound)))
+    assert ascending(
+        problem.solve().value, both_ways, *(f(x, y, oracle, a, b) for f in (bounds.w1_bound, bounds.tv_bound))
+    )
     assert ascending(problem.solve("robust").value, bounds.robust_bound(x, y, oracle, a, b))
     reweighted = x, x, oracle, a, np.arange(1, len(x) + 1)
     chain = (f(*reweighted) for f in (bounds.w1_bound, bounds.tv_bound, bounds.kl_bound))
@@ -85,7 +87,9 @@ def test_the_bounds_are_their_formulas():
     assert bounds.w1_bound(*problem.arguments) == pytest.approx(width * ot.emd2(a, b, ot.dist(x, y, "euclidean")))
     assert bounds.tv_bound(*problem.arguments, diameter=2) == pytest.approx(2 * pdist(np.r_[x, y]).max())
     assert bounds.kl_bound(*problem.arguments) == np.inf
-    assert bounds.pushforward_bound(*problem.arguments) == pytest.approx(np.sqrt(b @ norms**2 * squared_w2(made, best, a, b)))
+    assert bounds.pushforward_bound(*problem.arguments) == pytest.approx(
+        np.sqrt(b @ norms**2 * squared_w2(made, best, a, b))
+    )
     assert bounds.robust_bound(*problem.arguments) == pytest.approx(width * b @ norms)
 
 
@@ -117,4 +121,6 @@ def test_the_reduced_geodesic_has_constant_speed_and_an_optimal_lift(problem, s,
     assert squared_w2(early.y, late.y, early.b, late.b) == pytest.approx((t - s) ** 2 * whole, abs=1e-9)
     np.testing.assert_allclose(late.to_dense().sum(1), problem.masses[0], atol=1e-12)
     cost = dfot.spo_cost(x, late.y, oracle).numpy()
-    assert late.regret_shares()[0].sum().item() == pytest.approx(highs(problem.masses[0], late.b.numpy(), cost), abs=1e-9)
+    assert late.regret_shares()[0].sum().item() == pytest.approx(
+        highs(problem.masses[0], late.b.numpy(), cost), abs=1e-9
+    )

@@ -77,9 +77,7 @@ def as_weights(value: ArrayLike, name: str, points: Tensor, *, empty: bool = Fal
     weights = as_finite(value, name).to(points.device, torch.float64)
     expected = points.shape[:-1]
     if weights.shape not in (expected, expected[-1:]):
-        raise ValueError(
-            f"{name} must hold one weight per point, shape {tuple(expected)}, got {tuple(weights.shape)}"
-        )
+        raise ValueError(f"{name} must hold one weight per point, shape {tuple(expected)}, got {tuple(weights.shape)}")
     if (weights < 0).any():
         raise ValueError(f"{name} must be non-negative, got {weights.min().item()}")
     if not empty and not (weights > 0).any(-1).all():
@@ -124,9 +122,7 @@ def as_count(value: object, name: str, minimum: int = 1) -> int:
     return int(value)
 
 
-def as_number(
-    value: object, name: str, low: float = 0.0, high: float = math.inf, *, strict: bool = False
-) -> float:
+def as_number(value: object, name: str, low: float = 0.0, high: float = math.inf, *, strict: bool = False) -> float:
     """Return a finite number between `low` and `high`; `strict` excludes both ends."""
     number = value.item() if isinstance(value, Tensor | np.ndarray) and value.ndim == 0 else value
     if isinstance(number, numbers.Real) and not isinstance(number, bool):

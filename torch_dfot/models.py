@@ -25,7 +25,11 @@ class MLP(nn.Module):
 
     def __init__(self, inputs: int, outputs: int, hidden: Sequence[int] = (), residual: bool = False) -> None:
         super().__init__()
-        sizes = [as_count(inputs, "inputs"), *(as_count(size, "hidden") for size in hidden), as_count(outputs, "outputs")]
+        sizes = [
+            as_count(inputs, "inputs"),
+            *(as_count(size, "hidden") for size in hidden),
+            as_count(outputs, "outputs"),
+        ]
         if residual and inputs != outputs:
             raise ValueError(f"residual needs as many inputs as outputs, got {inputs} and {outputs}")
         self.layers = nn.ModuleList(nn.Linear(*pair) for pair in itertools.pairwise(sizes))

@@ -57,7 +57,14 @@ def decision_regions(
     for k, decision in enumerate(decisions):
         inside = image == k
         if inside.mean() > 0.03:
-            ax.text(across[inside].mean(), up[inside].mean(), f"w = {_name(decision)}", ha="center", color="0.3", size="small")
+            ax.text(
+                across[inside].mean(),
+                up[inside].mean(),
+                f"w = {_name(decision)}",
+                ha="center",
+                color="0.3",
+                size="small",
+            )
     for number, (name, cloud) in enumerate(points.items()):
         marker = _MARKERS[number % len(_MARKERS)]
         ax.scatter(*to_numpy(cloud).T, s=16, marker=marker, label=name, edgecolors="white", linewidths=0.4, zorder=3)

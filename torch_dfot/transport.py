@@ -45,7 +45,10 @@ class Transport:
     def potentials_at(self, decisions: Tensor) -> Tensor:
         """The source potential of any signed decisions: what moving mass to each would add to the value."""
         problem = self.problem
-        table, weights = CostTable(problem.targets, problem.grouping.sources_of(decisions, problem.sign)), problem.target.weights
+        table, weights = (
+            CostTable(problem.targets, problem.grouping.sources_of(decisions, problem.sign)),
+            problem.target.weights,
+        )
         return problem.sign * source_potentials(table, weights, self.canonical_g, self.eps, self.shards)
 
     @cached_property

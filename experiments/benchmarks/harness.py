@@ -44,7 +44,11 @@ def vertex_workload(n: int, k: int = 16, d: int = 8, batch: tuple[int, ...] = ()
 def knapsack_workload(n: int) -> Workload:
     """48 items with log-normal values, so that nearly every decision is distinct."""
     x, y = torch.randn(2, n, 48, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    return Workload((0.5 * x + torch.linspace(0, 0.3, 48)).exp(), (0.5 * y).exp(), oracles.Knapsack(KNAPSACK_WEIGHTS, KNAPSACK_CAPACITY))
+    return Workload(
+        (0.5 * x + torch.linspace(0, 0.3, 48)).exp(),
+        (0.5 * y).exp(),
+        oracles.Knapsack(KNAPSACK_WEIGHTS, KNAPSACK_CAPACITY),
+    )
 
 
 def timed(call: Callable[[], Any], budget: float = 1.5) -> Timing:

@@ -25,14 +25,28 @@ def rows() -> Iterator[Row]:
     knapsack_model = knapsackModel([KNAPSACK_WEIGHTS], [KNAPSACK_CAPACITY], backend="ortools")
     for case, oracle, peer, solve_one, needed in [
         ("GridShortestPath, 5×5", grid, "PyEPO", functools.partial(_pyepo, path_model), 100),
-        ("Knapsack, 48 items", oracles.Knapsack(KNAPSACK_WEIGHTS, KNAPSACK_CAPACITY), "PyEPO", functools.partial(_pyepo, knapsack_model), 100),
+        (
+            "Knapsack, 48 items",
+            oracles.Knapsack(KNAPSACK_WEIGHTS, KNAPSACK_CAPACITY),
+            "PyEPO",
+            functools.partial(_pyepo, knapsack_model),
+            100,
+        ),
         ("LinearProgram, 5×5 grid", oracles.LinearProgram(**flows), "linprog", lambda c: linprog(c, **flows).x, 10),
-        ("LinearProgram, dense 10×20", oracles.LinearProgram(**dense, sense="max"), "linprog", lambda c: linprog(-c, **dense).x, 10),
+        (
+            "LinearProgram, dense 10×20",
+            oracles.LinearProgram(**dense, sense="max"),
+            "linprog",
+            lambda c: linprog(-c, **dense).x,
+            10,
+        ),
     ]:
         costs = torch.tensor(random.lognormal(0, 0.5, (256, oracle.dim or 0)))
         ours, theirs = race(functools.partial(oracle, costs), functools.partial(_loop, solve_one, costs))
         # OR-Tools stops at a relative gap of 1e-4.
-        require_agreement((costs * ours.answer).sum(1), (costs * theirs.answer).sum(1), 1e-4 if peer == "PyEPO" else 1e-9)
+        require_agreement(
+            (costs * ours.answer).sum(1), (costs * theirs.answer).sum(1), 1e-4 if peer == "PyEPO" else 1e-9
+        )
         yield comparison(case, peer, ours, theirs, needed)
 
 

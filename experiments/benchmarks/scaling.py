@@ -40,7 +40,9 @@ def figure(table: Sequence[Row]) -> Figure:
     picture, axes = new_figure(2)
     for ax, column in zip(axes, ("seconds", "MB beyond the input"), strict=True):
         for case in dict.fromkeys(row["case"] for row in table if "K = 16" in row["case"]):
-            sizes, values = zip(*((row["n = m"], row[column]) for row in table if row["case"] == case and row[column] > 0), strict=True)
+            sizes, values = zip(
+                *((row["n = m"], row[column]) for row in table if row["case"] == case and row[column] > 0), strict=True
+            )
             ax.loglog(sizes, values, "o-", label=case)
         ax.loglog(sizes, [values[-1] * size / sizes[-1] for size in sizes], ":", color="0.5", label="linear growth")
         ax.set(xlabel="points, n = m", ylabel=column)

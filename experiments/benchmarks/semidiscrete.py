@@ -18,13 +18,17 @@ def rows() -> Iterator[Row]:
     """Both are judged on the same 20 million fresh points. POT's time is that of its first run to pass."""
     x, _, oracle = vertex_workload(20_000)
     law = torch.distributions.Normal(torch.zeros(8), 1.0)
-    ours = timed(lambda: dfot.solve_semidiscrete(x, law, oracle, tol=_TOLERANCE, generator=torch.Generator().manual_seed(0)))
+    ours = timed(
+        lambda: dfot.solve_semidiscrete(x, law, oracle, tol=_TOLERANCE, generator=torch.Generator().manual_seed(0))
+    )
     decisions, mass = ours.answer.decisions, ours.answer.mass
 
     def mass_error(f: torch.Tensor) -> float:
         generator = torch.Generator().manual_seed(1)
         fresh = (torch.randn(_CHUNK, 8, generator=generator) for _ in range(_JUDGING_CHUNKS))
-        counts = torch.stack([(y @ decisions.float().T - f.float()).argmin(1).bincount(minlength=len(f)) for y in fresh])
+        counts = torch.stack(
+            [(y @ decisions.float().T - f.float()).argmin(1).bincount(minlength=len(f)) for y in fresh]
+        )
         return (counts.sum(0) / counts.sum() - mass).abs().sum().item()
 
     our_error, their_error, iterations = mass_error(ours.answer.potentials), np.inf, 10_000
@@ -40,7 +44,9 @@ def rows() -> Iterator[Row]:
             max_iter=iterations,
         )
         theirs, their_error = Timing(time.perf_counter() - start, f), mass_error(torch.tensor(f))
-        print(f"  POT, {iterations:,} iterations: mass error {their_error:.4f} after {theirs.seconds:.1f} s", flush=True)
+        print(
+            f"  POT, {iterations:,} iterations: mass error {their_error:.4f} after {theirs.seconds:.1f} s", flush=True
+        )
         iterations *= 2
     errors = {"our error": our_error, "its error": their_error}
     yield comparison("semi-discrete, K = 16", "ot.semidiscrete", ours, theirs, 20) | errors

@@ -42,12 +42,18 @@ def _rank(rank: int, folder: str) -> None:
     table = []
     for m in (10**5, 10**6):
         x, y, oracle = vertex_workload(m)
-        for case, eps, trains in (("exact", 0.0, False), ("exact, with gradient", 0.0, True), ("ε = 0.01", 0.01, False)):
+        for case, eps, trains in (
+            ("exact", 0.0, False),
+            ("exact, with gradient", 0.0, True),
+            ("ε = 0.01", 0.01, False),
+        ):
             sizes.clear()
             value = dfot.DFLoss(oracle, eps=eps, group="world")(x[rank::_RANKS].requires_grad_(trains), y[rank::_RANKS])
             require_agreement(value.detach(), dfot.solve(x, y, oracle, eps=eps).value)
             share = f"{sum(sizes) / (x.nbytes + y.nbytes):.2%}"
-            table.append({"case": case, "m": m, "collectives": len(sizes), "kB": sum(sizes) / 1e3, "of the data": share})
+            table.append(
+                {"case": case, "m": m, "collectives": len(sizes), "kB": sum(sizes) / 1e3, "of the data": share}
+            )
     if rank == 0:
         Path(folder, "rows.json").write_text(json.dumps(table))
     dist.destroy_process_group()

@@ -30,7 +30,10 @@ class Study:
 
     def distances(self) -> list[Row]:
         """Geometric and decision-focused distances, and the regret of each patient's own change."""
-        values = {f"W{p} on (motor, total)": wasserstein(self.early.features[:, :2], self.late.features[:, :2], p) for p in (1, 2)}
+        values = {
+            f"W{p} on (motor, total)": wasserstein(self.early.features[:, :2], self.late.features[:, :2], p)
+            for p in (1, 2)
+        }
         values |= {mode: self.solve(mode).value.item() for mode in MODES}
         own = self._own_regrets(self.early.costs, self.late)
         values |= {"true pairing, mean": own.mean().item(), "true pairing, median": own.median().item()}
@@ -51,7 +54,13 @@ class Study:
         """The entropic values, their regrets, and the tracked regret of their couplings."""
         results = [(mode, eps, self.solve(mode, eps)) for mode in EXTREMES for eps in STRENGTHS]
         return [
-            {"mode": mode, "ε": eps, "value": r.value.item(), "regret": r.regret.item(), "tracked regret": self._tracked(r.coupling)}
+            {
+                "mode": mode,
+                "ε": eps,
+                "value": r.value.item(),
+                "regret": r.regret.item(),
+                "tracked regret": self._tracked(r.coupling),
+            }
             for mode, eps, r in results
         ]
 
@@ -59,7 +68,10 @@ class Study:
         """The error of the distance between n patients of each day, drawn without replacement."""
         generator, rows = torch.Generator().manual_seed(0), []
         for n in SAMPLE_SIZES:
-            x, y = (day.costs[torch.rand(trials, len(day.costs), generator=generator).argsort(1)[:, :n]] for day in (self.early, self.late))
+            x, y = (
+                day.costs[torch.rand(trials, len(day.costs), generator=generator).argsort(1)[:, :n]]
+                for day in (self.early, self.late)
+            )
             for mode in EXTREMES:
                 errors = (dfot.solve(x, y, self.oracle, mode=mode).value - self.solve(mode).value).abs()
                 deciles = {"10%": errors.quantile(0.1).item(), "90%": errors.quantile(0.9).item()}
@@ -79,7 +91,10 @@ class Study:
     def entropic_interpolations(self) -> Figure:
         """The same guesses as ε grows."""
         return self._panels(
-            [{f"{mode}, ε = {eps:g}": self.solve(mode, eps).coupling.interpolate(0.5) for eps in STRENGTHS} for mode in EXTREMES]
+            [
+                {f"{mode}, ε = {eps:g}": self.solve(mode, eps).coupling.interpolate(0.5) for eps in STRENGTHS}
+                for mode in EXTREMES
+            ]
         )
 
     def regularisation(self) -> Figure:
@@ -88,7 +103,9 @@ class Study:
         for mode, colour in zip(EXTREMES, ("C0", "C3"), strict=True):
             regrets = [self._tracked(self.solve(mode, eps).coupling) for eps in STRENGTHS]
             tracked.semilogx(STRENGTHS, regrets, "o-", color=colour, label=mode)
-        tracked.axhline(self._tracked(self.solve("independent").coupling), color="0.3", linestyle="--", label="independent")
+        tracked.axhline(
+            self._tracked(self.solve("independent").coupling), color="0.3", linestyle="--", label="independent"
+        )
         tracked.set(xlabel="ε", ylabel="mean regret on day 100", title="forecasts for tracked patients")
         tracked.legend()
         dfot.plot.eps_band(self.early.costs, self.late.costs, self.oracle, ax=band).set_title("day 50 against day 150")

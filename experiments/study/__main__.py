@@ -39,7 +39,9 @@ def main() -> None:
             cells = [Cell(task, *pair) for pair in itertools.product(MODELS, chosen)]
             results = list(tqdm(pool.map(run, cells), task, len(cells)))
             write_table(options.out, task.replace(" ", "_"), [summary(runs) for runs in results])
-            write_table(options.out / "runs", task.replace(" ", "_"), [run for runs in results for run in runs], show=False)
+            write_table(
+                options.out / "runs", task.replace(" ", "_"), [run for runs in results for run in runs], show=False
+            )
 
 
 if __name__ == "__main__":

@@ -70,7 +70,9 @@ def _pyepo_spo_plus(oracle: Knapsack) -> Loss:
     from pyepo.func import SPOPlus
     from pyepo.model import knapsackModel
 
-    spo_plus = SPOPlus(knapsackModel([oracle.weights.tolist()], [oracle.capacity.item()], backend="ortools"), processes=1)
+    spo_plus = SPOPlus(
+        knapsackModel([oracle.weights.tolist()], [oracle.capacity.item()], backend="ortools"), processes=1
+    )
 
     def loss(x: Tensor, y: Tensor) -> Tensor:
         best = oracle(y)  # PyEPO expects these to be worked out beforehand.

@@ -33,9 +33,14 @@ def run_cell(cell: Cell, seeds: int, step_share: float) -> list[Row]:
     forecaster = cell.task == "energy forecaster"
     candidates = methods.settings(cell.method, forecaster)
     scores = [_run(cell, setting, _TUNING_SEED, step_share, "validation") for setting in candidates]
-    best = min(zip(candidates, scores, strict=True), key=lambda pair: pair[1]["regret" if forecaster else "distance"])[0]
+    best = min(zip(candidates, scores, strict=True), key=lambda pair: pair[1]["regret" if forecaster else "distance"])[
+        0
+    ]
     described = ", ".join(f"{name} {value}" for name, value in best.items())
-    return [cell._asdict() | {"setting": described, "seed": s} | _run(cell, best, s, step_share, "test") for s in range(seeds)]
+    return [
+        cell._asdict() | {"setting": described, "seed": s} | _run(cell, best, s, step_share, "test")
+        for s in range(seeds)
+    ]
 
 
 def _run(cell: Cell, setting: methods.Setting, seed: int, step_share: float, split: str) -> dict[str, float]:
@@ -54,7 +59,9 @@ def _run(cell: Cell, setting: methods.Setting, seed: int, step_share: float, spl
 
     torch.manual_seed(seed)
     noise_dim = 2 if small else 8
-    model = MLP(8, 1, [] if small else [32]) if forecaster else MLP(noise_dim, held_out[-1].shape[1], [] if small else [64])
+    model = (
+        MLP(8, 1, [] if small else [32]) if forecaster else MLP(noise_dim, held_out[-1].shape[1], [] if small else [64])
+    )
     loss, paired_loss = methods.losses(cell.method, setting, oracle, forecaster)
     optimizer = torch.optim.Adam(model.parameters(), setting["lr"])
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)

@@ -49,7 +49,12 @@ def test_checkpoints_and_early_stopping_follow_its_names(tmp_path, precision):
 def test_extract_geomloss_and_the_figure(tmp_path):
     pytest.importorskip("matplotlib")
     callback = DFEvaluation(
-        SIMPLEX, ["optimistic"], paired=False, extract=lambda module, batch, _: (-batch[1], batch[1]), geomloss=True, figure=True
+        SIMPLEX,
+        ["optimistic"],
+        paired=False,
+        extract=lambda module, batch, _: (-batch[1], batch[1]),
+        geomloss=True,
+        figure=True,
     )
     trainer, y = quiet_trainer(tmp_path, callbacks=[callback]), pairs(21)[1]
     trainer.validate(Regressor(), loader(21), verbose=False)
@@ -61,13 +66,17 @@ def test_extract_geomloss_and_the_figure(tmp_path):
 def test_the_figure_goes_to_tensorboard(tmp_path):
     events = pytest.importorskip("tensorboard.backend.event_processing.event_accumulator")
     logger = TensorBoardLogger(tmp_path)
-    quiet_trainer(tmp_path, callbacks=[DFEvaluation(SIMPLEX, figure=True)], logger=logger).validate(Regressor(), loader(9))
+    quiet_trainer(tmp_path, callbacks=[DFEvaluation(SIMPLEX, figure=True)], logger=logger).validate(
+        Regressor(), loader(9)
+    )
     assert events.EventAccumulator(logger.log_dir).Reload().Tags()["images"] == ["val_df_flow"]
 
 
 def test_mistakes_are_named(tmp_path):
     with pytest.raises(ValueError, match="give each its own"):
-        quiet_trainer(tmp_path, callbacks=[DFEvaluation(SIMPLEX), DFEvaluation(TOP_TWO)]).validate(Regressor(), loader(9))
+        quiet_trainer(tmp_path, callbacks=[DFEvaluation(SIMPLEX), DFEvaluation(TOP_TWO)]).validate(
+            Regressor(), loader(9)
+        )
     with pytest.raises(ValueError, match="found no cost vectors"):
         DFEvaluation(SIMPLEX).on_validation_batch_end(None, None, None, torch.ones(2, 2), 0)
 

@@ -14,7 +14,12 @@ SIMPLEX, TOP_TWO = oracles.TopK(1, "min"), oracles.TopK(2)
 @pytest.mark.parametrize(("mode", "eps"), SOLVERS)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_the_distance_is_that_of_the_whole_epoch(mode, eps, dtype):
-    x, y, b, metric = normal(20, 4).to(dtype), normal(30, 4, seed=1).to(dtype), torch.arange(30), DFDistanceMetric(SIMPLEX, mode, eps)
+    x, y, b, metric = (
+        normal(20, 4).to(dtype),
+        normal(30, 4, seed=1).to(dtype),
+        torch.arange(30),
+        DFDistanceMetric(SIMPLEX, mode, eps),
+    )
     metric.update(x[:3].requires_grad_(), y[:20], b=b[:20])
     assert_close(metric(x[3:], y[20:], b=b[20:]), dfot.solve(x[3:], y[20:], SIMPLEX, None, b[20:], mode, eps).value)
     assert_close(metric.compute(), dfot.solve(x, y, SIMPLEX, None, b, mode, eps).value)
@@ -26,7 +31,11 @@ def test_the_distance_is_that_of_the_whole_epoch(mode, eps, dtype):
 def test_metrics_in_a_collection_keep_their_own_oracles():
     x, y = normal(2, 20, 4)
     metrics = MetricCollection(
-        {f"{kind.__name__}{o.k}": kind(o) for kind in (DFDistanceMetric, NormalizedRegretMetric) for o in (SIMPLEX, TOP_TWO)}
+        {
+            f"{kind.__name__}{o.k}": kind(o)
+            for kind in (DFDistanceMetric, NormalizedRegretMetric)
+            for o in (SIMPLEX, TOP_TWO)
+        }
     )
     for rows in (slice(0, 7), slice(7, 9), slice(9, 20)):
         metrics.update(x[rows], y[rows])

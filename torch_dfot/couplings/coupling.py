@@ -92,7 +92,9 @@ class Coupling:
         """The same matrix as a sparse COO tensor. A target meets every source point of its decision."""
         i, j, mass = self._pairs("the sparse coupling", 80)
         shape = len(self._index), len(self._rows.b)
-        return torch.sparse_coo_tensor(torch.stack([i, j]), mass.to(self._dtype), shape, check_invariants=False).coalesce()
+        return torch.sparse_coo_tensor(
+            torch.stack([i, j]), mass.to(self._dtype), shape, check_invariants=False
+        ).coalesce()
 
     def barycenter(self) -> Tensor:
         """`E[Y | X = x[i]]` for each source point, (n, d)."""

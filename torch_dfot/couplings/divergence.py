@@ -46,7 +46,10 @@ def _entries(coupling: Any, shape: tuple[int, int], device: torch.device) -> tup
     if hasattr(coupling, "tocoo"):
         entries = coupling.tocoo()
         coupling = torch.sparse_coo_tensor(
-            torch.stack([torch.tensor(entries.row), torch.tensor(entries.col)]), entries.data, entries.shape, check_invariants=True
+            torch.stack([torch.tensor(entries.row), torch.tensor(entries.col)]),
+            entries.data,
+            entries.shape,
+            check_invariants=True,
         )
     sparse = isinstance(coupling, Tensor) and coupling.layout != torch.strided
     given = coupling if sparse else as_finite([1.0] * shape[0] if coupling is None else coupling, "coupling")

@@ -46,7 +46,9 @@ def w2_coupling(
                 [5.]])
     """
     decider = TopK(1) if oracle is None else oracle
-    source, target = (measure_of(decider, *cloud)[0].detach() for cloud in checked_clouds(decider, x, y, a, b, batched=False))
+    source, target = (
+        measure_of(decider, *cloud)[0].detach() for cloud in checked_clouds(decider, x, y, a, b, batched=False)
+    )
     targets = _coordinates(features, target.points)
     centre = target.weights @ targets
     embed = functools.partial(_embed, features, centre)

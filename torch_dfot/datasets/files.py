@@ -13,7 +13,9 @@ _TIMEOUT_SECONDS = 30
 _LARGEST_DOWNLOAD = 50_000_000
 
 
-def load_file(path: PathLike | None, name: str, url: str, parse: Callable[[bytes], Data], check: Callable[[bytes], object]) -> Data:
+def load_file(
+    path: PathLike | None, name: str, url: str, parse: Callable[[bytes], Data], check: Callable[[bytes], object]
+) -> Data:
     """Parse the file at `path`; without one, the file `name` in `$DFOT_DATA_DIR` or the cache, else from `url`.
 
     `parse` and `check` raise `ValueError`. A download enters the cache only after `check` has passed.

@@ -58,7 +58,9 @@ class Parkinsons:
         distance = (self.day.round() - as_count(day, "day", 0)).abs()
         near = (distance <= as_count(window, "window", 0)).nonzero()[:, 0]
         if len(near) == 0:
-            raise ValueError(f"day must be within {window} days of a visit, got {day}; the last is on day {self.day.max():.0f}")
+            raise ValueError(
+                f"day must be within {window} days of a visit, got {day}; the last is on day {self.day.max():.0f}"
+            )
         visits = [near[self.patient[near] == patient] for patient in self.patient[near].unique()]
         rows = torch.stack([own[distance[own].argmin()] for own in visits])
         return Snapshot(self.patient[rows], self.features[rows], self.costs[rows])
@@ -90,7 +92,9 @@ def _parse(content: bytes) -> Parkinsons:
     if not content.rstrip(b"\0\x1a").endswith((b"\n", b"\r")) and _ends_short(features):
         raise ValueError("its last row is cut off")
     low, high = features.aminmax(dim=0)
-    return Parkinsons(patient, table[:, 1].contiguous(), features, -(features - low) / (high - low), Vertices(_CARE_PLANS))
+    return Parkinsons(
+        patient, table[:, 1].contiguous(), features, -(features - low) / (high - low), Vertices(_CARE_PLANS)
+    )
 
 
 def _ends_short(features: Tensor) -> bool:

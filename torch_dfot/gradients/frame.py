@@ -66,7 +66,11 @@ class Frame:
         where it is most of the gradient: then the way to the right decision leads through zero.
         """
         result = to_numpy(gradient)
-        _drop_radial(result, *map(to_numpy, (self._visible, self._radial, self._spread, self.problem.source.weights)), self._typical)
+        _drop_radial(
+            result,
+            *map(to_numpy, (self._visible, self._radial, self._spread, self.problem.source.weights)),
+            self._typical,
+        )
         return torch.from_numpy(result).to(gradient.device)
 
     def _mean(self, column: Tensor, weights: Tensor) -> float:
@@ -102,7 +106,12 @@ def _spreads(points: np.ndarray, radial: np.ndarray, varies: np.ndarray, floor: 
 
 @kernel
 def _drop_radial(
-    gradient: np.ndarray, points: np.ndarray, radial: np.ndarray, spread: np.ndarray, weights: np.ndarray, typical: float
+    gradient: np.ndarray,
+    points: np.ndarray,
+    radial: np.ndarray,
+    spread: np.ndarray,
+    weights: np.ndarray,
+    typical: float,
 ) -> None:
     for i in range(len(points)):
         pull, variance, overlap, gradient_squares, radial_squares = 0.0, 0.0, 0.0, 0.0, 0.0

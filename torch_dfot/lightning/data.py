@@ -54,7 +54,9 @@ class TaskDataModule(LightningDataModule):
         raise NotImplementedError
 
     def train_dataloader(self) -> RandomBatches:
-        return RandomBatches(self.draw, self.steps_per_epoch, self.seed, self.trainer.global_rank if self.trainer else 0)
+        return RandomBatches(
+            self.draw, self.steps_per_epoch, self.seed, self.trainer.global_rank if self.trainer else 0
+        )
 
     def val_dataloader(self) -> DataLoader[Any]:
         return DataLoader(TensorDataset(*self.validation), _EVALUATION_BATCH)
@@ -82,7 +84,13 @@ class GridDataModule(TaskDataModule):
     """
 
     def __init__(
-        self, rows: int = 5, cols: int = 5, held_out: int = 8192, batch_size: int = 256, steps_per_epoch: int = 100, seed: int = 0
+        self,
+        rows: int = 5,
+        cols: int = 5,
+        held_out: int = 8192,
+        batch_size: int = 256,
+        steps_per_epoch: int = 100,
+        seed: int = 0,
     ) -> None:
         super().__init__(batch_size, steps_per_epoch, seed)
         self.task, self.held_out = GridTask(rows, cols, seed), as_count(held_out, "held_out")
@@ -108,7 +116,12 @@ class EnergyDataModule(TaskDataModule):
     """
 
     def __init__(
-        self, path: str | None = None, pairs: int | None = None, batch_size: int = 128, steps_per_epoch: int = 100, seed: int = 0
+        self,
+        path: str | None = None,
+        pairs: int | None = None,
+        batch_size: int = 128,
+        steps_per_epoch: int = 100,
+        seed: int = 0,
     ) -> None:
         super().__init__(batch_size, steps_per_epoch, seed)
         self.path, self.pairs = path, None if pairs is None else as_count(pairs, "pairs")
@@ -152,7 +165,13 @@ class ParkinsonsDataModule(TaskDataModule):
     """
 
     def __init__(
-        self, path: str | None = None, early: int = 50, late: int = 150, batch_size: int = 128, steps_per_epoch: int = 50, seed: int = 0
+        self,
+        path: str | None = None,
+        early: int = 50,
+        late: int = 150,
+        batch_size: int = 128,
+        steps_per_epoch: int = 50,
+        seed: int = 0,
     ) -> None:
         super().__init__(batch_size, steps_per_epoch, seed)
         self.path, self.early, self.late = path, as_count(early, "early", 21), as_count(late, "late", 21)

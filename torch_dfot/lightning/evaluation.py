@@ -91,7 +91,13 @@ class DFEvaluation(Callback):
         self._start(trainer.test_dataloaders, pl_module)
 
     def on_validation_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
     ) -> None:
         if self.extract is not None:
             x, y = self.extract(pl_module, batch, outputs)
@@ -135,7 +141,9 @@ class DFEvaluation(Callback):
             if self.geomloss:
                 scores["geomloss"] = _sinkhorn_divergence(x, y)
             # Every rank has the same value; the maximum says so to Lightning without rounding it.
-            module.log_dict({label.format(key): score.to(x.dtype) for key, score in scores.items()}, sync_dist=True, reduce_fx="max")
+            module.log_dict(
+                {label.format(key): score.to(x.dtype) for key, score in scores.items()}, sync_dist=True, reduce_fx="max"
+            )
             if self.figure and not trainer.sanity_checking:
                 folder = Path(trainer.log_dir or trainer.default_root_dir)  # Every rank must ask.
                 if trainer.is_global_zero:

@@ -38,7 +38,9 @@ class PointMetric(Metric):
         """Add source points (n, d) and target points (m, d). Weights count across batches; the default is 1."""
         clouds = checked_clouds(self.oracle, x, y, a, b, batched=False, empty=True)
         for names, (points, weights) in zip(("xa", "yb"), clouds, strict=True):
-            for name, values in zip(names, (points, points.new_ones(len(points)) if weights is None else weights), strict=True):
+            for name, values in zip(
+                names, (points, points.new_ones(len(points)) if weights is None else weights), strict=True
+            ):
                 getattr(self, name).append(values.detach().to(self.device, torch.float64, copy=True).flatten())
         layout = [clouds[0][0].shape[1], result_dtype(x, y) == torch.float64]
         self.layouts.append(torch.tensor(layout, dtype=torch.float64, device=self.device))

@@ -34,7 +34,6 @@ class Function(Oracle):
             decisions = as_finite(self.fn(self.as_costs(costs).clone()), "the result of fn").detach()
         if decisions.shape != costs.shape:
             raise ValueError(
-                f"fn must return one decision per cost vector, shape {tuple(costs.shape)}, "
-                f"got {tuple(decisions.shape)}"
+                f"fn must return one decision per cost vector, shape {tuple(costs.shape)}, got {tuple(decisions.shape)}"
             )
         return decisions.to(costs.device)

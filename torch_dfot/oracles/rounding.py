@@ -39,8 +39,12 @@ class VertexRounder:
         size = np.abs(points) + (np.abs(points) @ self._sizes.T @ self._sizes) * self._inverse_squares
         fixed = _snap(points, _ROUND_OFF * size, polytope.lower, polytope.upper) + 0.0
         fixed[:, self._integer] = points[:, self._integer].round() + 0.0
-        tight = _snap(points @ self._matrix.T, _ROUND_OFF * (size @ self._sizes.T), polytope.row_lower, polytope.row_upper)
-        exact = np.reshape([self._recompute(f.tobytes(), t.tobytes()) for f, t in zip(fixed, tight, strict=True)], points.shape)
+        tight = _snap(
+            points @ self._matrix.T, _ROUND_OFF * (size @ self._sizes.T), polytope.row_lower, polytope.row_upper
+        )
+        exact = np.reshape(
+            [self._recompute(f.tobytes(), t.tobytes()) for f, t in zip(fixed, tight, strict=True)], points.shape
+        )
         # Only a set with a whole line in it has solutions that its tight constraints do not determine.
         close = (np.abs(exact - points) <= _SAME_POINT * size).all(1, keepdims=True)
         vertices[fractional] = np.where(close, exact, points)

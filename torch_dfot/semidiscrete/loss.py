@@ -69,7 +69,10 @@ class SemiDiscreteDFLoss(TransportLoss):
         source, target = measure_of(self.oracle, points, weights), measure_of(self.oracle, drawn)
         shape = len(source.points), self.samples
         target = dataclasses.replace(
-            target, points=drawn.expand(*shape, -1), weights=target.weights.expand(shape), choice=target.choice.expand(shape)
+            target,
+            points=drawn.expand(*shape, -1),
+            weights=target.weights.expand(shape),
+            choice=target.choice.expand(shape),
         )
         problem = reduce(source, target, self.settings.sign)
         batch = TransportBatch(problem, self.oracle, self.settings, start=self._start(problem.grouping.decisions))
@@ -85,4 +88,6 @@ class SemiDiscreteDFLoss(TransportLoss):
         known, f = (tensor.to(decisions.device) for tensor in self._last)
         distinct, label = distinct_rows(torch.cat([known, decisions.flatten(0, 1)]))
         start = f.new_full((len(distinct),), torch.nan).index_copy_(0, label[: len(f)], f)[label[len(f) :]]
-        return start.nan_to_num(f.min().item()).view(decisions.shape[:2]) if start.isnan().sum() < len(start) / 2 else None
+        return (
+            start.nan_to_num(f.min().item()).view(decisions.shape[:2]) if start.isnan().sum() < len(start) / 2 else None
+        )

@@ -120,9 +120,14 @@ def solve_semidiscrete(
         )
 
     chunk = max(_FIRST_SAMPLE, _CHUNK_ENTRIES // points.shape[1])
-    sources, plan_eps = grouping.sources_of(grouping.decisions, settings.sign), math.inf if mode == "independent" else settings.eps
+    sources, plan_eps = (
+        grouping.sources_of(grouping.decisions, settings.sign),
+        math.inf if mode == "independent" else settings.eps,
+    )
     estimator = Estimator(sources, grouping.mass, plan_eps, tol / 20, _CHUNKS_PER_RESERVOIR * chunk)
-    bar = tqdm(desc="semi-discrete", total=min(2 * planned, max_samples), unit="draw", unit_scale=True, disable=not progress)
+    bar = tqdm(
+        desc="semi-discrete", total=min(2 * planned, max_samples), unit="draw", unit_scale=True, disable=not progress
+    )
     drawn = 0
 
     def chunks(count: int) -> Iterator[Tensor]:
@@ -137,7 +142,9 @@ def solve_semidiscrete(
     with bar:
         try:
             while not converged and (room := (max_samples - drawn) // 2) > 1:
-                size = min(2 * fitted if fitted >= planned else min(planned, 4 * fitted or _FIRST_SAMPLE), fitted + room)
+                size = min(
+                    2 * fitted if fitted >= planned else min(planned, 4 * fitted or _FIRST_SAMPLE), fitted + room
+                )
                 estimator = estimator.extended(chunks(size - fitted))
                 pilot, fitted = size < min(planned, fitted + room), size
                 check = chunks(min(size, _PILOT_CHECK if pilot else size, max_samples - drawn))

@@ -17,7 +17,12 @@ _BATCH_ENTRIES = 1 << 22
 
 
 def solve_exact(
-    table: CostTable, a: Tensor, b: Tensor, max_iter: int | None = None, start: Tensor | None = None, shards: Shards = ALONE
+    table: CostTable,
+    a: Tensor,
+    b: Tensor,
+    max_iter: int | None = None,
+    start: Tensor | None = None,
+    shards: Shards = ALONE,
 ) -> Solution:
     """Minimise `⟨P, C⟩` over the plans with marginals `a` (B, K) and `b` (B, m), on the CPU.
 
@@ -57,7 +62,9 @@ def _solve_small(table: CostTable, a: np.ndarray, b: np.ndarray, f: np.ndarray, 
     return f, plan, certify_batch(cost, a, b, f, plan)
 
 
-def _solve_one(table: CostTable, a: np.ndarray, b: np.ndarray, start: np.ndarray | None, limit: int, shards: Shards) -> Part:
+def _solve_one(
+    table: CostTable, a: np.ndarray, b: np.ndarray, start: np.ndarray | None, limit: int, shards: Shards
+) -> Part:
     live = np.flatnonzero(a)
     table, budget = table.with_sources(torch.from_numpy(live)), np.array([limit])
     f, plan = multiscale.solve_multiscale(table, a[live], b, None if start is None else start[live], budget, shards)

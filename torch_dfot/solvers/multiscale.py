@@ -55,7 +55,14 @@ def _solve_distinct(
 
 
 def solve_whole(
-    table: CostTable, a: np.ndarray, b: np.ndarray, start: np.ndarray | None, budget: np.ndarray, shards: Shards, *, cold: bool = False
+    table: CostTable,
+    a: np.ndarray,
+    b: np.ndarray,
+    start: np.ndarray | None,
+    budget: np.ndarray,
+    shards: Shards,
+    *,
+    cold: bool = False,
 ) -> tuple[np.ndarray, Entries]:
     """Solve on the dense table. A `cold` solve takes no shortcut, and keeps its precision beside huge costs."""
     count = int(shards.total(len(b)))

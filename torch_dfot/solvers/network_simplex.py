@@ -13,9 +13,7 @@ _ARCS_PER_ROUND = 2
 _OPTIMAL = 1
 
 
-def network_simplex(
-    cost: np.ndarray, a: np.ndarray, b: np.ndarray, f: np.ndarray, max_pivots: int
-) -> Entries | None:
+def network_simplex(cost: np.ndarray, a: np.ndarray, b: np.ndarray, f: np.ndarray, max_pivots: int) -> Entries | None:
     """Solve on the arcs that `f` favours, add those that price out, and repeat; `f` is updated in place.
 
     Returns None if POT gives up.

@@ -63,7 +63,9 @@ def source_potentials(table: CostTable, b: Tensor, g: Tensor, eps: float, shards
     return least - eps * _logarithm(*shards.sum(sums))
 
 
-def vanishing_rows(table: CostTable, b: Tensor, g: Tensor, eps: float, shards: Shards) -> Iterator[tuple[slice, Tensor]]:
+def vanishing_rows(
+    table: CostTable, b: Tensor, g: Tensor, eps: float, shards: Shards
+) -> Iterator[tuple[slice, Tensor]]:
     """Where sources of vanishing mass would send it: blocks of an (m, K) matrix, columns not yet normalised."""
     least = _least_slack(table, b, g, shards)
     for rows, slack in _slack_blocks(table, b, g):

@@ -75,9 +75,15 @@ def drift_test(
     warn_if_mostly_distinct(target, "y", "the p-value holds, but single decisions' gains and losses are noise")
     decisions, label = distinct_rows(both.decisions)
     used, label = label[both.choice[0]].unique(return_inverse=True)
-    decisions, pooled, own = decisions[used], to_numpy(label.bincount()), to_numpy(label[n:].bincount(minlength=len(used)))
+    decisions, pooled, own = (
+        decisions[used],
+        to_numpy(label.bincount()),
+        to_numpy(label[n:].bincount(minlength=len(used))),
+    )
 
-    require_memory(40 * permutations * len(used), f"{permutations:,} permutations of {len(used):,} decisions", "use fewer")
+    require_memory(
+        40 * permutations * len(used), f"{permutations:,} permutations of {len(used):,} decisions", "use fewer"
+    )
     seed = 0 if generator is None else seed_from(generator)
     counts = np.r_[own[None], np.random.default_rng(seed).multivariate_hypergeometric(pooled, m, permutations)]
     change = counts / m - (pooled - counts) / n

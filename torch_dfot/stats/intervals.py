@@ -80,7 +80,9 @@ def confidence_interval(
     bias = 0.0
     for split in range(_SPLITS):
         halves = zip(_halves(source, 2 * split), _halves(target, 2 * split + (not paired)), strict=True)
-        bias += sum(TransportBatch.between(*pair, oracle, settings).value.item() - value for pair in halves) / (2 * _SPLITS)
+        bias += sum(TransportBatch.between(*pair, oracle, settings).value.item() - value for pair in halves) / (
+            2 * _SPLITS
+        )
 
     radius = NormalDist().inv_cdf((1 + level) / 2) * stderr
     if mode != "independent":

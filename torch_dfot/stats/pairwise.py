@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from torch_dfot.checks import ArrayLike, check_choice, result_dtype
