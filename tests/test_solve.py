@@ -141,5 +141,5 @@ def test_spo_cost_and_spo_loss(seed, kind):
 
 
 def test_an_oracle_with_the_wrong_sense_is_caught():
-    with pytest.raises(ValueError, match="not optimal.*check its sense"):
+    with pytest.raises(ValueError, match=r"not optimal.*check its sense"):
         dfot.solve(normal(9, 3), normal(9, 3, seed=1), oracles.Function(lambda costs: costs > 0, "min"))

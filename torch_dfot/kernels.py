@@ -17,6 +17,9 @@ Result = TypeVar("Result")
 _THREAD_WORK = 1_000_000
 _CHUNK_WORK = 50_000_000
 
+# How to stop each long call that is under way. A Ctrl-C reaches the main thread only, which uses them all.
+_cancels: dict[Future[Any], Callable[[], object]] = {}
+
 
 class kernel:
     """Decorator: compile with Numba at the first call, so that importing the package stays cheap.
@@ -74,11 +77,14 @@ def run_in_chunks(task: Callable[..., object], count: int, work: float, *args: A
         pending = [_pool(os.getpid(), threads - 1).submit(task, *span, *args) for span in others]
         try:
             task(*own, *args)
+            for future in pending:
+                future.result()
+        except KeyboardInterrupt:
+            _cancel(pending)
+            raise
         finally:
             if pending:
                 wait(pending)
-        for future in pending:
-            future.result()
 
 
 @functools.cache
@@ -87,10 +93,12 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="torch_dfot")
 
 
-def run_interruptibly(work: float, task: Callable[..., Result], *args: Any) -> Result:
+def run_interruptibly(
+    work: float, task: Callable[..., Result], *args: Any, cancel: Callable[[], object] | None = None
+) -> Result:
     """Run one indivisible compiled call of about `work` nanoseconds, and stay open to Ctrl-C.
 
-    A long call goes to a daemon thread, which an interrupt leaves behind.
+    A long call goes to a daemon thread. An interrupt ends it by `cancel`, or else leaves it behind.
     """
     if work < _CHUNK_WORK:
         return task(*args)
@@ -102,7 +110,20 @@ def run_interruptibly(work: float, task: Callable[..., Result], *args: Any) -> R
         except BaseException as error:
             outcome.set_exception(error)
 
+    if cancel is not None:
+        _cancels[outcome] = cancel
+        outcome.add_done_callback(_cancels.pop)
     threading.Thread(target=run, daemon=True).start()
-    while not wait([outcome], timeout=0.1).done:
-        pass
+    try:
+        while not wait([outcome], timeout=0.1).done:
+            pass
+    except KeyboardInterrupt:
+        _cancel([] if cancel is None else [outcome])
+        raise
     return outcome.result()
+
+
+def _cancel(futures: list[Future[Any]]) -> None:
+    while wait(futures, timeout=0.01).not_done:
+        for cancel in list(_cancels.values()):
+            cancel()

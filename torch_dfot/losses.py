@@ -1,12 +1,13 @@
 """The distances as training losses."""
 
+import functools
 from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
 from torch_dfot.checks import ArrayLike, check_choice, result_dtype
-from torch_dfot.gradients.dual import differentiable_value
+from torch_dfot.gradients.dual import Surrogate, differentiable_value
 from torch_dfot.gradients.surrogates import Gradient, check_gradient, surrogate_gradient
 from torch_dfot.measure import Measure, checked_measures
 from torch_dfot.oracles.base import Oracle, check_oracle
@@ -14,7 +15,7 @@ from torch_dfot.regret import checked_pairs, decide, finite_result
 from torch_dfot.shards import Group, shards_of
 from torch_dfot.solvers.settings import Backend, Mode, Settings
 from torch_dfot.symmetry import SYMMETRIES, Symmetry, symmetrised
-from torch_dfot.transport import Transport, TransportBatch
+from torch_dfot.transport import TransportBatch
 
 Reduction = Literal["mean", "sum", "none"]
 
@@ -45,12 +46,13 @@ class TransportLoss(OracleLoss):
         self.settings, self.gradient = settings, gradient
         self.register_buffer("noise_seed", torch.zeros((), dtype=torch.int64))
 
-    def _surrogate(self, transport: Transport) -> Tensor:
-        if self.gradient != "perturbed":
-            return surrogate_gradient(self.gradient, 0, transport)
+    def _next_surrogate(self) -> Surrogate:
+        """The gradient rule for one call. All its problems share their noise, so batching changes nothing."""
+        if self.gradient != "perturbed" or not torch.is_grad_enabled():
+            return functools.partial(surrogate_gradient, self.gradient, 0)
         # A buffer, not the global generator: that stays as it was, and a checkpoint resumes the sequence.
         self.noise_seed = self.noise_seed + 1
-        return surrogate_gradient(self.gradient, int(self.noise_seed), transport)
+        return functools.partial(surrogate_gradient, self.gradient, int(self.noise_seed))
 
     def extra_repr(self) -> str:
         return f"mode={self.settings.mode!r}, eps={self.settings.eps}, gradient={self.gradient!r}"
@@ -112,12 +114,12 @@ class DFLoss(TransportLoss):
         """The distance from `x` (n, d) with weights `a` to `y` (m, d) with weights `b`, or a batch of them."""
         shards = shards_of(self.group)
         model, data, batched = checked_measures(self.oracle, x, y, a, b, shards)
-        self.converged = True
+        self.converged, surrogate = True, self._next_surrogate()
 
         def distance(source: Measure, target: Measure) -> Tensor:
             batch = TransportBatch.between(source, target, self.oracle, self.settings, shards)
             self.converged &= batch.solution.converged
-            return differentiable_value(batch, source, target, self._surrogate if source is model else None)
+            return differentiable_value(batch, source, target, surrogate if source is model else None)
 
         values = symmetrised(distance, model, data, self.symmetry)
         return self._reduced(values if batched else values[0], shards.widest(result_dtype(x, y)))

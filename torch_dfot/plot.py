@@ -67,7 +67,8 @@ def decision_regions(
             )
     for number, (name, cloud) in enumerate(points.items()):
         marker = _MARKERS[number % len(_MARKERS)]
-        ax.scatter(*to_numpy(cloud).T, s=16, marker=marker, label=name, edgecolors="white", linewidths=0.4, zorder=3)
+        first, second = to_numpy(cloud).T
+        ax.scatter(first, second, s=16, marker=marker, label=name, edgecolors="white", linewidths=0.4, zorder=3)
     if points:
         ax.legend(fontsize="small")
     ax.set(xlabel="cost 1", ylabel="cost 2", xlim=extent[:2], ylim=extent[2:])
@@ -143,13 +144,14 @@ def density(
         raise ValueError("points must spread in every direction to have a density; scatter them instead") from None
     margin = 3 * np.sqrt(estimate.covariance.diagonal())
     limits = np.c_[data.min(1) - margin, data.max(1) + margin] if extent is None else np.reshape(extent, (-1, 2))
-    grid = np.meshgrid(*(np.linspace(*ends, 300 if len(data) == 1 else 70) for ends in limits))
+    grid = np.meshgrid(*(np.linspace(low, high, 300 if len(data) == 1 else 70) for low, high in limits))
     height, ax = estimate(np.reshape(grid, (len(data), -1))).reshape(grid[0].shape), _axes(ax)
     if len(data) == 1:
         ax.plot(*grid, height, **style)
         ax.set_ylabel("density")
     else:
-        ax.contourf(*grid, height, **{"levels": 12, "cmap": "Blues"} | style)
+        style = {"levels": 12, "cmap": "Blues"} | style
+        ax.contourf(*grid, height, **style)
     return ax
 
 
@@ -197,7 +199,7 @@ def eps_band(
     strengths = gap * np.logspace(-2.5, 1.5, 25) if eps is None else np.sort(to_numpy(as_finite(eps, "eps")), None)
     curves = {mode: [value(mode, as_number(e, "eps", strict=True)) for e in strengths] for mode in exact}
     ax = _axes(ax)
-    ax.fill_between(strengths, *curves.values(), color="0.92")
+    ax.fill_between(strengths, curves["optimistic"], curves["robust"], color="0.92")
     for (mode, curve), colour in zip(curves.items(), ("C3", "C0"), strict=True):
         ax.plot(strengths, curve, color=colour, label=mode)
         ax.axhline(exact[mode], color=colour, linestyle=":", label=f"{mode}, ε = 0")

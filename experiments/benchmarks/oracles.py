@@ -20,7 +20,7 @@ def rows() -> Iterator[Row]:
 
     random, grid = np.random.default_rng(0), oracles.GridShortestPath(5, 5)
     flows = {"A_eq": grid.relaxation(40).matrix.toarray(), "b_eq": grid.relaxation(40).row_upper}
-    dense = {"A_ub": random.uniform(size=(10, 20)), "b_ub": random.uniform(1, 2, 10)}
+    dense: dict[str, Any] = {"A_ub": random.uniform(size=(10, 20)), "b_ub": random.uniform(1, 2, 10)}
     path_model = shortestPathModel((5, 5), backend="ortools")
     knapsack_model = knapsackModel([KNAPSACK_WEIGHTS], [KNAPSACK_CAPACITY], backend="ortools")
     for case, oracle, peer, solve_one, needed in [

@@ -32,10 +32,10 @@ def cones() -> Figure:
         left.text(1.3 * across, 1.2 * up, f"({across:g}, {up:g})", ha="center", va="center")
     left.set(title="four decisions w", xlabel="w₁", ylabel="w₂", xlim=(-1.7, 1.7), ylim=(-1.7, 1.7), aspect="equal")
     dfot.plot.decision_regions(oracle, groups, extent=(-3.4, 3.4, -3.4, 3.4), ax=right)
-    lines = [
-        f"{s} to {t}: W2 = {wasserstein(groups[s], groups[t], 2):.1f}, DF = {dfot.solve(groups[s], groups[t], oracle).value:.2f}"
-        for s, t in ("AB", "BC")
-    ]
+    lines = []
+    for start, end in ("AB", "BC"):
+        pair = groups[start], groups[end]
+        lines.append(f"{start} to {end}: W2 = {wasserstein(*pair, 2):.1f}, DF = {dfot.solve(*pair, oracle).value:.2f}")
     right.set_title("\n".join(lines))
     return picture
 

@@ -91,10 +91,9 @@ def _parse(content: bytes) -> Parkinsons:
         )
     if not content.rstrip(b"\0\x1a").endswith((b"\n", b"\r")) and _ends_short(features):
         raise ValueError("its last row is cut off")
-    low, high = features.aminmax(dim=0)
-    return Parkinsons(
-        patient, table[:, 1].contiguous(), features, -(features - low) / (high - low), Vertices(_CARE_PLANS)
-    )
+    least, most = features.aminmax(dim=0)
+    costs = -(features - least) / (most - least)
+    return Parkinsons(patient, table[:, 1].contiguous(), features, costs, Vertices(_CARE_PLANS))
 
 
 def _ends_short(features: Tensor) -> bool:

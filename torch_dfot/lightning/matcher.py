@@ -71,7 +71,7 @@ class DistributionMatcher(LightningModule):
         """Draw `count` cost vectors from a sampler."""
         if self.noise_dim is None:
             return self.model(count)
-        return self.model(torch.randn(count, self.noise_dim, device=self.device, dtype=self.dtype))
+        return self.model(torch.randn(count, self.noise_dim, device=self.device).to(self.dtype))
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         with seeded(seed_of(self.seed, self.global_rank, self.global_step, batch_idx, 0), self.device):

@@ -1,5 +1,6 @@
 """One feasible set in HiGHS, solved for many objectives."""
 
+import threading
 from typing import Any
 
 import numpy as np
@@ -77,9 +78,16 @@ class HighsProgram:
     def _solve_integer(self, cost: np.ndarray, bounded: bool = False) -> np.ndarray:
         solver = _pop(self._idle_integer) or self._build(_INTEGER_OPTIONS, self._integer)
         solver.clearSolver()
+        cancelled = threading.Event()
+
+        def cancel() -> None:
+            cancelled.set()
+            solver.cancelSolve()
+
         # Always on a thread of its own: HiGHS fixes a thread's worker count at its first solve there.
-        point = run_interruptibly(np.inf, self._run, solver, cost, bounded)
-        self._idle_integer.append(solver)
+        point = run_interruptibly(np.inf, self._run, solver, cost, bounded, cancel=cancel)
+        if not cancelled.is_set():  # A cancelled solver would stop its next solve too.
+            self._idle_integer.append(solver)
         return point
 
     def _run(self, solver: Any, cost: np.ndarray, bounded: bool = False) -> np.ndarray:
@@ -113,6 +121,7 @@ class HighsProgram:
         model.col_lower_, model.col_upper_, model.col_cost_ = polytope.lower, polytope.upper, 0.0 * integer
         if integer.any():
             model.integrality_ = [highspy.HighsVarType(int(flag)) for flag in integer]
+            solver.HandleUserInterrupt = True
         if solver.passModel(model) == highspy.HighsStatus.kError:
             raise ValueError("HiGHS refused the program; check its constraints for huge coefficients or bounds")
         return solver

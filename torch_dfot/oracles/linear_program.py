@@ -143,7 +143,7 @@ def _bounds(bounds: Any) -> np.ndarray:
 
 
 def _integrality(integrality: Any) -> np.ndarray:
-    flags = np.atleast_1d(to_numpy(as_finite(0 if integrality is None else integrality, "integrality")))
+    flags = np.atleast_1d(to_numpy(as_finite([0] if integrality is None else integrality, "integrality")))
     if flags.ndim != 1 or len(flags) == 0 or not np.isin(flags, (0, 1)).all():
         raise ValueError(f"integrality must be 0 or 1, for all variables or for each, got {integrality!r}")
     return flags == 1

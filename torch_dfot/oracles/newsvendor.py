@@ -68,4 +68,5 @@ class Newsvendor(TopK):
         return torch.maximum(underage * shortfall, -overage * shortfall)
 
     def extra_repr(self) -> str:
-        return "underage={:g}, overage={:g}, dim={}".format(*self.unit_costs.tolist(), self.dim)
+        underage, overage = self.unit_costs.tolist()
+        return f"underage={underage:g}, overage={overage:g}, dim={self.dim}"

@@ -78,7 +78,7 @@ class SemiDiscreteDFLoss(TransportLoss):
         batch = TransportBatch(problem, self.oracle, self.settings, start=self._start(problem.grouping.decisions))
         live = batch.solution.f[0].isfinite()
         self._last = problem.grouping.decisions[0, live], batch.solution.f[0, live]
-        values = differentiable_value(batch, source, target, self._surrogate)
+        values = differentiable_value(batch, source, target, self._next_surrogate())
         return self._reduced(values if points.ndim == 3 else values[0], result_dtype(x))
 
     def _start(self, decisions: Tensor) -> Tensor | None:

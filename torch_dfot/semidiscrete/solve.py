@@ -162,8 +162,8 @@ def solve_semidiscrete(
             "raise tol, or pass strict=False and read `converged`"
         )
     tensors = score.value, score.stderr, oracle.as_costs(grouping.decisions), grouping.mass, settings.sign * estimator.f
-    value, stderr, *rest = (finite_result(tensor, result_dtype(x)) for tensor in tensors)
-    return SemiDiscreteResult(value, stderr, converged, score.mass_error, drawn, *rest, estimator)
+    value, stderr, decisions, mass, potentials = (finite_result(tensor, result_dtype(x)) for tensor in tensors)
+    return SemiDiscreteResult(value, stderr, converged, score.mass_error, drawn, decisions, mass, potentials, estimator)
 
 
 def _planned_size(mass: Tensor, tol: float) -> int:
@@ -173,10 +173,10 @@ def _planned_size(mass: Tensor, tol: float) -> int:
 
 
 def _score(estimator: Estimator, fresh: Iterator[Tensor], grouping: Grouping, oracle: Oracle, sign: float) -> _Score:
-    sent, moments, count, centre = torch.zeros_like(grouping.mass), grouping.mass.new_zeros(2), 0, None
+    sent, moments, count, centre = torch.zeros_like(grouping.mass), grouping.mass.new_zeros(2), 0, 0.0
     for points in fresh:
         values = sign * estimator.g(points) + grouping.offsets(measure_of(oracle, points)[0])
-        centre = values.mean() if centre is None else centre
+        centre = centre if count else values.mean().item()
         moments += torch.stack([(values - centre).sum(), (values - centre).square().sum()])
         sent += estimator.plan(points).sum_by_source(points.new_ones(len(points), 1))[:, 0]
         count += len(points)

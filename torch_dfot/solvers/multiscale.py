@@ -106,11 +106,8 @@ def _moves_whole_targets(a: np.ndarray, b: np.ndarray) -> bool:
 
 
 def _shortest_paths(cost: np.ndarray, a: np.ndarray, b: np.ndarray, f: np.ndarray, budget: np.ndarray) -> Entries:
-    try:
-        return Entries(*run_interruptibly(cost.size * max(16, len(a)), shortest_paths, cost, a, b, f, budget))
-    except KeyboardInterrupt:
-        budget[0] = 0  # Stops the kernel that was left behind.
-        raise
+    work, cancel = cost.size * max(16, len(a)), lambda: budget.fill(0)
+    return Entries(*run_interruptibly(work, shortest_paths, cost, a, b, f, budget, cancel=cancel))
 
 
 def _own_part(plan: Entries, own: slice) -> Entries:

@@ -39,6 +39,9 @@ class Point(NamedTuple):
 class SemiDual:
     """Holds the best point found so far, and counts passes over the table against `budget[0]`."""
 
+    point: Point
+    _truncated: Any  # While it is set, a sparse part of the kernel stands in for the whole.
+
     def __init__(
         self, table: CostTable, a: Tensor, b: Tensor, eps: float, f: Tensor, budget: list[int], shards: Shards
     ) -> None:
@@ -158,7 +161,7 @@ class SemiDual:
 
     def _anchor_at(self, f: Tensor) -> None:
         self._anchor = f
-        self._truncated: Any = None
+        self._truncated = None
         if self._kernel is not None:
             self._peak = torch.empty_like(self.b)
             for rows, _, peak in self._fresh_blocks():
@@ -197,7 +200,7 @@ class SemiDual:
             overlap.addmm_(root.T, root)
         overlap = self.shards.sum(overlap).mul_(scaling).mul_(scaling[:, None]).fill_diagonal_(0)
         # Products of smaller entries would be subnormal, which is slow.
-        overlap = torch.nn.functional.threshold_(overlap, 1e-40, 0.0)
+        torch.threshold_(overlap, 1e-40, 0.0)
         return torch.diag(overlap.sum(1)) - overlap
 
 

@@ -193,7 +193,7 @@ def _push(
         found = np.int32(0)  # The slot of j at this node, plus one.
         for slot in range(size[node]):
             found += np.int32(slot + 1) if member[node, slot] == j else np.int32(0)
-        slot = found - 1 if found else size[node]
+        slot = int(found) - 1 if found else size[node]
         if not found:
             member[node, slot], held[node, slot] = j, 0.0
             size[node] += 1

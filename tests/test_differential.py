@@ -1,0 +1,10 @@
+import pytest
+
+from tests.differential import check
+
+SEEDS_THAT_FOUND_A_FAULT = []
+
+
+@pytest.mark.parametrize("seed", [*range(40), *SEEDS_THAT_FOUND_A_FAULT])
+def test_a_seeded_problem_agrees_with_its_reference(seed):
+    assert check(seed) in ("HiGHS", "POT, exact", "POT, entropic", "duality")
