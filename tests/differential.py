@@ -38,6 +38,8 @@ def check(seed):
         problem.b = random.lognormal(0, 8, len(problem.y))
     mode, scale = random.choice(["optimistic", "robust"]), 2.0 ** random.choice([0, 0, -40, 40, -300, 300])
     eps = random.choice([0, 0, 0, 0, 0, 0, 1e-7, 1e-3, 0.05, 1, 1e4])
+    if random.random() < 0.1:
+        problem.a = random.lognormal(0, 8, len(problem.x))
     x, y, oracle, given_a, given_b = problem.arguments
     result = dfot.solve(scale * x, scale * y, oracle, given_a, given_b, str(mode), scale * eps)
     sign, (a, b) = -1 if mode == "robust" else 1, problem.masses

@@ -150,8 +150,7 @@ def density(
         ax.plot(*grid, height, **style)
         ax.set_ylabel("density")
     else:
-        style = {"levels": 12, "cmap": "Blues"} | style
-        ax.contourf(*grid, height, **style)
+        ax.contourf(*grid, height, levels=style.pop("levels", 12), cmap=style.pop("cmap", "Blues"), **style)
     return ax
 
 

@@ -16,11 +16,6 @@ LEAST_EXPONENT = -300.0
 class Plan(ABC):
     """A K×m matrix `P` of masses. Only `entries` may take memory of that order."""
 
-    @property
-    @abstractmethod
-    def entry_count(self) -> int:
-        """How many entries `entries` returns at most."""
-
     @abstractmethod
     def entries(self) -> tuple[Tensor, Tensor, Tensor]:
         """The positive entries, as (source, target, mass)."""
@@ -58,10 +53,6 @@ class SparsePlan(Plan):
     def __getitem__(self, problem: int) -> "SparsePlan":
         return SparsePlan(self.source[problem], self.target[problem], self.mass[problem], self.shape)
 
-    @property
-    def entry_count(self) -> int:
-        return len(self.mass)
-
     def entries(self) -> tuple[Tensor, Tensor, Tensor]:
         positive = self.mass > 0
         return self.source[positive], self.target[positive], self.mass[positive]
@@ -97,10 +88,6 @@ class ProductPlan(Plan):
 
     a: Tensor
     b: Tensor
-
-    @property
-    def entry_count(self) -> int:
-        return len(self.a) * len(self.b)
 
     def entries(self) -> tuple[Tensor, Tensor, Tensor]:
         return _positive_entries(torch.outer(self.a, self.b))
@@ -145,10 +132,6 @@ class GibbsPlan(Plan):
         for rows, kernel, _ in self.kernel_blocks():
             kernel.mul_(scaling)
             yield rows, kernel.mul_((self.b[rows] / kernel.sum(1))[:, None])
-
-    @property
-    def entry_count(self) -> int:
-        return len(self.anchor) * len(self.b)
 
     def entries(self) -> tuple[Tensor, Tensor, Tensor]:
         return _positive_entries(self.rows(torch.arange(len(self.anchor), device=self.b.device)))

@@ -30,14 +30,15 @@ def shortest_paths(
     excess = _assign(cost, a, b, f, member, held, size, arc, via)
 
     distance, pending = np.empty(k_count), np.empty(k_count)
-    parent, reached = np.empty(k_count, np.int64), np.empty(k_count, np.int64)
+    parent, reached, slot_of = np.empty(k_count, np.int64), np.empty(k_count, np.int64), np.empty(k_count, np.int64)
     for start in range(k_count):
         while excess[start] > MASS_ROUNDING and budget[0] > 0:
             end = _search(start, cost, f, excess, member, held, size, arc, via, distance, pending, parent, reached)
             if end < 0:
                 break
             budget[0] -= 1
-            _push(start, end, cost, excess, member, held, size, arc, via, parent)
+            _shorten(start, end, member, via, parent, slot_of)
+            _push(start, end, cost, excess, member, held, size, arc, via, parent, slot_of)
     return _collect(m, member, held, size)
 
 
@@ -163,6 +164,27 @@ def _refresh(
 
 
 @kernel
+def _shorten(
+    start: int, end: int, member: np.ndarray, via: np.ndarray, parent: np.ndarray, slot_of: np.ndarray
+) -> None:
+    """Note the slot that each node of the path takes from, and let no target move twice.
+
+    A sliver of a target on the way would limit the push, be refilled by it, and limit the next one too.
+    """
+    node = end
+    while node != start:
+        earlier = parent[node]
+        slot_of[node] = via[earlier, node]
+        j = member[earlier, slot_of[node]]
+        while earlier != start:
+            giver = parent[earlier]
+            if member[giver, via[giver, earlier]] == j:
+                parent[node], slot_of[node] = giver, via[giver, earlier]
+            earlier = giver
+        node = parent[node]
+
+
+@kernel
 def _push(
     start: int,
     end: int,
@@ -174,16 +196,16 @@ def _push(
     arc: np.ndarray,
     via: np.ndarray,
     parent: np.ndarray,
+    slot_of: np.ndarray,
 ) -> None:
     """Move as much mass as the path from `start` to `end` allows."""
     amount, node = min(excess[start], -excess[end]), end
     while node != start:
-        amount = min(amount, held[parent[node], via[parent[node], node]])
+        amount = min(amount, held[parent[node], slot_of[node]])
         node = parent[node]
     node = end
     while node != start:
-        giver = parent[node]
-        source_slot = via[giver, node]
+        giver, source_slot = parent[node], slot_of[node]
         j, available = member[giver, source_slot], held[giver, source_slot]
         moved = available if available - amount < MASS_ROUNDING / 16 else amount
         held[giver, source_slot] -= moved
