@@ -7,6 +7,8 @@ from torch import Tensor, nn
 
 from torch_dfot.checks import as_count
 
+__all__ = ["MLP"]
+
 
 class MLP(nn.Module):
     """A ReLU network from (n, inputs) to (n, outputs), or item by item from (n, items, inputs) to (n, items·outputs).

@@ -1,0 +1,73 @@
+"""What each released version offered still works, and what it stored still opens."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import torch_dfot as dfot
+from tests.compatibility.surface import MODULES, surface
+from tests.registry import CASES
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/signatures.json"))
+every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+
+
+def split(parameters):
+    star = parameters.index("*") if "*" in parameters else len(parameters)
+    return parameters[:star], parameters[star + 1 :]
+
+
+def accepts_the_same_calls(new, old):
+    (positional, keywords), (old_positional, old_keywords) = split(new), split(old)
+    added = {*positional, *keywords} - set(old)
+    in_order = [name for name in old_positional if not name.startswith("**")]
+    return (
+        positional[: len(in_order)] == in_order
+        and {*old_positional, *old_keywords} <= set(new)
+        and all("=" in name or name.startswith("*") for name in added)
+    )
+
+
+def test_what_counts_as_a_break():
+    old = ["x", "eps=0.0", "*", "tol=1"]
+    assert accepts_the_same_calls(["x", "eps=0.0", "more=1", "*", "other=2", "tol=1"], old)
+    for new in (["x", "more=1", *old[1:]], ["x", "eps=1.0", "*", "tol=1"], [*old, "required"], old[:2]):
+        assert not accepts_the_same_calls(new, old)
+
+
+@every_release
+@pytest.mark.parametrize("module", MODULES)
+def test_every_name_keeps_its_signature(release, module):
+    if module.endswith("lightning"):
+        pytest.importorskip("lightning")
+    recorded, today = json.loads((release / "signatures.json").read_text()), surface(module)
+    own = {key.partition(":")[2]: old for key, old in recorded.items() if key.partition(":")[0] == module}
+    assert own.keys() <= today.keys()
+    assert [name for name, old in own.items() if old is not None and not accepts_the_same_calls(today[name], old)] == []
+
+
+@every_release
+def test_every_state_dict_loads_whole(release, subtests):
+    for name, record in torch.load(release / "losses.pt", weights_only=True).items():
+        with subtests.test(name):
+            loss = dfot.DFLoss(CASES[name].build(), gradient="perturbed")
+            for buffer in loss.buffers():
+                buffer.zero_()
+            loss.load_state_dict(record["state"], strict=True)
+            assert loss.noise_seed == 1
+            torch.testing.assert_close(loss(record["x"], record["y"]), record["value"])
+
+
+@every_release
+def test_a_run_resumes_from_its_config_and_checkpoint(release, tmp_path):
+    pytest.importorskip("lightning")
+    stored = ["--config", release / "config.yaml", "--ckpt_path", release / "last.ckpt"]
+    command = [sys.executable, "-m", "torch_dfot.cli", "fit", *stored, "--trainer.max_steps=4"]
+    subprocess.run(command, cwd=tmp_path, check=True, timeout=600)
+    checkpoint = torch.load(next(tmp_path.rglob("last.ckpt")), weights_only=True)
+    assert checkpoint["optimizer_states"][0]["state"][0]["step"] == 4
+    assert [path.name for path in tmp_path.rglob("epoch=*")] == ["epoch=1-step=4.ckpt"]
