@@ -2,6 +2,7 @@
 
 import math
 import time
+from operator import itemgetter
 from typing import NamedTuple
 
 import torch
@@ -28,14 +29,16 @@ class Cell(NamedTuple):
 
 
 def run_cell(cell: Cell, seeds: int, step_share: float) -> list[Row]:
-    """Choose a setting on the validation data, then train with it from each seed and score on the test data."""
+    """Choose the best setting on the validation data and try it with twice the batch; then train from each seed."""
     torch.set_num_threads(1)
     forecaster = cell.task == "energy forecaster"
-    candidates = methods.settings(cell.method, forecaster)
-    scores = [_run(cell, setting, _TUNING_SEED, step_share, "validation") for setting in candidates]
-    best = min(zip(candidates, scores, strict=True), key=lambda pair: pair[1]["regret" if forecaster else "distance"])[
-        0
-    ]
+    criterion = "regret" if forecaster else "distance"
+
+    def tried(setting: methods.Setting) -> tuple[float, methods.Setting]:
+        return _run(cell, setting, _TUNING_SEED, step_share, "validation")[criterion], setting
+
+    leader = min(map(tried, methods.settings(cell.method, forecaster)), key=itemgetter(0))
+    _, best = min(leader, tried(leader[1] | {"batch": "doubled"}), key=itemgetter(0))
     described = ", ".join(f"{name} {value}" for name, value in best.items())
     return [
         cell._asdict() | {"setting": described, "seed": s} | _run(cell, best, s, step_share, "test")
@@ -55,6 +58,8 @@ def _run(cell: Cell, setting: methods.Setting, seed: int, step_share: float, spl
     data.setup("fit")
     if cell.method == "cvxpylayers":
         data.batch_size, steps = _SLOW_BATCH, min(steps, 200)
+    if "batch" in setting:
+        data.batch_size *= 2
     held_out, steps = getattr(data, split), math.ceil(steps * step_share)
 
     torch.manual_seed(seed)
