@@ -110,7 +110,7 @@ def test_running_out_of_draws_is_never_quiet():
         (Normal(torch.zeros(3), 1.0), "d = 2"),
         (lambda count: torch.zeros(5, 2), "that it is asked for"),
         (lambda count: torch.full((count, 2), math.nan), "target must be finite"),
-        ([], "at least 2,048 points"),
+        ([], "at least 1,536 points"),
     ],
 )
 def test_a_bad_target_is_named(target, message):

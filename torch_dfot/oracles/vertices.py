@@ -44,13 +44,7 @@ class Vertices(Oracle):
 
     def distinct_minimizers(self, costs: Tensor) -> tuple[Tensor, Tensor]:
         vertices, varying = self._distinct
-        if costs.device.type != "cpu":
-            return vertices.to(costs.device), _best_in_torch(costs, varying.to(costs.device))
-        # A matrix product would round a row differently at different places in the batch, and so move ties.
-        index = np.empty(len(costs), np.int64)
-        work = vertices.numel() / 4
-        run_in_chunks(_best_vertex, len(costs), work, as_stored(costs), to_numpy(varying), index)
-        return vertices, torch.from_numpy(index)
+        return vertices.to(costs.device), best_vertex(costs, varying, varying.new_zeros(len(varying)))
 
     @cached_property
     def _distinct(self) -> tuple[Tensor, Tensor]:
@@ -70,36 +64,46 @@ class Vertices(Oracle):
         return Polytope(dim, matrix.tocsr(), rows, rows, lower, np.full(dim + count, np.inf))
 
 
-def _best_in_torch(costs: Tensor, vertices: Tensor) -> Tensor:
+def best_vertex(costs: Tensor, vertices: Tensor, offsets: Tensor) -> Tensor:
+    """For each of `costs`, the first k that minimises `cost·vertices[k] + offsets[k]`."""
+    if costs.device.type != "cpu":
+        return _best_in_torch(costs, vertices.to(costs.device), offsets.to(costs.device))
+    # A matrix product would round a row differently at different places in the batch, and so move ties.
+    index, arrays = np.empty(len(costs), np.int64), (as_stored(costs), to_numpy(vertices), to_numpy(offsets))
+    run_in_chunks(_scan, len(costs), vertices.numel() / 4, *arrays, index)
+    return torch.from_numpy(index)
+
+
+def _best_in_torch(costs: Tensor, vertices: Tensor, offsets: Tensor) -> Tensor:
     blocks = costs.split(max(1, _BLOCK_ENTRIES // len(vertices)))
-    return torch.cat([(block.double() @ vertices.T).argmin(1) for block in blocks])
+    return torch.cat([offsets.addmm(block.double(), vertices.T).argmin(1) for block in blocks])
 
 
 @kernel
-def _best_vertex(start: int, stop: int, costs: np.ndarray, vertices: np.ndarray, index: np.ndarray) -> None:
-    # Tiles are transposed so that every inner loop runs over points and vectorises.
-    d = costs.shape[1]
-    tile, amounts = np.zeros((d + 3, _TILE)), np.zeros(d + 3)
-    score, least, best = np.empty(_TILE), np.empty(_TILE), np.empty(_TILE, np.int64)
+def _scan(
+    start: int, stop: int, costs: np.ndarray, vertices: np.ndarray, offsets: np.ndarray, index: np.ndarray
+) -> None:
+    # Tiles are transposed so that every inner loop runs over points and vectorises. Coordinates go in fours.
+    d, last = costs.shape[1], (costs.shape[1] - 1) // 4
+    tile, amounts = np.zeros((last + 1, 4, _TILE)), np.zeros((last + 1, 4))
+    flat_tile, flat_amounts = tile.reshape(-1, _TILE), amounts.reshape(-1)
+    partial, least, best = np.zeros(_TILE), np.empty(_TILE), np.empty(_TILE, np.int64)
     for first in range(start, stop, _TILE):
         size, rows = min(_TILE, stop - first), costs[first:stop]
-        for c in range(d):
-            for j in range(size):
-                tile[c, j] = rows[j, c]
-        least[:], best[:] = np.inf, 0
+        for j in range(size):
+            least[j], best[j] = np.inf, 0
+            for c in range(d):
+                flat_tile[c, j] = rows[j, c]
         for k in range(len(vertices)):
             for c in range(d):
-                amounts[c] = vertices[k, c]
-            for j in range(size):
-                score[j] = 0.0
-            for c in range(0, d, 4):
-                p, q, r, s = amounts[c], amounts[c + 1], amounts[c + 2], amounts[c + 3]
-                u, v, w, z = tile[c], tile[c + 1], tile[c + 2], tile[c + 3]
+                flat_amounts[c] = vertices[k, c]
+            for g in range(last + 1):
+                p, q, r, s, offset = amounts[g, 0], amounts[g, 1], amounts[g, 2], amounts[g, 3], offsets[k]
                 for j in range(size):
-                    score[j] += p * u[j] + q * v[j] + r * w[j] + s * z[j]
-            for j in range(size):
-                better = score[j] < least[j]
-                best[j] = k if better else best[j]
-                least[j] = score[j] if better else least[j]
+                    score = partial[j] + (p * tile[g, 0, j] + q * tile[g, 1, j] + r * tile[g, 2, j] + s * tile[g, 3, j])
+                    partial[j] = score if g < last else 0.0
+                    if g == last:
+                        best[j] = k if score + offset < least[j] else best[j]
+                        least[j] = min(least[j], score + offset)
         for j in range(size):
             index[first + j] = best[j]

@@ -1,6 +1,7 @@
 """Source potentials for a sample that grows without limit, in bounded memory."""
 
 import copy
+import dataclasses
 import math
 from collections.abc import Iterable
 
@@ -8,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_dfot.distinct import distinct_rows
+from torch_dfot.oracles.vertices import best_vertex
+from torch_dfot.semidiscrete.curvature import inverse_curvature
 from torch_dfot.shards import ALONE
 from torch_dfot.solvers.entropic import solve_entropic, typical_spread
 from torch_dfot.solvers.plans import GibbsPlan
@@ -21,27 +24,55 @@ _TIE_WIDTH = 1e-9
 class Estimator:
     """Solves on a reservoir of distinct points, and averages the potentials of the reservoirs that filled up.
 
-    A target with few atoms never fills one, so its whole sample is solved at once.
+    A target with few atoms never fills one, so its whole sample is solved at once. For one with a density,
+    `newton` allows a shortcut: once a reservoir shows the curvature, later points only take a Newton step.
     """
 
-    def __init__(self, sources: Tensor, mass: Tensor, eps: float, tol: float, capacity: int) -> None:
+    def __init__(self, sources: Tensor, mass: Tensor, eps: float, tol: float, capacity: int, newton: bool) -> None:
         self._sources, self._mass, self._eps, self._tol, self._capacity = sources, mass, eps, tol, capacity
         self._plan_eps = math.inf if len(mass) == 1 else eps
         self._points, self._counts = sources[:0], mass[:0]
-        self._has_atoms = True
-        self._folded, self._folded_count = mass.new_zeros(2, len(mass)), 0.0
+        self._has_atoms, self._newton = True, newton
+        self._folded, self._count = mass.new_zeros(2, len(mass)), 0
         self._anchor, self._tilt = torch.zeros_like(mass), mass.log()
+        self._inverse_curvature: Tensor | None = None
+
+    @property
+    def takes_newton_steps(self) -> bool:
+        """Whether the shortcut is in use."""
+        return self._inverse_curvature is not None
 
     def extended(self, chunks: Iterable[Tensor]) -> "Estimator":
-        """A new estimator, fitted to these float64 points of the target as well."""
+        """A new estimator, fitted to these points of the target as well."""
         new = copy.copy(self)
+        if self._inverse_curvature is not None:
+            shortfall = torch.zeros_like(self._mass)
+            for points in chunks:
+                shortfall += len(points) * self._mass - self.tally(points)[0]
+                new._count += len(points)
+            new._anchor = self._anchor + self._inverse_curvature @ shortfall / new._count
+            return new
         for points in chunks:
-            new._add(points)
+            new._add(points.double())
         total = new._folded + new._solve_reservoir() if len(new._points) else new._folded
-        new._anchor, new._tilt = total / (new._folded_count + new._counts.sum())
+        new._anchor, new._tilt = total / new._count
+        if new._newton and not new._has_atoms and new._plan_eps < math.inf and len(new._points):
+            plan = dataclasses.replace(new.plan(new._points), b=new._counts / new._counts.sum())
+            new._inverse_curvature = inverse_curvature(plan, typical_spread(plan.table, plan.b, ALONE))
         return new
 
+    def tally(self, points: Tensor) -> Tensor:
+        """For each source, the sum of its shares of these points, and the sum of their squares: (2, K)."""
+        if self._eps == 0 and self.takes_newton_steps:  # Then there are no ties to split.
+            counts = best_vertex(points, self._sources, -self._anchor).bincount(minlength=len(self._mass))
+            return counts.double().expand(2, -1)
+        sums = torch.zeros_like(self._folded)
+        for _, shares in self.plan(points.double()).blocks():
+            sums += torch.stack([shares.sum(0), shares.square_().sum(0)])
+        return sums
+
     def _add(self, points: Tensor) -> None:
+        self._count += len(points)
         counts = torch.cat([self._counts, points.new_ones(len(points))])
         points = torch.cat([self._points, points]) if len(self._points) else points
         if self._has_atoms:
@@ -50,7 +81,6 @@ class Estimator:
         self._points, self._counts = points, counts
         if len(points) >= self._capacity:
             self._folded = self._folded + self._solve_reservoir()
-            self._folded_count += counts.sum().item()
             self._points, self._counts = self._sources[:0], self._mass[:0]
 
     @property

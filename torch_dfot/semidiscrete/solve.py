@@ -1,5 +1,6 @@
 """The DF distance from weighted points to a law."""
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -20,8 +21,7 @@ from torch_dfot.solvers.settings import Mode, Settings
 
 _FIRST_SAMPLE, _PILOT_CHECK = 1 << 10, 1 << 14
 _CHUNK_ENTRIES, _CHUNKS_PER_RESERVOIR = 1 << 20, 4
-# The fit and the check each bring their own noise, and this leaves some room.
-_NOISE_MARGIN = 2.8
+_STANDARD_DEVIATIONS = 2.33  # A sample of the planned size is within the tolerance 99 times in 100.
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,8 @@ class SemiDiscreteResult:
         value: the dual objective on fresh samples. Its expectation is just below the true value.
         stderr: its standard error.
         converged: whether `mass_error` met the tolerance.
-        mass_error: the L1 distance between `mass` and what the plan gave each decision, on those samples.
+        mass_error: an estimate of the L1 distance between `mass` and what the plan gives each decision: the error
+            on those samples, less their own noise, and at least what a fit to so many points leaves on average.
         sample_count: how many points were drawn in all.
         decisions: the distinct decisions of `x` that have weight, (K, d).
         mass: their weights, (K,).
@@ -81,8 +82,9 @@ def solve_semidiscrete(
 ) -> SemiDiscreteResult:
     """The objective of `solve`, from the points `x` to a law that can only be sampled.
 
-    The K potentials of the dual are fitted to a growing sample, and then checked on fresh points, until the
-    plan gives the decisions their masses to within `tol`. That takes about `4·K/tol²` draws.
+    The K potentials of the dual are fitted to a sample so large that its noise is within `tol` 99 times in 100.
+    Fresh points then check the decisions' masses, and the sample grows if they disagree. That takes about
+    `2·K/tol²` draws.
 
     Args:
         x: source points, (n, d).
@@ -115,46 +117,45 @@ def solve_semidiscrete(
     planned = _planned_size(grouping.mass, tol)
     if strict and planned > 2 * max_samples:
         raise ConvergenceError(
-            f"tol={tol:g} takes about {2 * planned:.2g} draws with {len(grouping.mass):,} decisions, but "
+            f"tol={tol:g} takes about {1.5 * planned:.2g} draws with {len(grouping.mass):,} decisions, but "
             f"max_samples is {max_samples:.2g}; raise either, or pass strict=False and read `converged`"
         )
 
     chunk = max(_FIRST_SAMPLE, _CHUNK_ENTRIES // points.shape[1])
-    sources, plan_eps = (
-        grouping.sources_of(grouping.decisions, settings.sign),
-        math.inf if mode == "independent" else settings.eps,
-    )
-    estimator = Estimator(sources, grouping.mass, plan_eps, tol / 20, _CHUNKS_PER_RESERVOIR * chunk)
-    bar = tqdm(
-        desc="semi-discrete", total=min(2 * planned, max_samples), unit="draw", unit_scale=True, disable=not progress
-    )
+    sources = grouping.sources_of(grouping.decisions, settings.sign)
+    plan_eps = math.inf if mode == "independent" else settings.eps
+    unfitted = functools.partial(Estimator, sources, grouping.mass, plan_eps, tol / 20, _CHUNKS_PER_RESERVOIR * chunk)
+    total = min(planned + planned // 2, max_samples)
+    bar = tqdm(desc="semi-discrete", total=total, unit="draw", unit_scale=True, disable=not progress)
     drawn = 0
 
     def chunks(count: int) -> Iterator[Tensor]:
         nonlocal drawn
         for start in range(0, count, chunk):
-            part = draws.take(min(chunk, count - start), points).double()
+            part = draws.take(min(chunk, count - start), points)
             drawn += len(part)
             bar.update(len(part))
             yield part
 
-    fitted, best, converged, shortage = 0, None, False, f"max_samples={max_samples:,} was reached"
+    estimator, fitted, best, converged = unfitted(newton=True), 0, None, False
+    shortage = f"max_samples={max_samples:,} was reached"
     with bar:
         try:
             while not converged and (room := (max_samples - drawn) // 2) > 1:
-                size = min(
-                    2 * fitted if fitted >= planned else min(planned, 4 * fitted or _FIRST_SAMPLE), fitted + room
-                )
+                if fitted > 2 * planned and estimator.takes_newton_steps:  # They miss: a rare tie must be in the way.
+                    estimator, fitted = unfitted(newton=False), 0
+                wanted = 2 * fitted if fitted >= planned else min(planned, 4 * fitted or _FIRST_SAMPLE)
+                size = min(wanted, fitted + room)
                 estimator = estimator.extended(chunks(size - fitted))
                 pilot, fitted = size < min(planned, fitted + room), size
-                check = chunks(min(size, _PILOT_CHECK if pilot else size, max_samples - drawn))
-                best = estimator, _score(estimator, check, grouping, oracle, settings.sign)
+                check = chunks(min(max(size // 2, 2), _PILOT_CHECK if pilot else size, max_samples - drawn))
+                best = estimator, _score(estimator, fitted, check, grouping, oracle, settings.sign)
                 converged = not pilot and best[1].mass_error <= tol
         except StreamEnded:
             shortage = f"the stream ended after about {drawn:,} points"
             converged = best is not None and best[1].mass_error <= tol
     if best is None:
-        raise ValueError(f"target must yield at least {2 * _FIRST_SAMPLE:,} points; for so few, use solve")
+        raise ValueError(f"target must yield at least {3 * _FIRST_SAMPLE // 2:,} points; for so few, use solve")
     estimator, score = best
     if strict and not converged:
         raise ConvergenceError(
@@ -167,20 +168,33 @@ def solve_semidiscrete(
 
 
 def _planned_size(mass: Tensor, tol: float) -> int:
-    """N draws put an expected L1 error of `noise/√N` on the masses. One decision has none, but its value has."""
-    noise = (2 / math.pi * mass * (1 - mass)).clamp(min=0).sqrt().sum().item()
-    return math.ceil(min(_NOISE_MARGIN * (max(noise, 1.0) / max(tol, 1e-100)) ** 2, 1e18)) + 2
+    """The draws whose noise is within `tol`. One decision has no noise in its mass, but its value has."""
+    variances = (mass * (1 - mass)).clamp(min=0)
+    # The errors of two decisions are one and the same, which doubles the variance of their sum.
+    deviation = ((1 - 2 / math.pi) * variances.sum() * (1 + 1 / max(len(mass) - 1, 1))).sqrt().item()
+    noise = _mean_noise(variances) + _STANDARD_DEVIATIONS * deviation
+    return math.ceil(min((max(noise, 1.0) / max(tol, 1e-100)) ** 2, 1e18)) + 2
 
 
-def _score(estimator: Estimator, fresh: Iterator[Tensor], grouping: Grouping, oracle: Oracle, sign: float) -> _Score:
-    sent, moments, count, centre = torch.zeros_like(grouping.mass), grouping.mass.new_zeros(2), 0, 0.0
+def _mean_noise(variances: Tensor) -> float:
+    """The mean of N draws with these variances has an expected L1 error of this over √N."""
+    return (2 / math.pi * variances).clamp(min=0).sqrt().sum().item()
+
+
+def _score(
+    estimator: Estimator, fitted: int, fresh: Iterator[Tensor], grouping: Grouping, oracle: Oracle, sign: float
+) -> _Score:
+    tally, moments, count, centre = grouping.mass.new_zeros(2, len(grouping.mass)), grouping.mass.new_zeros(2), 0, 0.0
     for points in fresh:
-        values = sign * estimator.g(points) + grouping.offsets(measure_of(oracle, points)[0])
+        values = sign * estimator.g(points.double()) + grouping.offsets(measure_of(oracle, points)[0])
         centre = centre if count else values.mean().item()
-        moments += torch.stack([(values - centre).sum(), (values - centre).square().sum()])
-        sent += estimator.plan(points).sum_by_source(points.new_ones(len(points), 1))[:, 0]
+        moments += torch.stack([values.sub_(centre).sum(), values @ values])
+        tally += estimator.tally(points)
         count += len(points)
     mean, square = moments / count
     value = sign * (grouping.mass @ estimator.f) + centre + mean
     stderr = ((square - mean**2).clamp(min=0) / (count - 1)).sqrt()
-    return _Score(value.clamp(min=0), stderr, (sent / count - grouping.mass).abs().sum().item())
+
+    sent, sent_square = tally / count
+    seen, noise = (sent - grouping.mass).abs().sum().item(), _mean_noise(sent_square - sent**2)
+    return _Score(value.clamp(min=0), stderr, max(seen**2 - noise**2 / count, noise**2 / fitted) ** 0.5)

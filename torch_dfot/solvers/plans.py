@@ -127,7 +127,8 @@ class GibbsPlan(Plan):
             peak = torch.sub(self.anchor, block, out=block).amax(1, keepdim=True)
             yield rows, block.sub_(peak).div_(self.eps).clamp_(min=LEAST_EXPONENT).exp_(), peak[:, 0]
 
-    def _blocks(self) -> Iterator[tuple[slice, Tensor]]:
+    def blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        """Yield `(rows, Pᵀ[rows])`."""
         scaling = self.tilt.exp()
         for rows, kernel, _ in self.kernel_blocks():
             kernel.mul_(scaling)
@@ -138,25 +139,25 @@ class GibbsPlan(Plan):
 
     def sum_by_source(self, values: Tensor) -> Tensor:
         total = values.new_zeros(len(self.anchor), values.shape[1])
-        for rows, block in self._blocks():
+        for rows, block in self.blocks():
             total.addmm_(block.T, values[rows])
         return total
 
     def sum_by_target(self, values: Tensor) -> Tensor:
         total = values.new_empty(len(self.b), values.shape[1])
-        for rows, block in self._blocks():
+        for rows, block in self.blocks():
             torch.mm(block, values, out=total[rows])
         return total
 
     def merge_targets(self, label: Tensor, count: int) -> Tensor:
         merged = self.b.new_zeros(count, len(self.anchor))
-        for rows, block in self._blocks():
+        for rows, block in self.blocks():
             merged.index_add_(0, label[rows], block)
         return merged.T
 
     def rows(self, sources: Tensor) -> Tensor:
         dense = self.b.new_empty(len(sources), len(self.b))
-        for rows, block in self._blocks():
+        for rows, block in self.blocks():
             dense[:, rows] = block[:, sources].T
         return dense
 
@@ -169,7 +170,7 @@ class GibbsPlan(Plan):
         ones = self.b.new_ones(len(target))
         drawn = GibbsPlan(self.table.with_targets(target), ones, self.eps, self.anchor, self.tilt)
         source, level = torch.empty_like(target), uniform(len(target), self.b.device, generator)
-        for rows, block in drawn._blocks():
+        for rows, block in drawn.blocks():
             source[rows] = invert_cumulative(block.cumsum_(1), level[rows, None])[:, 0]
         return source
 
