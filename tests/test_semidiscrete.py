@@ -74,6 +74,49 @@ def test_a_sample_larger_than_the_reservoir(eps):
     assert (result.value - dfot.solve(x, normal(200_000, 64, seed=2), oracle, eps=eps).value).abs() < 6 * result.stderr
 
 
+def true_mass_error(result, points):
+    assigned = result.assign(points, seeded())
+    return ((assigned[:, None] == result.decisions).all(2).double().mean(0) - result.mass).abs().sum().item()
+
+
+@pytest.mark.parametrize(("mode", "eps"), [("optimistic", 0.0), ("robust", 0.0), ("optimistic", 0.02), ("robust", 3.0)])
+def test_the_masses_are_within_the_tolerance_on_points_of_our_own(mode, eps):
+    x, law, points = normal(500, 4) + torch.arange(4), Normal(torch.zeros(4), 1.0), normal(500_000, 4, seed=1)
+    for seed in range(3):
+        result = dfot.solve_semidiscrete(x, law, SIMPLEX, None, mode, eps, 0.006, seeded(seed))
+        assert result._estimator.takes_newton_steps
+        assert true_mass_error(result, points) < 0.007
+
+
+@pytest.mark.parametrize("eps", [0.0, 1e-4])
+@pytest.mark.parametrize("tied_share", [0.5, 0.03])
+def test_distinct_points_that_tie_are_split(eps, tied_share):
+    def target(count):
+        points = torch.randn(count, 2, dtype=torch.float64)
+        return points.where(torch.rand(count, 1) > tied_share, points[:, :1])
+
+    result = dfot.solve_semidiscrete(
+        TWO_POINTS, target, SIMPLEX, [0.503, 0.497], eps=eps, tol=0.004, generator=seeded()
+    )
+    assert not result._estimator.takes_newton_steps
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        assert true_mass_error(result, target(2_000_000)) < 0.005
+
+
+def test_newton_steps_that_miss_give_way_to_solves(monkeypatch):
+    monkeypatch.setattr("torch_dfot.semidiscrete.estimator.inverse_curvature", lambda *_: -9 * torch.eye(2).double())
+    result = solve_gaussian(tol=0.005, generator=seeded())
+    assert not result._estimator.takes_newton_steps
+    assert true_mass_error(result, normal(500_000, 2) + MEAN) < 0.006
+
+
+def test_a_target_that_drifts_does_not_converge():
+    stream = (normal(4000, 2, seed=step) + MEAN * step for step in range(100))
+    with pytest.raises(dfot.ConvergenceError, match="the stream ended"):
+        solve_gaussian(stream, tol=0.02)
+
+
 def test_a_generator_repeats_and_spares_the_global_state(capsys):
     state = torch.get_rng_state()
     assert solve_gaussian(generator=seeded()).value == solve_gaussian(generator=seeded(), progress=True).value

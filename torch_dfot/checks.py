@@ -44,12 +44,15 @@ def _from_array_like(value: ArrayLike, name: str) -> Tensor:
 def as_finite(value: ArrayLike, name: str) -> Tensor:
     """Like `as_real`, and refuse NaN and infinities."""
     tensor = as_real(value, name)
-    entries = tensor.detach()
-    # A finite sum proves it in one cheap pass; only an overflow needs the second look.
-    if not math.isfinite(entries.sum().item()) and not entries.isfinite().all():
-        where = tuple(entries.isfinite().logical_not().nonzero()[0].tolist())
-        raise ValueError(f"{name} must be finite, got {entries[where].item()} at index {where}")
+    if not all_finite(tensor):
+        where = tuple(tensor.isfinite().logical_not().nonzero()[0].tolist())
+        raise ValueError(f"{name} must be finite, got {tensor[where].item()} at index {where}")
     return tensor
+
+
+def all_finite(tensor: Tensor) -> bool:
+    """A finite sum proves it in one cheap pass; only an overflow needs the second look."""
+    return math.isfinite(tensor.detach().sum().item()) or bool(tensor.isfinite().all())
 
 
 def as_integers(value: ArrayLike, name: str) -> Tensor:

@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_dfot.kernels import to_numpy
 from torch_dfot.measure import Measure
 from torch_dfot.shards import ALONE, Shards
 from torch_dfot.solvers.potentials import ROUNDING_MASS
@@ -31,9 +33,10 @@ class Grouping:
 
         It is left out of cost tables: it changes no plan, and a huge cost on it would drown the rest.
         """
-        heaviest = self.decisions.take_along_dim(self.mass.argmax(-1)[..., None, None], -2)
-        differs = ((self.decisions != heaviest) & (self.mass > 0)[..., None]).any(-2, keepdim=True)
-        return heaviest.masked_fill(differs, 0.0)
+        decisions, live = to_numpy(self.decisions), to_numpy(self.mass)[..., None] > 0
+        least = decisions.min(-2, keepdims=True, initial=np.inf, where=live)
+        differs = ((decisions != least) & live).any(-2, keepdims=True)
+        return torch.from_numpy(np.where(differs, 0.0, least)).to(self.decisions.device)
 
     def sources_of(self, decisions: Tensor, sign: float) -> Tensor:
         """Any signed decisions, as the sources of a cost table."""

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_dfot.checks import ArrayLike, as_finite, as_points, check_same_space, result_dtype
+from torch_dfot.checks import ArrayLike, all_finite, as_finite, as_points, check_same_space, result_dtype
 from torch_dfot.distinct import distinct_rows
 from torch_dfot.kernels import kernel, run_in_chunks, to_numpy
 from torch_dfot.measure import best_decisions
@@ -100,7 +100,7 @@ def decide(oracle: Oracle, points: Tensor) -> Tensor:
 def finite_result(value: Tensor, dtype: torch.dtype) -> Tensor:
     """Round a float64 result to the caller's dtype, and refuse one that overflows."""
     rounded = value.to(dtype)
-    if not rounded.isfinite().all():
+    if not all_finite(rounded):
         raise ValueError(f"x and y hold costs so large that the regret overflows {dtype}; scale them down")
     return rounded
 

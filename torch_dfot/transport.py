@@ -141,7 +141,7 @@ class TransportBatch:
 
     def _checked(self, value: Tensor) -> Tensor:
         """A regret below zero is rounding, or else an oracle that does not optimise."""
-        if not value.min() < 0:
+        if not min(value.tolist()) < 0:
             return value
         for p in (value < 0).nonzero()[:, 0].tolist():
             problem = self.problem[p]

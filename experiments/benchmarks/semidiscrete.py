@@ -50,7 +50,7 @@ def rows() -> Iterator[Row]:
         )
         return torch.tensor(f)
 
-    def time_to_pass(method: Callable[[float, float, int], Tensor], option: float) -> Timing:
+    def time_to_pass(method: Callable[..., Tensor], option: float) -> Timing:
         runs = (_first_pass(functools.partial(method, option, seed=seed), mass_error) for seed in range(_SEEDS))
         return Timing(*map(statistics.median, zip(*runs, strict=True)))
 

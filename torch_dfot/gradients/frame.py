@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_dfot.distinct import distinct_rows
+from torch_dfot.distinct import label_rows
 from torch_dfot.kernels import kernel, to_numpy
 from torch_dfot.measure import Measure, best_decisions
 from torch_dfot.transport import Transport
@@ -20,77 +20,100 @@ class Frame:
     """Measures a cost vector by its spread: the standard deviation of its objective over the batch's decisions.
 
     A surrogate gets the source points at a spread near 1, and returns a gradient for each at that scale.
+    All this is in NumPy, since at a training batch's size the time goes into calls, and torch's cost more.
     """
 
     def __init__(self, transport: Transport, seed: int) -> None:
         self.transport, self.problem, self.seed = transport, transport.problem, seed
-        grouping, target = self.problem.grouping, self.problem.target
-        best = target.decisions[transport.shards.sum(target.choice.bincount(target.weights, len(target.decisions))) > 0]
-        self.decisions, _ = distinct_rows(torch.cat([grouping.decisions[grouping.mass > 0], best]))
+        source, grouping, target = self.problem.source, self.problem.grouping, self.problem.target
+        wanted = np.bincount(to_numpy(target.choice), to_numpy(target.weights), len(target.decisions))
+        best = to_numpy(target.decisions)[transport.shards.sum(wanted.astype(np.float64)) > 0]
+        listed = np.concatenate([to_numpy(grouping.decisions)[to_numpy(grouping.mass) > 0], best])
+        self.decisions = listed[label_rows(listed)[0]]
         self.distinct_share = len(best) / self.count(target)  # Decisions for each target point.
-        shifted = self.decisions - self.decisions[0]
-        self._varies = to_numpy(shifted).any(0)
-        self.deviations = shifted.sub_(shifted.mean(0)).div_(len(shifted) ** 0.5)
-        self.width = self.deviations.norm().item() or 1.0  # How far a decision typically is from the mean one.
+        # The width is how far a decision typically is from the mean one.
+        self.deviations, self._varies, self.width = _deviations(self.decisions)
 
-        points = self.problem.source.points.double()
+        points, self._weights = to_numpy(source.points), to_numpy(source.weights)
         spread, self._visible, self._radial = self._describe(points)
-        typical = self._mean(spread, self.problem.source.weights)
+        typical = self._mean(spread, self._weights)
         # Partly the batch's spread: with two decisions, a point's own would hide how near it is to a tie.
-        self._spread = spread.add_(typical).div_(2) if typical else spread.fill_(1.0)
+        self._spread = (spread + typical) / 2 if typical else np.ones_like(spread)
         self._typical = typical or 1.0
-        self.points = points / self._spread
+        self.points = points / self._spread[:, None]
 
     @cached_property
     def target_spread(self) -> float:
         """The mean spread of the target points: the unit of regret."""
-        return self._mean(self.measure(self.problem.targets)[0], self.problem.target.weights) or 1.0
+        spread, _ = self.measure(to_numpy(self.problem.targets))
+        return self._mean(spread, to_numpy(self.problem.target.weights)) or 1.0
 
-    def measure(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The spreads (n, 1), and the points without the huge costs of choices that no decision varies."""
+    def measure(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The spreads (n,), and the points without the huge costs of choices that no decision varies."""
         return self._describe(points)[:2]
 
     def count(self, measure: Measure) -> float:
         """The points with weight, on all ranks."""
-        return self.transport.shards.total(int(measure.weights.count_nonzero()))
+        return self.transport.shards.total(int(np.count_nonzero(to_numpy(measure.weights))))
 
-    def decide(self, points: Tensor) -> tuple[Tensor, Tensor]:
+    def on_device(self, array: np.ndarray) -> Tensor:
+        """An array as a tensor beside the user's."""
+        return torch.from_numpy(array).to(self.problem.targets.device)
+
+    def decide(self, points: np.ndarray) -> tuple[Tensor, Tensor]:
         """Distinct signed decisions and an index into them. The oracle gets the dtype that it got from the user."""
         with self.transport.shards.raising_together():
-            return best_decisions(self.transport.oracle, points.to(self.problem.source.points.dtype))
+            return best_decisions(self.transport.oracle, torch.from_numpy(points).to(self.problem.source.points))
 
-    def to_user_units(self, gradient: Tensor) -> Tensor:
+    def to_user_units(self, gradient: np.ndarray) -> Tensor:
         """Weigh the points' gradients, and drop the part that would only rescale a point.
 
         Rescaling changes no decision, and a steady pull towards zero collapses a model. The part stays
         where it is most of the gradient: then the way to the right decision leads through zero.
         """
-        result = to_numpy(gradient)
-        _drop_radial(
-            result,
-            *map(to_numpy, (self._visible, self._radial, self._spread, self.problem.source.weights)),
-            self._typical,
-        )
-        return torch.from_numpy(result).to(gradient.device)
+        _drop_radial(gradient, self._visible, self._radial, self._spread, self._weights, self._typical)
+        return self.on_device(gradient)
 
-    def _mean(self, column: Tensor, weights: Tensor) -> float:
-        return self.transport.shards.total((weights @ column).item())
+    def _mean(self, values: np.ndarray, weights: np.ndarray) -> float:
+        return self.transport.shards.total(float((weights * values).sum()))
 
-    def _describe(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        few = len(self.deviations) < points.shape[1] / 2 or points.shape[1] > len(points)
-        radial = (points @ self.deviations.T) @ self.deviations if few else points @ self._covariance
-        described = _spreads(to_numpy(points), to_numpy(radial), self._varies, _ROUNDING * self.width)
-        spread, visible = (torch.from_numpy(array).to(points.device) for array in described)
+    def _describe(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        if len(self.deviations) < points.shape[1] / 2 or points.shape[1] > len(points):
+            radial = _product(_product(points, self.deviations.T), self.deviations)
+        else:
+            radial = _product(points, self._covariance)
+        spread, visible = _spreads(points, radial, self._varies, _ROUNDING * self.width)
         return spread, visible, radial
 
     @cached_property
-    def _covariance(self) -> Tensor:
-        return self.deviations.T @ self.deviations
+    def _covariance(self) -> np.ndarray:
+        return _product(self.deviations.T, self.deviations)
+
+
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """On torch's threads. NumPy's would fight with them for the cores."""
+    return torch.mm(torch.from_numpy(left), torch.from_numpy(right)).numpy()
+
+
+@kernel
+def _deviations(decisions: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """A square root of the decisions' covariance, the coordinates that vary, and the root of its trace."""
+    count, d = decisions.shape
+    deviations, varies, trace = np.empty((count, d)), np.empty(d, np.bool_), 0.0
+    for c in range(d):
+        first, total, varies[c] = decisions[0, c], 0.0, False
+        for k in range(count):
+            total += decisions[k, c] - first
+            varies[c] |= decisions[k, c] != first
+        for k in range(count):
+            deviations[k, c] = (decisions[k, c] - first - total / count) * count**-0.5
+            trace += deviations[k, c] ** 2
+    return deviations, varies, np.sqrt(trace) if trace else 1.0
 
 
 @kernel
 def _spreads(points: np.ndarray, radial: np.ndarray, varies: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray]:
-    spread, visible = np.empty((len(points), 1)), np.empty_like(points)
+    spread, visible = np.empty(len(points)), np.empty_like(points)
     for i in range(len(points)):
         variance, squares = 0.0, 0.0
         for c in range(len(varies)):
@@ -98,7 +121,7 @@ def _spreads(points: np.ndarray, radial: np.ndarray, varies: np.ndarray, floor: 
             squares += points[i, c] ** 2 if varies[c] else 0.0
         size = np.sqrt(squares)
         # On a tie, the variance is only rounding.
-        spread[i, 0] = max(np.sqrt(max(variance, 0.0)), floor * size)
+        spread[i] = max(np.sqrt(max(variance, 0.0)), floor * size)
         for c in range(len(varies)):
             visible[i, c] = points[i, c] if abs(points[i, c]) <= _FORBIDDEN * size else 0.0
     return spread, visible
@@ -123,6 +146,6 @@ def _drop_radial(
             radial_squares += radial[i, c] ** 2
         cosine = abs(overlap) / np.sqrt(gradient_squares * radial_squares) if overlap else 0.0
         dropped = min(max((_KEPT_FROM - cosine) / (_KEPT_FROM - _DROPPED_UP_TO), 0.0), 1.0)
-        along, weight = dropped * pull / max(variance, 0.01 * spread[i, 0] ** 2), weights[i] * typical / spread[i, 0]
+        along, weight = dropped * pull / max(variance, 0.01 * spread[i] ** 2), weights[i] * typical / spread[i]
         for c in range(points.shape[1]):
             gradient[i, c] = weight * (gradient[i, c] - along * radial[i, c])

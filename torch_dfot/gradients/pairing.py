@@ -7,8 +7,6 @@ those nearest to it, since they get there with the least change.
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torch_dfot.gradients.frame import Frame
 from torch_dfot.kernels import kernel, run_interruptibly, to_numpy
@@ -18,12 +16,16 @@ from torch_dfot.solvers.potentials import ROUNDING_MASS
 class Pairs(NamedTuple):
     """The fraction `share[p]` of source `point[p]` faces the mean target `partners[partner[p]]`."""
 
-    point: Tensor
-    partner: Tensor
-    share: Tensor
-    partners: Tensor
-    best: Tensor  # The partners' signed decisions.
-    mass: Tensor  # The mass that faces each partner, on all ranks.
+    point: np.ndarray
+    partner: np.ndarray
+    share: np.ndarray
+    partners: np.ndarray
+    best: np.ndarray  # The partners' signed decisions.
+    mass: np.ndarray  # The mass that faces each partner, on all ranks.
+
+    def sum_by_point(self, rows: np.ndarray, stakes: np.ndarray, count: int) -> np.ndarray:
+        """Total one row for each pair, times its share and its partner's stake, at each of `count` points."""
+        return _sum_by(self.point, rows, self.share * stakes[self.partner], count)
 
 
 def pair_up(frame: Frame) -> Pairs:
@@ -31,16 +33,16 @@ def pair_up(frame: Frame) -> Pairs:
     transport, problem = frame.transport, frame.problem
     if transport.eps == 0 and problem.sign > 0:
         return _nearest_pairs(frame)
-    mass = problem.grouping.mass
+    mass, index, sums = map(to_numpy, (problem.grouping.mass, problem.grouping.index, transport.target_sums))
     live = mass > ROUNDING_MASS
-    partners = transport.target_sums[live] / mass[live, None]
+    partners = sums[live] / mass[live, None]
     if problem.sign < 0:
         # Deciding for its worst targets alone makes a point overshoot. The mean target has the same minimiser.
-        partners = (partners + transport.target_sums.sum(0)) / 2
-    decisions, choice = frame.decide(partners)
-    point = (live[problem.grouping.index] & (problem.source.weights > 0)).nonzero()[:, 0]
-    partner = (live.cumsum(0) - 1)[problem.grouping.index[point]]
-    return Pairs(point, partner, mass.new_ones(len(point)), partners, decisions[choice], mass[live])
+        partners = (partners + sums.sum(0)) / 2
+    decisions, choice = map(to_numpy, frame.decide(partners))
+    point = np.flatnonzero(live[index] & (to_numpy(problem.source.weights) > 0))
+    partner = (live.cumsum() - 1)[index[point]]
+    return Pairs(point, partner, np.ones(len(point)), partners, decisions[choice], mass[live])
 
 
 def _nearest_pairs(frame: Frame) -> Pairs:
@@ -52,11 +54,22 @@ def _nearest_pairs(frame: Frame) -> Pairs:
     cell, flow, partners = _cells(key, mass, gather(to_numpy(problem.targets)[target])[0])
     row, column = np.divmod(cell, len(best))
 
-    points, own = gather(to_numpy(frame.points))
+    points, own = gather(frame.points)
     weights, index = (gather(to_numpy(part))[0] for part in (problem.source.weights, problem.grouping.index))
     arguments = points, weights, index, row, flow, best[column] - made[row], partners, own.start, own.stop
-    found = run_interruptibly(points.size * len(cell) / len(made), _fill_cells, *arguments, ROUNDING_MASS)
-    return Pairs(*(torch.from_numpy(array).to(frame.points.device) for array in (*found, partners, best[column], flow)))
+    work = points.size * len(cell) / len(made)
+    point, partner, share = run_interruptibly(work, _fill_cells, *arguments, ROUNDING_MASS)
+    return Pairs(point, partner, share, partners, best[column], flow)
+
+
+@kernel
+def _sum_by(index: np.ndarray, rows: np.ndarray, factors: np.ndarray, count: int) -> np.ndarray:
+    total = np.zeros((count, rows.shape[1]))
+    for p in range(len(index)):
+        at, factor = index[p], factors[p]
+        for c in range(rows.shape[1]):
+            total[at, c] += factor * rows[p, c]
+    return total
 
 
 @kernel

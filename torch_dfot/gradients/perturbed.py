@@ -1,22 +1,24 @@
 """Gaussian perturbation (Berthet et al., 2020), with the dual potentials as the score."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_dfot.gradients.frame import Frame
+from torch_dfot.kernels import to_numpy
 
 # One draw at each scale, used with both signs. Small ones place a boundary; large ones find a distant one.
 _NOISE_SCALES = (0.2, 0.3, 0.5, 1.0)
 _BANK = 1021
 
 
-def perturbed(frame: Frame) -> Tensor:
+def perturbed(frame: Frame) -> np.ndarray:
     """The score-function estimate of the gradient of `E f(w*(x + σZ))`."""
-    noise, shards = _noise(frame.measure(frame.points)[1], frame.seed), frame.transport.shards
-    sigma = noise.new_tensor(_NOISE_SCALES)[:, None, None] / frame.width
-    decisions, choice = frame.decide(frame.points + sigma * torch.stack([noise, -noise]))
-    everyone, own = shards.gather(decisions)
-    ahead, behind = frame.transport.potentials_at(everyone)[own][choice] / frame.target_spread
+    noise = to_numpy(_noise(torch.from_numpy(frame.measure(frame.points)[1]), frame.seed))
+    sigma = np.array(_NOISE_SCALES)[:, None, None] / frame.width
+    decisions, choice = frame.decide(frame.points + sigma * np.stack([noise, -noise]))
+    everyone, own = frame.transport.shards.gather(decisions)
+    ahead, behind = to_numpy(frame.transport.potentials_at(everyone)[own][choice]) / frame.target_spread
     return ((ahead - behind)[..., None] * noise / (2 * sigma)).mean(0)
 
 

@@ -4,34 +4,35 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torch_dfot.checks import import_extra
 from torch_dfot.gradients.frame import Frame
 from torch_dfot.gradients.pairing import pair_up
+from torch_dfot.kernels import to_numpy
 from torch_dfot.oracles.base import Oracle
 
 _SMOOTHING = 1.25  # Above 1, a typical point's solution is not a vertex, where the gradient would be zero.
 
 
-def smoothed(frame: Frame) -> Tensor:
+def smoothed(frame: Frame) -> np.ndarray:
     """The gradient of `y·ŵ(x)` for each point x and its partner y.
 
     `ŵ(x)` minimises `x·w + μ/2·‖w − mean decision‖²` over the oracle's linear relaxation.
     """
     oracle, pairs, points = frame.transport.oracle, pair_up(frame), frame.points
-    partners = frame.measure(pairs.partners)[1][pairs.partner] * (pairs.share[:, None] / frame.target_spread)
-    faced = torch.zeros_like(points).index_add_(0, pairs.point, partners)
+    stakes = np.full(len(pairs.partners), 1 / frame.target_spread)
+    faced = pairs.sum_by_point(frame.measure(pairs.partners)[1][pairs.partner], stakes, len(points))
     if len(points) == 0:
         return faced
     # That minimiser is the projection of this point onto the relaxation.
     step = frame.width**2 / _SMOOTHING
-    limit = 1e3 * frame.measure(points)[1].abs().max().clamp(min=1 / frame.width)
-    away = oracle.as_costs(frame.decisions.mean(0) - step * points.clamp(-limit, limit)).cpu().requires_grad_()
+    limit = 1e3 * max(np.abs(frame.measure(points)[1]).max(), 1 / frame.width)
+    away = oracle.as_costs(torch.from_numpy(frame.decisions.mean(0) - step * points.clip(-limit, limit)))
     with torch.enable_grad():
-        (nearest,) = projection_layer(oracle, points.shape[1])(away, solver_args={"solve_method": "Clarabel"})
-        (gradient,) = torch.autograd.grad(nearest, away, faced.cpu())
-    return -step * gradient.to(points.device)
+        layer = projection_layer(oracle, points.shape[1])
+        (nearest,) = layer(away.requires_grad_(), solver_args={"solve_method": "Clarabel"})
+        (gradient,) = torch.autograd.grad(nearest, away, torch.from_numpy(faced))
+    return -step * to_numpy(gradient)
 
 
 def projection_layer(oracle: Oracle, dim: int) -> Any:

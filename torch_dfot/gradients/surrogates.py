@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Literal
 
+import numpy as np
 from torch import Tensor
 
 from torch_dfot.checks import check_choice
@@ -21,7 +22,7 @@ _MANY_POINTS, _MANY_POINTS_PER_DECISION = 4096, 16
 _REPEATING_SHARE = 0.75
 
 
-def auto(frame: Frame) -> Tensor:
+def auto(frame: Frame) -> np.ndarray:
     """SPO+, except where an optimistic loss has so few decisions that their potentials do better.
 
     That is so for an entropic plan, whose barycentres can collapse a model onto one decision; and for a huge
@@ -37,7 +38,7 @@ def auto(frame: Frame) -> Tensor:
     return softmax(frame) if repeats else spo_plus(frame)
 
 
-_SURROGATES: dict[str, Callable[[Frame], Tensor]] = {
+_SURROGATES: dict[str, Callable[[Frame], np.ndarray]] = {
     "auto": auto,
     "spo+": spo_plus,
     "softmax": softmax,

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torch_dfot.errors import TooLargeError
 from torch_dfot.kernels import to_numpy
-from torch_dfot.shards import Shards
+from torch_dfot.shards import ALONE, Shards
 from torch_dfot.solvers.exact import solve_exact
 from torch_dfot.solvers.merging import merge_duplicates
+from torch_dfot.solvers.multiscale import FEW_SOURCES
 from torch_dfot.solvers.plans import GibbsPlan
 from torch_dfot.solvers.potentials import target_potentials
 from torch_dfot.solvers.semidual import SemiDual
@@ -24,7 +25,7 @@ _ALWAYS_NEWTON, _NEVER_NEWTON = 200, 5_000  # Sources.
 _SAMPLE_RATIO, _SAMPLED_TARGETS, _SAMPLED_TARGETS_PER_SOURCE = 8, 8_000, 200
 _EPS_RATIO, _STAGE_TOLERANCE = 4.0, 0.03
 # ε as a multiple of the costs' spread.
-_LOST_IN_ROUNDING, _NEARLY_EXACT, _FIRST_STAGE, _NEARLY_INDEPENDENT = 1e-13, 1e-3, 0.1, 1e3
+_LOST_IN_ROUNDING, _NEARLY_EXACT, _EXACT_IS_CLOSE, _FIRST_STAGE, _NEARLY_INDEPENDENT = 1e-13, 1e-3, 0.03, 0.1, 1e3
 
 
 def solve_entropic(
@@ -87,11 +88,14 @@ def typical_spread(table: CostTable, b: Tensor, shards: Shards) -> float:
 def _anneal(
     table: CostTable, a: Tensor, b: Tensor, eps: float, spread: float, tol: float, budget: list[int], shards: Shards
 ) -> SemiDual:
-    """Start from a subsample of the targets if there are many, and else from a larger ε."""
+    """Start from a subsample of the targets if there are many, and else from the exact solution or a larger ε."""
     if shards.total(len(b)) > max(_SAMPLED_TARGETS, _SAMPLED_TARGETS_PER_SOURCE * len(a)):
         index, weights = (torch.from_numpy(part).to(b.device) for part in thin(to_numpy(b), _SAMPLE_RATIO))
         weights = weights / shards.total(weights.sum().item())
-        f = _anneal(table.with_targets(index), a, weights, eps, spread, 1e-3, budget, shards).f
+        noise = (len(a) / shards.total(len(index))) ** 0.5  # About the sample's own L1 error in the marginals.
+        f = _anneal(table.with_targets(index), a, weights, eps, spread, noise / 3, budget, shards).f
+    elif eps < _EXACT_IS_CLOSE * spread and shards is ALONE and b.is_cpu and len(a) <= FEW_SOURCES:
+        f = solve_exact(table.problem(None), a[None], b[None]).f[0] - eps * a.log()
     elif eps < _FIRST_STAGE * spread:
         f = _anneal(table, a, b, _EPS_RATIO * eps, spread, _STAGE_TOLERANCE, budget, shards).f
     elif eps > _NEARLY_INDEPENDENT * spread:

@@ -12,6 +12,7 @@ from torch_dfot.solvers.plans import SparsePlan
 from torch_dfot.solvers.shortest_paths import shortest_paths_batch
 from torch_dfot.solvers.solution import Solution
 from torch_dfot.solvers.table import CostTable
+from torch_dfot.solvers.warm_start import filling_potentials
 
 _BATCH_ENTRIES = 1 << 22
 
@@ -38,8 +39,8 @@ def solve_exact(
     guess = None if start is None else to_numpy(start)
     for first in range(0, len(masses), size):
         span = slice(first, first + size)
-        f = np.zeros_like(masses[span]) if guess is None else guess[span].copy()
-        part = _solve_small(table.problem(span), masses[span], weights[span], f, limit) if small else None
+        own = None if guess is None else guess[span]
+        part = _solve_small(table.problem(span), masses[span], weights[span], own, limit) if small else None
         if part is not None and part[2].holds.all():
             parts.append(part)
         else:
@@ -52,9 +53,10 @@ def solve_exact(
 Part = tuple[np.ndarray, Entries, Certificate]
 
 
-def _solve_small(table: CostTable, a: np.ndarray, b: np.ndarray, f: np.ndarray, limit: int) -> Part:
+def _solve_small(table: CostTable, a: np.ndarray, b: np.ndarray, start: np.ndarray | None, limit: int) -> Part:
     """Many small problems in one compiled call."""
     cost = to_numpy(table.dense())
+    f = filling_potentials(cost, a, b) if start is None else start.copy()
     batch, m, k = cost.shape
     shape = (batch, m + 2 * k)
     plan = Entries(np.zeros(shape, np.int64), np.zeros(shape, np.int64), np.zeros(shape))

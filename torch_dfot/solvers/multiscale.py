@@ -12,7 +12,7 @@ from torch_dfot.solvers.network_simplex import network_simplex
 from torch_dfot.solvers.shortest_paths import shortest_paths
 from torch_dfot.solvers.table import CostTable
 from torch_dfot.solvers.thinning import thin
-from torch_dfot.solvers.warm_start import rough_potentials
+from torch_dfot.solvers.warm_start import filling_potentials, rough_potentials
 
 # Crossovers, measured by experiments/benchmarks/crossovers.py.
 DIRECT_TARGETS = 3000
@@ -71,7 +71,9 @@ def solve_whole(
     cost, own = shards.gather(to_numpy(table.dense()))
     weights, _ = shards.gather(b)
     if cold or len(a) <= FEW_SOURCES:
-        f = np.zeros(len(a)) if start is None else start.copy()
+        if start is None:
+            start = np.zeros(len(a)) if cold else filling_potentials(cost[None], a[None], weights[None])[0]
+        f = start.copy()
         return f, _own_part(_shortest_paths(cost, a, weights, f, budget), own)
     # Thread counts change Sinkhorn's rounding, and all ranks must go on from the same start.
     f = shards.sum(rough_potentials(cost, a, weights) if shards.rank == 0 else np.zeros(len(a)))

@@ -23,6 +23,10 @@ _LONGEST_STEP = 30.0
 _LONGEST_DRIFT = 40.0
 _ROUNDING = 1e-14
 _NEWTON_STEPS = 300
+# What a Newton step leaves of the error. After a fast one, the curvature has hardly changed.
+_SLOW_RATE, _FAST_RATE = 0.4, 0.1
+_CLOSE = 0.1  # An error from which Newton's method needs little help.
+_CURVATURE_ROWS = 4096  # Few enough that a scaled copy stays in the cache.
 _HISTORY = 12
 _PASSES_BEFORE_TRUNCATING, _TRUNCATIONS, _TRACE, _SPARSE_SHARE = 12, 5, 1e-2, 0.2
 
@@ -48,7 +52,7 @@ class SemiDual:
         self.table, self.a, self.b, self.eps, self.budget, self.shards = table, a, b, eps, budget, shards
         entries = math.prod(table.shape)
         cached = entries <= _CACHED_ENTRIES and fits_in_memory(16 * entries, b.device)
-        self._kernel = b.new_empty(table.shape) if cached else None
+        self._kernel = table.new_block(len(b)) if cached else None
         self._anchor_at(f)
 
     @property
@@ -69,15 +73,16 @@ class SemiDual:
         return g
 
     def newton(self, tol: float) -> None:
-        """Newton's method, damped in proportion to the error, with a Sinkhorn step before each."""
-        damping = 0.3
+        """Newton's method, damped in proportion to the error. After a slow step, Sinkhorn takes one too."""
+        damping, rate = (0.03, _SLOW_RATE) if self.point.error < _CLOSE else (0.3, 1.0)
         for _ in range(_NEWTON_STEPS):
+            if rate > _SLOW_RATE and not self._done(tol):
+                self._move_to(self._evaluate(self.point.drift + self._sinkhorn_step(self.point)))
             if self._done(tol):
                 return
-            self._move_to(self._evaluate(self.point.drift + self._sinkhorn_step(self.point)))
-            if self._done(tol):
-                return
-            point, curvature = self.point, self._curvature()
+            point = self.point
+            if rate > _FAST_RATE:
+                curvature = self._curvature()
             while self.point is point and self.budget[0] > 0 and damping < 1e12:
                 system = curvature + torch.diag(max(damping * point.error, 1e-14) * self.a.maximum(point.sent))
                 step = torch.linalg.solve_ex(system, self.a - point.sent)[0].nan_to_num_()
@@ -86,6 +91,7 @@ class SemiDual:
                 if _is_no_worse(trial, point):
                     self._move_to(trial)
                 damping *= 10 if self.point is point else 0.3
+            rate = self.point.error / point.error
 
     def sinkhorn(self, tol: float, passes: int) -> None:
         """Sinkhorn's iteration, for about as long as `passes` over the whole kernel take.
@@ -196,8 +202,10 @@ class SemiDual:
         """Minus the Hessian, as a graph Laplacian: its diagonal, computed directly, would cancel to noise."""
         scaling, overlap = self.a * self.point.drift.exp(), self.a.new_zeros(len(self.a), len(self.a))
         for rows, kernel, _ in self._blocks():
-            root = kernel * (self.b[rows].sqrt() / (kernel @ scaling))[:, None]
-            overlap.addmm_(root.T, root)
+            factors = self.b[rows].sqrt().div_(kernel @ scaling)[:, None]
+            for part, factor in zip(kernel.split(_CURVATURE_ROWS), factors.split(_CURVATURE_ROWS), strict=True):
+                root = part * factor
+                overlap.addmm_(root.T, root)
         overlap = self.shards.sum(overlap).mul_(scaling).mul_(scaling[:, None]).fill_diagonal_(0)
         # Products of smaller entries would be subnormal, which is slow.
         torch.threshold_(overlap, 1e-40, 0.0)

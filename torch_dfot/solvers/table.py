@@ -9,6 +9,7 @@ from torch import Tensor
 # 2 MB in float64: a block stays in the CPU's cache between the passes over it.
 _CPU_BLOCK_ENTRIES = 1 << 18
 _ACCELERATOR_BLOCK_ENTRIES = 1 << 25
+_NARROW = 128
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,11 @@ class CostTable:
         entries = _CPU_BLOCK_ENTRIES if self.targets.device.type == "cpu" else _ACCELERATOR_BLOCK_ENTRIES
         size = max(32, entries // k)
         return [slice(start, min(start + size, m)) for start in range(0, m, size)]
+
+    def new_block(self, rows: int) -> Tensor:
+        """Room for some rows. A narrow block is stored by column, since torch is slow along short rows."""
+        k = self.shape[1]
+        return self.targets.new_empty(k, rows).T if k <= _NARROW else self.targets.new_empty(rows, k)
 
     def blocks(self, out: Tensor | None = None) -> Iterator[tuple[slice, Tensor]]:
         """Yield `(rows, block)` in order. A block is the caller's to change, until the next overwrites it.
