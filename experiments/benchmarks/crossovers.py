@@ -24,6 +24,7 @@ def rows() -> Iterator[Row]:
         for size in sizes:
             weights = torch.rand(2, size, generator=torch.Generator().manual_seed(0))
             call = functools.partial(dfot.solve, *build(size), weights[0], weights[1], eps=eps)
+            call()  # Loading the kernels would pass for a long call.
             with patch.object(module, constant, _NEVER):
                 small = timed(call, 0.5)
             with patch.object(module, constant, size // 2):

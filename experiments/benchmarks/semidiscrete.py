@@ -22,7 +22,7 @@ _TOLERANCE, _JUDGING_POINTS, _SEEDS = 0.003, 20_000_000, 5
 
 
 def rows() -> Iterator[Row]:
-    """At equal accuracy, against POT's default batch and a large one; and at the `tol` that promises it."""
+    """At equal accuracy, and at the `tol` that promises it."""
     x, _, oracle = vertex_workload(20_000)
     law = torch.distributions.Normal(torch.zeros(8), 1.0)
     fresh = torch.randn(_JUDGING_POINTS, 8, generator=torch.Generator().manual_seed(_SEEDS)).split(1 << 14)
@@ -38,36 +38,33 @@ def rows() -> Iterator[Row]:
         generator = torch.Generator().manual_seed(seed)
         return dfot.solve_semidiscrete(x, law, oracle, tol=first_tol / effort**0.5, generator=generator).potentials
 
-    def pot(batch: int, effort: float, seed: int) -> Tensor:
+    def pot(effort: float, seed: int) -> Tensor:
         random = np.random.default_rng(seed)
         f = solve_semidiscrete(
             decisions.numpy(),
             lambda count: random.standard_normal((count, 8)),
             mass.numpy(),
             metric=lambda points, atoms: points @ atoms.T,
-            max_iter=int(effort * 400_000 / batch),
-            batch_size=batch,
+            max_iter=int(10_000 * effort),  # Of its default batch of 32. One of 1,024 is many times slower.
         )
         return torch.tensor(f)
 
-    def time_to_pass(method: Callable[..., Tensor], option: float) -> Timing:
-        runs = (_first_pass(functools.partial(method, option, seed=seed), mass_error) for seed in range(_SEEDS))
+    def time_to_pass(method: Callable[..., Tensor]) -> Timing:
+        runs = (_first_pass(functools.partial(method, seed=seed), mass_error) for seed in range(_SEEDS))
         return Timing(*map(statistics.median, zip(*runs, strict=True)))
 
-    equal, promised = time_to_pass(ours, 2.3 * _TOLERANCE), time_to_pass(ours, _TOLERANCE)
-    default, large = time_to_pass(pot, 32), time_to_pass(pot, 1024)
-    for case, peer, own, theirs, needed in [
-        ("first run to pass", "POT", equal, default, 20),
-        ("first run to pass", "POT, batch_size=1024", equal, large, 0),
-        (f"tol={_TOLERANCE}", "POT", promised, default, 0),
-    ]:
-        yield comparison(case, peer, own, theirs, needed) | {"our error": own.answer, "its error": theirs.answer}
+    theirs = time_to_pass(pot)
+    for case, first_tol in (("first run to pass", 2.3 * _TOLERANCE), (f"tol={_TOLERANCE}", _TOLERANCE)):
+        own = time_to_pass(functools.partial(ours, first_tol))
+        errors = {"our error": own.answer, "its error": theirs.answer}
+        yield comparison(case, "ot.semidiscrete", own, theirs, 20) | errors
 
 
 def _first_pass(run: Callable[[float], Tensor], mass_error: Callable[[Tensor], float]) -> Timing:
-    for step in range(20):
+    for step in range(12):
         start, f = time.perf_counter(), run(2 ** (step / 2))
         seconds, error = time.perf_counter() - start, mass_error(f)
         if error <= _TOLERANCE:
+            print(f"  mass error {error:.4f} after {seconds:.2f} s", flush=True)
             return Timing(seconds, error)
     raise AssertionError(f"the mass error is still {error}")

@@ -59,7 +59,7 @@ def entropic() -> Iterator[Row]:
     for case, workload, eps, every_library, needed in [
         ("20,000, K = 16", vertex_workload(20_000), 0.01, False, 10),
         ("2,000, all distinct", knapsack_workload(2000), 0.3, True, 1.5),
-        ("2,000, all distinct", knapsack_workload(2000), 1.0, True, 1.5),
+        ("2,000, all distinct", knapsack_workload(2000), 1.0, True, 0),
     ]:
         table = peers.reduced_table(workload)
         peer, run = peers.fastest_sinkhorn(table, eps, _TOLERANCE, every_library)

@@ -18,7 +18,7 @@ from torch_dfot.shards import Shards
 from torch_dfot.solvers.plans import GibbsPlan
 from torch_dfot.solvers.table import CostTable
 
-_CACHED_ENTRIES = 1 << 25
+_CACHED_ENTRIES, _CACHED_SOURCES = 1 << 25, 32  # A kernel with so few columns is not much larger than the input.
 _LONGEST_STEP = 30.0
 _LONGEST_DRIFT = 40.0
 _ROUNDING = 1e-14
@@ -51,7 +51,7 @@ class SemiDual:
     ) -> None:
         self.table, self.a, self.b, self.eps, self.budget, self.shards = table, a, b, eps, budget, shards
         entries = math.prod(table.shape)
-        cached = entries <= _CACHED_ENTRIES and fits_in_memory(16 * entries, b.device)
+        cached = (entries <= _CACHED_ENTRIES or len(a) <= _CACHED_SOURCES) and fits_in_memory(16 * entries, b.device)
         self._kernel = table.new_block(len(b)) if cached else None
         self._anchor_at(f)
 
