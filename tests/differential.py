@@ -44,6 +44,7 @@ def check(seed):
     result = dfot.solve(scale * x, scale * y, oracle, given_a, given_b, str(mode), scale * eps)
     sign, (a, b) = -1 if mode == "robust" else 1, problem.masses
     _, first, label = np.unique(oracle(x).numpy(), axis=0, return_index=True, return_inverse=True)
+    label = label.ravel()  # NumPy 2.0.0 returns a column.
     whole, problem.x = problem.x, problem.x[first]
     cost, mass, value = sign * problem.cost, np.bincount(label, a), sign * result.value.item() / scale
     size = np.abs(cost).max() + 1e-3
