@@ -88,7 +88,7 @@ def highs(a, b, cost):
 
 def pot_exact(a, b, cost):
     rows, label = np.unique(cost, axis=0, return_inverse=True)
-    plan, log = ot.emd(np.bincount(label, a), b, (rows - rows.min()) / (np.ptp(rows) or 1), 10**8, log=True)
+    plan, log = ot.emd(np.bincount(label.ravel(), a), b, (rows - rows.min()) / (np.ptp(rows) or 1), 10**8, log=True)
     assert log["result_code"] == 1
     return (plan * rows).sum()
 
