@@ -74,6 +74,8 @@ def compare(task: Task, steps: int, seed: int) -> dict[str, tuple[float, float, 
     def distance(model: nn.Module) -> float:
         return solve(model(noise), task.held_out, task.oracle).value.item()
 
+    print("Loading the kernels; the first run compiles them.", file=sys.stderr, flush=True)
+    DFLoss(task.oracle)(untrained(noise[:256]), task.held_out[:256])  # So that the timed steps do not.
     before, results = distance(untrained), {}
     for name, loss in (("DFLoss", DFLoss(task.oracle)), ("GeomLoss", SamplesLoss())):
         model, start = copy.deepcopy(untrained), time.perf_counter()

@@ -1,4 +1,4 @@
-"""Tune, train and score every method on every task. It takes about an hour of one core."""
+"""Tune, train and score every method on every task. It takes about 50 minutes on two cores."""
 
 import functools
 import itertools
