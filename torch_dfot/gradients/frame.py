@@ -27,6 +27,7 @@ class Frame:
         self.transport, self.problem, self.seed = transport, transport.problem, seed
         source, grouping, target = self.problem.source, self.problem.grouping, self.problem.target
         wanted = np.bincount(to_numpy(target.choice), to_numpy(target.weights), len(target.decisions))
+        # An empty shard's count comes as integers, and all ranks must send one dtype.
         best = to_numpy(target.decisions)[transport.shards.sum(wanted.astype(np.float64)) > 0]
         listed = np.concatenate([to_numpy(grouping.decisions)[to_numpy(grouping.mass) > 0], best])
         self.decisions = listed[label_rows(listed)[0]]

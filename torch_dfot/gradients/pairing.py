@@ -23,9 +23,9 @@ class Pairs(NamedTuple):
     best: np.ndarray  # The partners' signed decisions.
     mass: np.ndarray  # The mass that faces each partner, on all ranks.
 
-    def sum_by_point(self, rows: np.ndarray, stakes: np.ndarray, count: int) -> np.ndarray:
-        """Total one row for each pair, times its share and its partner's stake, at each of `count` points."""
-        return _sum_by(self.point, rows, self.share * stakes[self.partner], count)
+    def sum_by_point(self, rows: np.ndarray, stakes: np.ndarray | float, count: int) -> np.ndarray:
+        """Total one row for each pair, times its share and its stake, at each of `count` points."""
+        return _sum_by(self.point, rows, self.share * stakes, count)
 
 
 def pair_up(frame: Frame) -> Pairs:

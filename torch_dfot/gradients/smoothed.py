@@ -20,8 +20,8 @@ def smoothed(frame: Frame) -> np.ndarray:
     `ŵ(x)` minimises `x·w + μ/2·‖w − mean decision‖²` over the oracle's linear relaxation.
     """
     oracle, pairs, points = frame.transport.oracle, pair_up(frame), frame.points
-    stakes = np.full(len(pairs.partners), 1 / frame.target_spread)
-    faced = pairs.sum_by_point(frame.measure(pairs.partners)[1][pairs.partner], stakes, len(points))
+    partners = frame.measure(pairs.partners)[1][pairs.partner]
+    faced = pairs.sum_by_point(partners, 1 / frame.target_spread, len(points))
     if len(points) == 0:
         return faced
     # That minimiser is the projection of this point onto the relaxation.

@@ -18,5 +18,5 @@ def spo_plus(frame: Frame) -> np.ndarray:
     spread, visible = frame.measure(pairs.partners)
     push = visible * (margin / np.where(spread > 0, spread, np.inf))[:, None]
     rivals, choice = map(to_numpy, frame.decide(frame.points[pairs.point] - push[pairs.partner]))
-    stakes = spread / ((pairs.mass * spread).sum() or 1.0)
+    stakes = spread[pairs.partner] / ((pairs.mass * spread).sum() or 1.0)
     return pairs.sum_by_point(pairs.best[pairs.partner] - rivals[choice], stakes, len(frame.points))

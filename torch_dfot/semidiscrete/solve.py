@@ -115,9 +115,10 @@ def solve_semidiscrete(
     points, weights = checked_cloud(oracle, x, a)
     grouping = group_by_decision(measure_of(oracle, points, weights))[0].without_massless()
     planned = _planned_size(grouping.mass, tol)
+    expected = planned + _check_size(planned)
     if strict and planned > 2 * max_samples:
         raise ConvergenceError(
-            f"tol={tol:g} takes about {1.5 * planned:.2g} draws with {len(grouping.mass):,} decisions, but "
+            f"tol={tol:g} takes about {expected:.2g} draws with {len(grouping.mass):,} decisions, but "
             f"max_samples is {max_samples:.2g}; raise either, or pass strict=False and read `converged`"
         )
 
@@ -125,7 +126,7 @@ def solve_semidiscrete(
     sources = grouping.sources_of(grouping.decisions, settings.sign)
     plan_eps = math.inf if mode == "independent" else settings.eps
     unfitted = functools.partial(Estimator, sources, grouping.mass, plan_eps, tol / 20, _CHUNKS_PER_RESERVOIR * chunk)
-    total = min(planned + planned // 2, max_samples)
+    total = min(expected, max_samples)
     bar = tqdm(desc="semi-discrete", total=total, unit="draw", unit_scale=True, disable=not progress)
     drawn = 0
 
@@ -148,14 +149,15 @@ def solve_semidiscrete(
                 size = min(wanted, fitted + room)
                 estimator = estimator.extended(chunks(size - fitted))
                 pilot, fitted = size < min(planned, fitted + room), size
-                check = chunks(min(max(size // 2, 2), _PILOT_CHECK if pilot else size, max_samples - drawn))
+                check = chunks(min(_check_size(size), _PILOT_CHECK if pilot else size, max_samples - drawn))
                 best = estimator, _score(estimator, fitted, check, grouping, oracle, settings.sign)
                 converged = not pilot and best[1].mass_error <= tol
         except StreamEnded:
             shortage = f"the stream ended after about {drawn:,} points"
             converged = best is not None and best[1].mass_error <= tol
     if best is None:
-        raise ValueError(f"target must yield at least {3 * _FIRST_SAMPLE // 2:,} points; for so few, use solve")
+        fewest = _FIRST_SAMPLE + _check_size(_FIRST_SAMPLE)
+        raise ValueError(f"target must yield at least {fewest:,} points; for so few, use solve")
     estimator, score = best
     if strict and not converged:
         raise ConvergenceError(
@@ -176,6 +178,11 @@ def _planned_size(mass: Tensor, tol: float) -> int:
     return math.ceil(min((max(noise, 1.0) / max(tol, 1e-100)) ** 2, 1e18)) + 2
 
 
+def _check_size(fitted: int) -> int:
+    """The fresh draws that check a fit to so many. A standard error takes two."""
+    return max(fitted // 2, 2)
+
+
 def _mean_noise(variances: Tensor) -> float:
     """The mean of N draws with these variances has an expected L1 error of this over √N."""
     return (2 / math.pi * variances).clamp(min=0).sqrt().sum().item()
@@ -186,10 +193,12 @@ def _score(
 ) -> _Score:
     tally, moments, count, centre = grouping.mass.new_zeros(2, len(grouping.mass)), grouping.mass.new_zeros(2), 0, 0.0
     for points in fresh:
-        values = sign * estimator.g(points.double()) + grouping.offsets(measure_of(oracle, points)[0])
+        wide = points.double()
+        values = sign * estimator.g(wide) + grouping.offsets(measure_of(oracle, points)[0])
         centre = centre if count else values.mean().item()
-        moments += torch.stack([values.sub_(centre).sum(), values @ values])
-        tally += estimator.tally(points)
+        values -= centre
+        moments += torch.stack([values.sum(), values @ values])
+        tally += estimator.tally(wide)
         count += len(points)
     mean, square = moments / count
     value = sign * (grouping.mass @ estimator.f) + centre + mean

@@ -54,7 +54,7 @@ class SparsePlan(Plan):
         return SparsePlan(self.source[problem], self.target[problem], self.mass[problem], self.shape)
 
     def entries(self) -> tuple[Tensor, Tensor, Tensor]:
-        positive = self.mass.nonzero()[:, 0]
+        positive = self.mass > 0
         return self.source[positive], self.target[positive], self.mass[positive]
 
     def sum_by_source(self, values: Tensor) -> Tensor:

@@ -52,7 +52,7 @@ class SemiDual:
         self.table, self.a, self.b, self.eps, self.budget, self.shards = table, a, b, eps, budget, shards
         entries = math.prod(table.shape)
         cached = (entries <= _CACHED_ENTRIES or len(a) <= _CACHED_SOURCES) and fits_in_memory(16 * entries, b.device)
-        self._kernel = table.new_block(len(b)) if cached else None
+        self._kernel = table.new_dense() if cached else None
         self._anchor_at(f)
 
     @property

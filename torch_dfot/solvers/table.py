@@ -39,10 +39,10 @@ class CostTable:
         size = max(32, entries // k)
         return [slice(start, min(start + size, m)) for start in range(0, m, size)]
 
-    def new_block(self, rows: int) -> Tensor:
-        """Room for some rows. A narrow block is stored by column, since torch is slow along short rows."""
-        k = self.shape[1]
-        return self.targets.new_empty(k, rows).T if k <= _NARROW else self.targets.new_empty(rows, k)
+    def new_dense(self) -> Tensor:
+        """Room for the whole table. A narrow one is stored by column, since torch is slow along short rows."""
+        m, k = self.shape
+        return self.targets.new_empty(k, m).T if k <= _NARROW else self.targets.new_empty(m, k)
 
     def blocks(self, out: Tensor | None = None) -> Iterator[tuple[slice, Tensor]]:
         """Yield `(rows, block)` in order. A block is the caller's to change, until the next overwrites it.

@@ -23,13 +23,13 @@ def rough_potentials(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarr
     for rows, out in zip(table.split(64), reduced.split(64), strict=True):
         out.copy_((rows - rows.amin(1, keepdim=True)).div_(spread))
     source_mass, target_mass = torch.from_numpy(a).float(), torch.from_numpy(b).float()
-    f, kernel = reduced.amin(0), torch.empty_like(reduced)
+    f, gibbs = reduced.amin(0), torch.empty_like(reduced)
     for eps in _EPS_OVER_SPREAD:
-        torch.sub(f, reduced, out=kernel)
-        kernel.sub_(kernel.amax(1, keepdim=True)).div_(eps).clamp_(min=_LEAST_EXPONENT).exp_()
+        torch.sub(f, reduced, out=gibbs)
+        gibbs.sub_(gibbs.amax(1, keepdim=True)).div_(eps).clamp_(min=_LEAST_EXPONENT).exp_()
         scaling = source_mass
         for _ in range(_SWEEPS):
-            scaling = source_mass / ((target_mass / (kernel @ scaling)) @ kernel)
+            scaling = source_mass / ((target_mass / (gibbs @ scaling)) @ gibbs)
         f = f + eps * scaling.log().nan_to_num_(0.0, 0.0, _LEAST_EXPONENT)
     potentials = f.double().numpy() * spread
     return potentials if np.isfinite(potentials).all() else np.zeros(len(a))
