@@ -1,0 +1,49 @@
+"""Three synthetic laws with many decisions.
+
+`dispatch` and `portfolio` had no part in designing the debiased gradient, and neither had their oracles. Keep
+them out of any tuning of its constants, so that they go on showing how it does on a new problem.
+"""
+
+import torch
+
+from experiments.tasks.task import Task
+from torch_dfot.datasets import GridTask
+from torch_dfot.oracles import Assignment, Vertices
+
+_ROWS, _TRAIN_SIZE = 5000, 3000
+
+
+def grid() -> Task:
+    """Shortest paths in a 10×10 grid, whose 180 arc costs come from four log-normal clusters."""
+    task = GridTask(10, 10)
+    return Task(task.oracle, task.sample(_ROWS, torch.Generator().manual_seed(0)), _TRAIN_SIZE)
+
+
+def dispatch() -> Task:
+    """Send 7 vans to 7 calls. A cost is their distance, times the day's traffic.
+
+    Vans wait near their depots. Calls come from near one of three sets of hot spots.
+    """
+    generator, size = torch.Generator().manual_seed(0), 7
+    depots, *hot_spots = torch.rand(4, size, 2, generator=generator)
+    kind_of_day = torch.tensor([0.5, 0.3, 0.2]).multinomial(_ROWS, True, generator=generator)
+    vans = depots + 0.08 * torch.randn(_ROWS, size, 2, generator=generator)
+    calls = torch.stack(hot_spots)[kind_of_day] + 0.15 * torch.randn(_ROWS, size, 2, generator=generator)
+    traffic = (0.4 * torch.randn(_ROWS, 1, generator=generator)).exp()
+    return Task(Assignment(size), 2 * traffic * torch.cdist(vans, calls).flatten(1), _TRAIN_SIZE)
+
+
+def portfolio() -> Task:
+    """Hold the best of 2,000 listed portfolios, each of 6 among 30 assets.
+
+    Returns are signed and heavy-tailed. They follow three factors, and a quarter of the days are a crisis,
+    with other means and three times the volatility.
+    """
+    generator, assets = torch.Generator().manual_seed(0), 30
+    held = torch.rand(2000, assets, generator=generator).argsort(1) < 6
+    means, loadings = 0.5 * torch.randn(2, assets, generator=generator), torch.randn(3, assets, generator=generator)
+    crisis = (torch.rand(_ROWS, generator=generator) < 0.25).long()
+    factors, noise = torch.randn(_ROWS, 3, generator=generator), torch.randn(_ROWS, assets, generator=generator)
+    student = torch.randn(_ROWS, 4, generator=generator).square().mean(1, keepdim=True).rsqrt()
+    returns = (means[crisis] + 0.35 * factors @ loadings + 0.3 * noise) * student * (1 + 2 * crisis[:, None])
+    return Task(Vertices(held, "max"), returns, _TRAIN_SIZE)
