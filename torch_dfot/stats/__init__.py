@@ -2,7 +2,16 @@
 
 from torch_dfot.stats.drift import DriftTest, drift_test
 from torch_dfot.stats.intervals import Interval, confidence_interval
+from torch_dfot.stats.mmd import decision_mmd
 from torch_dfot.stats.pairwise import pairwise_distances
 from torch_dfot.stats.reliability import ReliabilityWarning
 
-__all__ = ["DriftTest", "Interval", "ReliabilityWarning", "confidence_interval", "drift_test", "pairwise_distances"]
+__all__ = [
+    "DriftTest",
+    "Interval",
+    "ReliabilityWarning",
+    "confidence_interval",
+    "decision_mmd",
+    "drift_test",
+    "pairwise_distances",
+]
