@@ -63,6 +63,7 @@ def check_gradients(rank, count):
     shared = DistributedDataParallel(copy.deepcopy(alone))
     options = [{"mode": mode, "eps": eps} for mode, eps in SOLVERS]
     options += [{"gradient": "softmax"}, {"gradient": "perturbed"}, {"symmetry": "sum"}, {"symmetry": "js"}]
+    options += [{"gradient": "debiased"}, {"gradient": "debiased", "eps": 0.3}]
     for option, (size, empty, weighted) in itertools.product(options, [(24, None, 0), (30, 0, 1), (6000, None, 1)]):
         x, y = normal(size, 3) + 1, normal(size, 3, seed=1)
         rows = own_rows(size, rank, count, empty)

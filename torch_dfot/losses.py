@@ -40,9 +40,17 @@ class TransportLoss(OracleLoss):
 
     noise_seed: Tensor
 
-    def __init__(self, oracle: Oracle, settings: Settings, gradient: Gradient, reduction: Reduction) -> None:
+    def __init__(
+        self,
+        oracle: Oracle,
+        settings: Settings,
+        gradient: Gradient,
+        reduction: Reduction,
+        symmetry: Symmetry | None = None,
+    ) -> None:
         super().__init__(oracle, reduction)
-        check_gradient(gradient, oracle)
+        check_choice(symmetry, "symmetry", SYMMETRIES)
+        check_gradient(gradient, oracle, settings.mode, symmetry)
         self.settings, self.gradient = settings, gradient
         self.register_buffer("noise_seed", torch.zeros((), dtype=torch.int64))
 
@@ -67,13 +75,18 @@ class DFLoss(TransportLoss):
     The optimistic loss matches the *distribution* of decisions, and ignores which x goes with which y.
     For paired data, add `SPOPlusLoss`.
 
+    To train a sampler, pass `gradient="debiased"`. The other gradients lower the distance between the two batches,
+    which with many decisions is least for a model that has too little variety. With the debiased one the value
+    settles at the floor, the distance between two batches of the target, so follow `stats.decision_mmd` instead.
+
     Args:
         oracle: the decision problem.
         mode: "optimistic", "robust" or "independent".
         eps: the strength of the KL term, in units of regret.
         symmetry: None for `W(μ, ν)`; "sum" for `W(μ, ν) + W(ν, μ)`; "js" for the mean of the two measures'
             distances to their mixture.
-        gradient: "spo+", "softmax", "perturbed" or "cvxpylayers"; "auto" chooses.
+        gradient: "debiased", "spo+", "softmax", "perturbed" or "cvxpylayers"; "auto" chooses "spo+" or "softmax".
+            "debiased" needs the optimistic mode, no symmetry, and rows of `x` that are independent draws.
         reduction: "mean", "sum" or "none", over a batch of problems.
         tol: as in `solve`.
         max_iter: as in `solve`.
@@ -106,8 +119,7 @@ class DFLoss(TransportLoss):
         backend: Backend = "native",
         group: Group = None,
     ) -> None:
-        super().__init__(oracle, Settings(mode, eps, tol, max_iter, strict, backend), gradient, reduction)
-        check_choice(symmetry, "symmetry", SYMMETRIES)
+        super().__init__(oracle, Settings(mode, eps, tol, max_iter, strict, backend), gradient, reduction, symmetry)
         self.symmetry, self.group, self.converged = symmetry, group, True
 
     def forward(self, x: ArrayLike, y: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None) -> Tensor:

@@ -33,7 +33,7 @@ class Frame:
         self.decisions = listed[label_rows(listed)[0]]
         self.distinct_share = len(best) / self.count(target)  # Decisions for each target point.
         # The width is how far a decision typically is from the mean one.
-        self.deviations, self._varies, self.width = _deviations(self.decisions)
+        self.deviations, self.varies, self.width = _deviations(self.decisions)
 
         points, self._weights = to_numpy(source.points), to_numpy(source.weights)
         spread, self._visible, self._radial = self._describe(points)
@@ -83,7 +83,7 @@ class Frame:
             radial = _product(_product(points, self.deviations.T), self.deviations)
         else:
             radial = _product(points, self._covariance)
-        spread, visible = _spreads(points, radial, self._varies, _ROUNDING * self.width)
+        spread, visible = _spreads(points, radial, self.varies, _ROUNDING * self.width)
         return spread, visible, radial
 
     @cached_property

@@ -2,21 +2,24 @@
 
 import math
 from collections.abc import Callable
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 from torch import Tensor
 
 from torch_dfot.checks import check_choice
+from torch_dfot.gradients.debiased import debiased
 from torch_dfot.gradients.frame import Frame
 from torch_dfot.gradients.perturbed import perturbed
 from torch_dfot.gradients.smoothed import projection_layer, smoothed
 from torch_dfot.gradients.softmax import softmax
 from torch_dfot.gradients.spo_plus import spo_plus
 from torch_dfot.oracles.base import Oracle
+from torch_dfot.solvers.settings import Mode
+from torch_dfot.symmetry import Symmetry
 from torch_dfot.transport import Transport
 
-Gradient = Literal["auto", "spo+", "softmax", "perturbed", "cvxpylayers"]
+Gradient = Literal["auto", "debiased", "spo+", "softmax", "perturbed", "cvxpylayers"]
 
 _MANY_POINTS, _MANY_POINTS_PER_DECISION = 4096, 16
 _REPEATING_SHARE = 0.75
@@ -38,7 +41,8 @@ def auto(frame: Frame) -> np.ndarray:
     return softmax(frame) if repeats else spo_plus(frame)
 
 
-_SURROGATES: dict[str, Callable[[Frame], np.ndarray]] = {
+# These descend on the distance between the two samples, and work in the frame's units.
+_PLAIN_SURROGATES: dict[str, Callable[[Frame], np.ndarray]] = {
     "auto": auto,
     "spo+": spo_plus,
     "softmax": softmax,
@@ -47,9 +51,19 @@ _SURROGATES: dict[str, Callable[[Frame], np.ndarray]] = {
 }
 
 
-def check_gradient(gradient: Gradient, oracle: Oracle) -> None:
-    """Require a gradient that exists, and that this oracle and this installation can give."""
-    check_choice(gradient, "gradient", _SURROGATES)
+def check_gradient(gradient: Gradient, oracle: Oracle, mode: Mode, symmetry: Symmetry | None) -> None:
+    """Require a gradient that exists, that suits the loss, and that this oracle and this installation can give."""
+    check_choice(gradient, "gradient", get_args(Gradient))
+    if gradient == "debiased" and mode != "optimistic":
+        raise ValueError(
+            f'gradient="debiased" needs mode="optimistic", got {mode!r}: that distance is least at the decision '
+            "that is best on average, not at the target's law, so it has no bias to remove"
+        )
+    if gradient == "debiased" and symmetry is not None:
+        raise ValueError(
+            f'gradient="debiased" needs symmetry=None, got {symmetry!r}: the added distance has x as a target, and '
+            "its gradient would shrink the model again"
+        )
     if gradient == "cvxpylayers":
         projection_layer(oracle, oracle.dim or 1)
 
@@ -57,4 +71,6 @@ def check_gradient(gradient: Gradient, oracle: Oracle) -> None:
 def surrogate_gradient(gradient: Gradient, seed: int, transport: Transport) -> Tensor:
     """The surrogate gradient of the value in the source points, (n, d)."""
     frame = Frame(transport, seed)
-    return frame.to_user_units(_SURROGATES[gradient](frame))
+    if gradient == "debiased":
+        return frame.on_device(debiased(frame))
+    return frame.to_user_units(_PLAIN_SURROGATES[gradient](frame))

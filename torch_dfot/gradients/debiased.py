@@ -1,0 +1,137 @@
+"""A gradient whose expectation is zero when the model's law is the target's, at any batch size.
+
+Two samples of one law are at a positive distance, the floor, and a model can get below it by shrinking towards
+compromise decisions. So the model's points are split into folds, and each fold is transported twice: to some data,
+and to as many of the model's own points from another fold, its peers. A point moves towards its data partner's
+decision, and away from its peer's. If the laws agree, data and peers are interchangeable and the two moves cancel.
+
+Subtracting transport to independent draws of the model is the idea of the minibatch energy distance (Salimans,
+Zhang, Radford and Metaxas, 2018). Only decisions that are already known are used, so the oracle is not called.
+"""
+
+import math
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torch_dfot.gradients.frame import Frame
+from torch_dfot.kernels import to_numpy
+from torch_dfot.measure import Measure
+from torch_dfot.solvers.settings import Settings, solve_table
+from torch_dfot.solvers.table import CostTable
+
+# A fold is about as large as the data, within these limits. Smaller ones cost more in calls than in solving. The
+# upper limit keeps the time linear in the batch's size.
+_SMALLEST_FOLD, _LARGEST_FOLD = 32, 256
+# How much of a fold's pull towards zero is turned round. Rank-2 samplers did best at 1.5, among 1, 1.5, 2 and 3.
+_OUTWARD_GAIN = 1.5
+# A limit on the push that does so, in decisions. A fold that has nearly collapsed would otherwise get a huge one.
+_STRONGEST_PUSH = 2.0
+
+
+class _Sample(NamedTuple):
+    """The points with weight, from all ranks, on the coordinates that some decision varies."""
+
+    row: np.ndarray  # Each one's position among all ranks' points.
+    points: np.ndarray
+    spread: np.ndarray
+    decisions: np.ndarray  # Signed.
+    weights: np.ndarray
+
+    def take(self, index: np.ndarray) -> "_Sample":
+        return _Sample(*(part[index] for part in self))
+
+    def effective_size(self) -> int:
+        """How many equally weighted draws would be as informative (Kish, 1965)."""
+        relative = self.weights / self.weights.max()
+        return round(relative.sum() ** 2 / np.square(relative).sum())
+
+    def draw(self, count: int, phase: float) -> "_Sample":
+        """Points at even steps along the weights, from `phase` in [0, 1). Each then counts the same."""
+        cumulative = self.weights.cumsum()
+        return self.take(np.searchsorted(cumulative, (np.arange(count) + phase) / count * cumulative[-1]))
+
+
+def debiased(frame: Frame) -> np.ndarray:
+    """`w*(data partner) − w*(peer)` for each source point, times its weight. It needs no change of units."""
+    (model, own), (data, _) = _gathered(frame, frame.problem.source), _gathered(frame, frame.problem.target)
+    if len(model.row) < 2:
+        raise ValueError(
+            'gradient="debiased" compares the points of x with each other, so x must hold at least 2 with weight, '
+            f"got {len(model.row)}; use larger batches, and drop a last batch of one"
+        )
+    # Seeded by the decisions, so that the gradient is a function of the batch and of nothing else.
+    random = np.random.default_rng([zlib.crc32(side.decisions.tobytes()) for side in (model, data)])
+    data, data_size = data.take(random.permutation(len(data.row))), data.effective_size()
+    fold_count = max(2, math.ceil(len(model.row) / np.clip(data_size, _SMALLEST_FOLD, _LARGEST_FOLD)))
+    folds = [model.take(index) for index in np.array_split(random.permutation(len(model.row)), fold_count)]
+
+    eps = frame.transport.eps and frame.transport.eps / frame.target_spread
+    gradient, phase = np.zeros((own.stop - own.start, len(frame.varies))), random.random()
+    for number, fold in enumerate(folds):
+        peers = folds[number - 1]
+        # The floor falls with the number of targets, so it cancels only if data and peers are equally many.
+        count = min(data_size, peers.effective_size())
+        targets = data.draw(count, (number + phase) / fold_count), peers.draw(count, phase)
+        data_partners, peer_partners = _partner_decisions(fold, targets, eps)
+        moves = fold.weights[:, None] * _without_collapse(fold, data_partners - peer_partners)
+        here = (own.start <= fold.row) & (fold.row < own.stop)
+        gradient[np.ix_(fold.row[here] - own.start, frame.varies)] = moves[here]
+    return gradient
+
+
+def _gathered(frame: Frame, measure: Measure) -> tuple[_Sample, slice]:
+    """In order of spread, so that neither the rows' order nor their sharding matters; and this rank's rows."""
+    gather, points = frame.transport.shards.gather, to_numpy(measure.points)
+    weights, own = gather(to_numpy(measure.weights))
+    spread, choice = gather(frame.measure(points)[0])[0], gather(to_numpy(measure.choice))[0]
+    row = np.flatnonzero(weights)
+    row = row[np.argsort(spread[row], kind="stable")]
+    decisions = to_numpy(measure.decisions)[:, frame.varies] + 0.0  # Adding zero removes any -0.0.
+    return _Sample(row, gather(points[:, frame.varies])[0][row], spread[row], decisions[choice[row]], weights[row]), own
+
+
+def _partner_decisions(fold: _Sample, targets: tuple[_Sample, ...], eps: float) -> np.ndarray:
+    """The mean decision that each point of the fold is sent to, for each set of targets: (sets, n, d).
+
+    The cost is the mean of the regrets in both directions. The reverse one breaks ties among the points of one
+    decision: those nearest to another decision are the ones sent there. Targets have spread 1, as a model need not
+    learn the data's scale.
+    """
+    origin, mass = fold.decisions[0], fold.weights / fold.weights.sum()
+    sources = np.c_[fold.decisions - origin, _rescaled(fold)] / 2
+    faced = np.stack([np.c_[_divided(side.points, side.spread), side.decisions - origin] for side in targets])
+    sets, count = faced.shape[:2]
+    table = CostTable(torch.from_numpy(faced), torch.from_numpy(sources).expand(sets, -1, -1))
+    a, b = torch.from_numpy(np.tile(mass, (sets, 1))), torch.from_numpy(np.full((sets, count), 1 / count))
+    plans = solve_table(table, a, b, Settings(eps=eps)).plans
+    sums = (plans[p].sum_by_source(table.targets[p, :, len(origin) :]).numpy() for p in range(sets))
+    return np.stack([_divided(total, mass) for total in sums])
+
+
+def _without_collapse(fold: _Sample, moves: np.ndarray) -> np.ndarray:
+    """Push the fold's decisions apart, by enough that descent enlarges its cost vectors instead of shrinking them.
+
+    A model too small to fit is pulled towards zero for ever. That changes no decision, until the costs are lost in
+    the optimiser's noise. The push has mean zero, so it leaves the pull on the mean decision alone. It changes
+    sign with `moves`, so it adds no bias.
+    """
+    points, mass = _rescaled(fold) * fold.weights[:, None], fold.weights / fold.weights.sum()
+    offsets = fold.decisions - fold.decisions[0]
+    inwards = (mass[:, None] * offsets).sum(0) - offsets
+    pull, variety = (moves * points).sum(), (inwards * points).sum()
+    if not variety > 0:
+        return moves
+    return moves - np.clip(_OUTWARD_GAIN * pull / variety, -_STRONGEST_PUSH, _STRONGEST_PUSH) * inwards
+
+
+def _rescaled(fold: _Sample) -> np.ndarray:
+    """At a spread near 1. With two decisions, dividing by a point's own alone would hide how near it is to a tie."""
+    return _divided(fold.points, (fold.spread + np.average(fold.spread, weights=fold.weights)) / 2)
+
+
+def _divided(rows: np.ndarray, divisors: np.ndarray) -> np.ndarray:
+    """Zero where the divisor is."""
+    return rows / np.where(divisors > 0, divisors, np.inf)[:, None]
