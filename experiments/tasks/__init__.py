@@ -12,4 +12,5 @@ TASKS: dict[str, Callable[[], Task]] = {
     "grid": synthetic.grid,
     "dispatch": synthetic.dispatch,
     "portfolio": synthetic.portfolio,
+    "roster": synthetic.roster,
 }

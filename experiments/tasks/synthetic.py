@@ -1,7 +1,7 @@
-"""Three synthetic laws with many decisions.
+"""Four synthetic laws with many decisions.
 
-`dispatch` and `portfolio` had no part in designing the debiased gradient, and neither had their oracles. Keep
-them out of any tuning of its constants, so that they go on showing how it does on a new problem.
+`portfolio` and `roster` had no part in designing the debiased gradient. Keep them out of any tuning of its
+constants, so that they go on showing how it does on a new problem.
 """
 
 import torch
@@ -47,3 +47,16 @@ def portfolio() -> Task:
     student = torch.randn(_ROWS, 4, generator=generator).square().mean(1, keepdim=True).rsqrt()
     returns = (means[crisis] + 0.35 * factors @ loadings + 0.3 * noise) * student * (1 + 2 * crisis[:, None])
     return Task(Vertices(held, "max"), returns, _TRAIN_SIZE)
+
+
+def roster() -> Task:
+    """Give 8 jobs to 8 workers, for the most output.
+
+    Output is a worker's three skills times what the job needs of each. Both vary from day to day, and on one day
+    in ten a worker is ill and makes a fifth as much.
+    """
+    generator, size = torch.Generator().manual_seed(0), 8
+    usual = torch.randn(2, 1, size, 3, generator=generator)
+    skills, needs = (0.7 * usual + 0.3 * torch.randn(2, _ROWS, size, 3, generator=generator)).exp()
+    ill = torch.rand(_ROWS, size, 1, generator=generator) < 0.1
+    return Task(Assignment(size, "max"), (skills @ needs.mT * (1 - 0.8 * ill)).flatten(1), _TRAIN_SIZE)
