@@ -65,6 +65,14 @@ def test_at_the_target_the_expected_gradient_vanishes(n, m, options):
     assert standard_errors(spread_derivatives(n, m, 400, **options)) < 3
 
 
+def test_uneven_weights_on_one_side_leave_a_small_part_of_the_plain_bias():
+    def weighted_data(x, y):
+        return x, y, None, normal(len(y)).exp()
+
+    debiased, plain = (spread_derivatives(64, 64, 200, change=weighted_data, gradient=g) for g in ("debiased", "auto"))
+    assert debiased.mean().abs() < plain.mean() / 10
+
+
 def test_it_vanishes_in_the_mean_too_and_the_plain_gradient_does_not():
     def mean_derivatives(gradient):
         batches = (MEANS + normal(2, 32, 20, seed=seed) for seed in range(400))
@@ -158,6 +166,15 @@ def test_a_forbidden_choice_changes_nothing(eps):
     x, y = normal(2, 30, 20)
     marked = gradient_of(*(torch.nn.functional.pad(points, (1, 0), value=-1e30) for points in (x, y)), eps=eps)
     assert_close(marked, torch.nn.functional.pad(gradient_of(x, y, eps=eps), (1, 0)))
+
+
+def test_it_works_under_autocast_and_leaves_the_random_state_alone():
+    x, y = normal(2, 40, 20).float()
+    before = torch.get_rng_state().tolist(), np.random.get_state()[1].tolist()
+    with torch.autocast("cpu", torch.bfloat16):
+        gradient = gradient_of(x, y)
+    assert (torch.get_rng_state().tolist(), np.random.get_state()[1].tolist()) == before
+    assert torch.equal(gradient, gradient_of(x, y))
 
 
 @exact_and_entropic

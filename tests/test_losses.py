@@ -10,7 +10,7 @@ from tests.reference import SOLVERS, normal
 from tests.registry import CASES
 from torch_dfot import oracles
 
-GRADIENTS = ["auto", "spo+", "softmax", "perturbed", "cvxpylayers"]
+GRADIENTS = ["auto", "debiased", "spo+", "softmax", "perturbed", "cvxpylayers"]
 
 
 def build(oracle, *args, gradient="auto", **options):

@@ -173,7 +173,7 @@ def test_the_loss_and_its_gradient_in_a_reparameterised_target(mode):
 
 
 @pytest.mark.parametrize("eps", [0.0, 0.05])
-@pytest.mark.parametrize("gradient", ["auto", "softmax", "perturbed"])
+@pytest.mark.parametrize("gradient", ["auto", "debiased", "softmax", "perturbed"])
 def test_the_loss_trains_x(eps, gradient):
     law, oracle = Normal(torch.arange(4.0) / 2, 1.0), oracles.TopK(2)
     loss = dfot.SemiDiscreteDFLoss(oracle, law, eps=eps, gradient=gradient, samples=1000, generator=seeded())

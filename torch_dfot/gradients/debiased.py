@@ -25,10 +25,14 @@ from torch_dfot.solvers.table import CostTable
 # A fold is about as large as the data, within these limits. Smaller ones cost more in calls than in solving. The
 # upper limit keeps the time linear in the batch's size.
 _SMALLEST_FOLD, _LARGEST_FOLD = 32, 256
-# How much of a fold's pull towards zero is turned round. Rank-2 samplers did best at 1.5, among 1, 1.5, 2 and 3.
-_OUTWARD_GAIN = 1.5
-# A limit on the push that does so, in decisions. A fold that has nearly collapsed would otherwise get a huge one.
-_STRONGEST_PUSH = 2.0
+# The next three were chosen on the study's first five tasks, with small and flexible samplers.
+# The weight of the reverse regret in matching. Near 0, small samplers get stuck; at 1, flexible ones fit less well.
+_REVERSE_WEIGHT = 0.3
+# A pull towards zero below this share of a fold's variety is mostly noise, and the push against it fades out. At
+# 0.04 the push spoils a flexible sampler's close fit; at 0.15 it comes too late for small ones.
+_SLIGHT_PULL = 0.1
+# The most by which the push exceeds the pull, in the same units. With no limit, an untrained model's noise grows.
+_LARGEST_SURPLUS = 0.1
 
 
 class _Sample(NamedTuple):
@@ -44,7 +48,7 @@ class _Sample(NamedTuple):
         return _Sample(*(part[index] for part in self))
 
     def effective_size(self) -> int:
-        """How many equally weighted draws would be as informative (Kish, 1965)."""
+        """How many equally weighted draws would give as precise a mean."""
         relative = self.weights / self.weights.max()
         return round(relative.sum() ** 2 / np.square(relative).sum())
 
@@ -96,12 +100,12 @@ def _gathered(frame: Frame, measure: Measure) -> tuple[_Sample, slice]:
 def _partner_decisions(fold: _Sample, targets: tuple[_Sample, ...], eps: float) -> np.ndarray:
     """The mean decision that each point of the fold is sent to, for each set of targets: (sets, n, d).
 
-    The cost is the mean of the regrets in both directions. The reverse one breaks ties among the points of one
-    decision: those nearest to another decision are the ones sent there. Targets have spread 1, as a model need not
-    learn the data's scale.
+    The cost is the regret, plus a little of the reverse one: that of facing the point with the target's decision.
+    This breaks ties among the points of one decision, so that those nearest to another are the ones sent there.
+    Targets have spread 1, as a model need not learn the data's scale.
     """
     origin, mass = fold.decisions[0], fold.weights / fold.weights.sum()
-    sources = np.c_[fold.decisions - origin, _rescaled(fold)] / 2
+    sources = np.c_[fold.decisions - origin, _REVERSE_WEIGHT * _rescaled(fold)]
     faced = np.stack([np.c_[_divided(side.points, side.spread), side.decisions - origin] for side in targets])
     sets, count = faced.shape[:2]
     table = CostTable(torch.from_numpy(faced), torch.from_numpy(sources).expand(sets, -1, -1))
@@ -124,7 +128,10 @@ def _without_collapse(fold: _Sample, moves: np.ndarray) -> np.ndarray:
     pull, variety = (moves * points).sum(), (inwards * points).sum()
     if not variety > 0:
         return moves
-    return moves - np.clip(_OUTWARD_GAIN * pull / variety, -_STRONGEST_PUSH, _STRONGEST_PUSH) * inwards
+    share = pull / max(variety, abs(pull))  # At most 1, or a fold with hardly any variety would get a huge push.
+    fade = share**2 / (share**2 + _SLIGHT_PULL**2)
+    surplus = np.clip(share, -_LARGEST_SURPLUS, _LARGEST_SURPLUS)
+    return moves - fade * (share + surplus) * inwards
 
 
 def _rescaled(fold: _Sample) -> np.ndarray:

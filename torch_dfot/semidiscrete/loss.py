@@ -30,7 +30,8 @@ class SemiDiscreteDFLoss(TransportLoss):
         eps: the strength of the KL term.
         gradient: as in `DFLoss`.
         reduction: as in `DFLoss`.
-        samples: the draws in each step. The value's noise falls as one over its square root.
+        samples: the draws in each step. The value's noise falls as one over its square root. The debiased
+            gradient uses only about as many as `x` has points.
         generator: makes the draws repeatable. Without it they come from torch's global generator.
 
     Example:
