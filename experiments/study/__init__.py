@@ -1,1 +1,1 @@
-"""Does training with a DF loss give better decisions than training with a decision-blind one?"""
+"""Does a DF loss train a model to the target's own decisions, and better than a decision-blind one does?"""

@@ -1,4 +1,4 @@
-"""Tune, train and score every method on every task. It takes about 50 minutes on two cores."""
+"""Tune, train and score every method on every task. It takes about an hour on two cores."""
 
 import functools
 import itertools
@@ -10,38 +10,42 @@ from concurrent.futures import ProcessPoolExecutor
 from tqdm import tqdm
 
 from experiments.report import Row, command_line, write_table
-from experiments.study.methods import methods
-from experiments.study.trial import MODELS, TASKS, Cell, run_cell
+from experiments.study import forecasters, samplers
+from experiments.study.cells import run_and_save
+from experiments.study.training import MODELS, Cell
+from experiments.tasks import TASKS
+
+_DIGITS = {"MMD": ".4f", "AUC": ".3f", "variance": ".2f", "distance": ".3g", "regret": ".2%"}
 
 
 def summary(runs: Sequence[Row]) -> Row:
     """One cell's mean and standard deviation over the seeds."""
     row = {name: runs[0][name] for name in (*Cell._fields, "setting")}
-    for name in filter(runs[0].__contains__, ("distance", "regret")):
-        values = [run[name] for run in runs]
-        row[name] = f"{statistics.mean(values):.3g} ± {statistics.stdev(values) if len(values) > 1 else 0:.2g}"
+    for name in filter(_DIGITS.__contains__, runs[0]):
+        values, digits = [run[name] for run in runs], _DIGITS[name]
+        row[name] = f"{statistics.mean(values):{digits}} ± {statistics.stdev(values) if values[1:] else 0:{digits}}"
     return row | {"seconds": statistics.median(run["seconds"] for run in runs)}
 
 
 def main() -> None:
     """The command."""
-    parser = command_line("study", __doc__)
-    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=TASKS)
-    parser.add_argument("--methods", nargs="+", choices=sorted({*methods(True), *methods(False)}))
+    parser, tasks = command_line("study", __doc__), [*TASKS, forecasters.TASK]
+    parser.add_argument("--tasks", nargs="+", choices=tasks, default=tasks)
+    parser.add_argument("--methods", nargs="+", choices=sorted({*samplers.METHODS, *forecasters.METHODS}))
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--step-share", type=float, default=1.0, help="below 1, a quick check of the set-up")
     parser.add_argument("--workers", type=int, default=2, help="processes, of one thread each")
+    parser.add_argument("--resume", action="store_true", help="keep the runs that the folder already holds")
     options = parser.parse_args()
-    run = functools.partial(run_cell, seeds=options.seeds, step_share=options.step_share)
+    settings = {"seeds": options.seeds, "step_share": options.step_share, "resume": options.resume}
+    run = functools.partial(run_and_save, folder=options.out / "runs", **settings)
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
         for task in options.tasks:
-            chosen = [name for name in methods(task == "energy forecaster") if name in (options.methods or [name])]
+            methods = (forecasters if task == forecasters.TASK else samplers).METHODS
+            chosen = [name for name in methods if name in (options.methods or methods)]
             cells = [Cell(task, *pair) for pair in itertools.product(MODELS, chosen)]
-            results = list(tqdm(pool.map(run, cells), task, len(cells)))
-            write_table(options.out, task.replace(" ", "_"), [summary(runs) for runs in results])
-            write_table(
-                options.out / "runs", task.replace(" ", "_"), [run for runs in results for run in runs], show=False
-            )
+            if cells:
+                write_table(options.out, task, list(map(summary, tqdm(pool.map(run, cells), task, len(cells)))))
 
 
 if __name__ == "__main__":
