@@ -1,0 +1,93 @@
+"""The training study's parts, and its cells for a moment each. Its figures are not tested."""
+
+import json
+import math
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+pytest.importorskip("lightning")
+pytest.importorskip("sklearn")
+
+from experiments.study import baselines, forecasters, samplers
+from experiments.study.cells import run_and_save
+from experiments.study.scores import classifier_auc
+from experiments.study.training import Cell, tune
+from experiments.tasks import TASKS
+from experiments.tasks.task import Task
+from tests.reference import normal
+from torch_dfot.oracles import TopK
+
+
+@pytest.fixture
+def tiny_task(monkeypatch):
+    monkeypatch.setitem(TASKS, "tiny", lambda: Task(TopK(2), normal(300, 5).exp(), 260))
+    monkeypatch.setattr(samplers, "_SCORED_POINTS", 300)
+    monkeypatch.setattr(samplers, "scores", lambda sample, *_: {"total": sample[:, 0].cumsum(0).sum().item()})
+
+
+@pytest.mark.parametrize("method", samplers.METHODS)
+def test_every_sampler_is_tuned_and_then_run_from_each_seed(method, tiny_task):
+    first, second = samplers.run_cell(Cell("tiny", "small", method), seeds=2, step_share=0.005)
+    assert (first["seed"], second["seed"], first["setting"]) == (0, 1, second["setting"])
+    assert math.isfinite(first["total"])
+    assert first["total"] != second["total"]
+
+
+def test_real_data_score_as_a_perfect_sampler_would_and_the_run_is_kept(tmp_path):
+    cell = Cell("roster", "small", samplers.REAL)
+    (run,) = run_and_save(cell, tmp_path, 1, 1.0, resume=True)
+    assert (run["MMD"], run["AUC"], run["variance"]) == (
+        pytest.approx(0, abs=0.003),
+        pytest.approx(0.5, abs=0.05),
+        pytest.approx(1),
+    )
+    (file,) = tmp_path.iterdir()
+    file.write_text(json.dumps(["kept"]))
+    assert run_and_save(cell, tmp_path, 1, 1.0, resume=True) == ["kept"]
+
+
+@pytest.mark.parametrize("method", ["debiased", "SPOPlusLoss alone", "MSE"])
+def test_a_forecaster_is_tuned_and_then_run_from_each_seed(method, energy_file):
+    first, second = forecasters.run_cell(Cell(forecasters.TASK, "small", method), seeds=2, step_share=0.01)
+    assert first["regret"] != second["regret"]
+    assert 0 < first["regret"] < 1
+
+
+def test_no_method_gets_fewer_settings_than_ours():
+    counts = {method: len(samplers.settings(Cell("grid", "small", method))) for method in samplers.METHODS[2:]}
+    assert min(counts.values()) == counts["debiased"]
+    assert {len(forecasters.settings(Cell(forecasters.TASK, "small", name))) for name in forecasters.METHODS} == {9}
+
+
+@pytest.mark.parametrize(("least", "found"), [(2, 2), (6, 6), (20, 9)])
+def test_tuning_goes_on_past_the_edge_of_its_grid_while_that_helps(least, found):
+    def next_one(best):
+        return {"lr": best["lr"] + 1} if 3 <= best["lr"] < 9 else None
+
+    assert tune(lambda setting: abs(setting["lr"] - least), [{"lr": 1}, {"lr": 2}, {"lr": 3}], next_one)["lr"] == found
+
+
+def test_the_classifier_tells_only_different_laws_apart():
+    first, second = normal(2, 300, 4)
+    assert classifier_auc(first, second, 0) == pytest.approx(0.5, abs=0.08)
+    assert classifier_auc(first, second + 2, 0) > 0.95
+
+
+def test_the_fitted_law_recovers_a_log_normal():
+    logs = 1 + normal(20_000, 3) @ normal(3, 3, seed=1) / 3
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        drawn = (baselines.fitted_law(logs.exp() - 0.1, rank=3, shift=0.1)(20_000).double() + 0.1).log()
+    assert_close((drawn.mean(0), drawn.T.cov()), (logs.mean(0), logs.T.cov()), atol=0.03, rtol=0)
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_blind_debiasing_does_not_shrink_a_sampler_that_is_right(power):
+    def derivative(seed):
+        scale, (x, y) = torch.ones((), requires_grad=True), normal(2, 16, 8, seed=seed)
+        return torch.autograd.grad(baselines.blind_debiased(power)(scale * x, y), scale)[0]
+
+    derivatives = torch.stack([derivative(seed) for seed in range(400)])
+    assert derivatives.mean().abs() < 3 * derivatives.std() / 20
