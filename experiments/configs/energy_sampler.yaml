@@ -2,21 +2,23 @@
 model:
   model:
     class_path: torch_dfot.models.MLP
-    init_args: {inputs: 8, hidden: [64], outputs: 48}
+    init_args: {inputs: 32, hidden: [128], outputs: 48}
   loss:
     class_path: torch_dfot.DFLoss
     init_args:
+      gradient: debiased
       oracle: &oracle
         class_path: torch_dfot.datasets.energy_oracle
-  noise_dim: 8
-  lr: 0.03
+  noise_dim: 32
+  lr: 0.01
   decay_steps: &steps 400
 data:
   class_path: torch_dfot.lightning.EnergyDataModule
+  init_args: {batch_size: 256}
 trainer:
   max_steps: *steps
   callbacks:
     - class_path: torch_dfot.lightning.DFEvaluation
       init_args: {oracle: *oracle}
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
-      init_args: {monitor: val_df_optimistic, save_last: true}
+      init_args: {monitor: val_df_mmd, save_last: true}

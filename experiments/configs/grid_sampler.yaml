@@ -2,14 +2,15 @@
 model:
   model:
     class_path: torch_dfot.models.MLP
-    init_args: {inputs: 8, hidden: [64], outputs: 40}
+    init_args: {inputs: 32, hidden: [128], outputs: 40}
   loss:
     class_path: torch_dfot.DFLoss
     init_args:
+      gradient: debiased
       oracle: &oracle
         class_path: torch_dfot.oracles.GridShortestPath
         init_args: {rows: 5, cols: 5}
-  noise_dim: 8
+  noise_dim: 32
   lr: 0.01
   decay_steps: &steps 500
 data:
@@ -21,4 +22,4 @@ trainer:
     - class_path: torch_dfot.lightning.DFEvaluation
       init_args: {oracle: *oracle}
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
-      init_args: {monitor: val_df_optimistic, save_last: true}
+      init_args: {monitor: val_df_mmd, save_last: true}

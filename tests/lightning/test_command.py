@@ -24,6 +24,8 @@ def test_every_config_trains(config, tmp_path, request):
     assert run.returncode == 0, run.stderr
     last = next(tmp_path.rglob("last.ckpt"))
     assert torch.load(last, weights_only=True)["global_step"] in (2, 4)
+    if config.stem.endswith("sampler"):
+        assert any("val_df_mmd" in key for key in torch.load(last, weights_only=True)["callbacks"])
     if task == "grid":
         for stage, prefix in (("validate", "val"), ("test", "test")):
             run = command(tmp_path, stage, "--config", config, "--ckpt_path", last, *QUICK)

@@ -10,7 +10,7 @@ from tests.lightning.modules import Regressor, loader, pairs, quiet_trainer
 from tests.ranks import run_ranks
 from tests.reference import MODES, normal
 from torch_dfot import oracles
-from torch_dfot.lightning import DFDistanceMetric, DFEvaluation, DistributionMatcher, GridDataModule
+from torch_dfot.lightning import DecisionMMDMetric, DFDistanceMetric, DFEvaluation, DistributionMatcher, GridDataModule
 from torch_dfot.models import MLP
 
 SIMPLEX, TOP_TWO = oracles.TopK(1, "min"), oracles.TopK(2)
@@ -21,6 +21,8 @@ def expected(template, oracle, count, seed=0):
     x = Regressor()(inputs)
     scores = {mode: dfot.solve(x, y, oracle, mode=mode).value for mode in MODES}
     scores["regret"] = dfot.spo_loss(x, y, oracle).sum() / (y * oracle(y)).sum(1).abs().sum()
+    if count > 1:
+        scores["mmd"] = dfot.stats.decision_mmd(x, y, oracle)
     return {template.format(name): score for name, score in scores.items()}
 
 
@@ -53,6 +55,7 @@ def test_extract_geomloss_and_the_figure(tmp_path):
         ["optimistic"],
         paired=False,
         extract=lambda module, batch, _: (-batch[1], batch[1]),
+        mmd=False,
         geomloss=True,
         figure=True,
     )
@@ -90,18 +93,27 @@ def check_ddp(rank, count, folder):
 
     x, y = normal(2, 9, 4)
     for split in (9, 2):
-        metric, rows = DFDistanceMetric(SIMPLEX), slice(split, None) if rank else slice(split)
+        metric, mmd = DFDistanceMetric(SIMPLEX), DecisionMMDMetric(SIMPLEX)
+        rows = slice(split, None) if rank else slice(split)
         if len(x[rows]):
             metric.update(x[rows], y[rows])
+            mmd.update(x[rows], y[rows])
         assert_close(metric.compute(), dfot.solve(x, y, SIMPLEX).value)
+        assert_close(mmd.compute(), dfot.stats.decision_mmd(x, y, SIMPLEX))
 
     oracle = oracles.GridShortestPath(3, 3)
-    module = DistributionMatcher(MLP(4, 12, [16]), dfot.DFLoss(oracle, group="world"), noise_dim=4)
-    trainer = quiet_trainer(folder, callbacks=[DFEvaluation(oracle)], max_steps=60, precision="bf16-mixed", **options)
-    data = GridDataModule(3, 3, held_out=501, batch_size=32, steps_per_epoch=30)
-    before = trainer.validate(module, data, verbose=False)[0]["val_df_optimistic"]
-    trainer.fit(module, data)
-    assert trainer.callback_metrics["val_df_optimistic"] < before / 3
+    options |= {"max_steps": 60, "precision": "bf16-mixed"}
+    for loss, score in (
+        (dfot.DFLoss(oracle, group="world"), "val_df_optimistic"),
+        (dfot.DFLoss(oracle, gradient="debiased", group="world"), "val_df_mmd"),
+        (dfot.DFLoss(oracle, gradient="debiased"), "val_df_mmd"),
+    ):
+        module = DistributionMatcher(MLP(4, 12, [16]), loss, noise_dim=4)
+        trainer = quiet_trainer(folder, callbacks=[DFEvaluation(oracle)], **options)
+        data = GridDataModule(3, 3, held_out=501, batch_size=32, steps_per_epoch=30)
+        before = trainer.validate(module, data, verbose=False)[0][score]
+        trainer.fit(module, data)
+        assert trainer.callback_metrics[score] < before / 3
 
 
 def test_two_processes(tmp_path):

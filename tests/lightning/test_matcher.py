@@ -12,6 +12,7 @@ from torch_dfot.models import MLP
 GRID = oracles.GridShortestPath(3, 3)
 LOSSES = {
     "auto": lambda: dfot.DFLoss(GRID),
+    "debiased": lambda: dfot.DFLoss(GRID, gradient="debiased"),
     "perturbed": lambda: dfot.DFLoss(GRID, gradient="perturbed"),
     "semi-discrete": lambda: dfot.SemiDiscreteDFLoss(GRID, lambda count: torch.rand(count, 12), samples=99),
 }

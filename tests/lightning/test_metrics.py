@@ -6,7 +6,7 @@ from torchmetrics import MetricCollection
 import torch_dfot as dfot
 from tests.reference import SOLVERS, normal
 from torch_dfot import oracles
-from torch_dfot.lightning import DFDistanceMetric, NormalizedRegretMetric
+from torch_dfot.lightning import DecisionMMDMetric, DFDistanceMetric, NormalizedRegretMetric
 
 SIMPLEX, TOP_TWO = oracles.TopK(1, "min"), oracles.TopK(2)
 
@@ -26,6 +26,13 @@ def test_the_distance_is_that_of_the_whole_epoch(mode, eps, dtype):
     metric.reset()
     with pytest.raises(ValueError, match="has no points"), pytest.warns(UserWarning, match="before the ``update``"):
         metric.compute()
+
+
+def test_the_mmd_is_that_of_the_whole_epoch():
+    x, y, b, metric = normal(20, 4), normal(30, 4, seed=1), torch.arange(30), DecisionMMDMetric(TOP_TWO)
+    metric.update(x[:1], y[:20], b=b[:20])
+    assert_close(metric(x[1:], y[20:], b=b[20:]), dfot.stats.decision_mmd(x[1:], y[20:], TOP_TWO, b=b[20:]))
+    assert_close(metric.compute(), dfot.stats.decision_mmd(x, y, TOP_TWO, b=b))
 
 
 def test_metrics_in_a_collection_keep_their_own_oracles():

@@ -7,11 +7,12 @@ import_extra("lightning", "lightning")
 from torch_dfot.lightning.data import EnergyDataModule, GridDataModule, ParkinsonsDataModule  # noqa: E402
 from torch_dfot.lightning.evaluation import DFEvaluation  # noqa: E402
 from torch_dfot.lightning.matcher import DistributionMatcher  # noqa: E402
-from torch_dfot.lightning.metrics import DFDistanceMetric, NormalizedRegretMetric  # noqa: E402
+from torch_dfot.lightning.metrics import DecisionMMDMetric, DFDistanceMetric, NormalizedRegretMetric  # noqa: E402
 
 __all__ = [
     "DFDistanceMetric",
     "DFEvaluation",
+    "DecisionMMDMetric",
     "DistributionMatcher",
     "EnergyDataModule",
     "GridDataModule",

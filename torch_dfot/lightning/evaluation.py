@@ -21,21 +21,22 @@ from torch_dfot.oracles.base import Oracle, check_oracle
 from torch_dfot.regret import normalized_regret
 from torch_dfot.shards import shards_of
 from torch_dfot.solvers.settings import MODES, Mode, Settings
+from torch_dfot.stats.mmd import mmd_between
 from torch_dfot.transport import TransportBatch
 
 _GEOMLOSS_POINTS = 2000
 
 
 class DFEvaluation(Callback):
-    """Logs DF distances over each whole validation and test epoch.
+    """Logs DF distances and the decision MMD over each whole validation and test epoch.
 
     It takes `x` and `y` from a step that returns `{"x": predictions, "y": costs}`. Failing that, it takes a
     batch `(inputs, costs)` and calls the module on the inputs. The points that a distributed sampler repeats
     are dropped.
 
-    The names are `val_df_optimistic`, `val_df_independent` and `val_df_robust`; for pairs `val_df_regret`, the
-    normalised regret; and on request `val_df_geomloss`. Tests have `test_`. With several dataloaders, each
-    name ends in `_0`, `_1` and so on.
+    The names are `val_df_optimistic`, `val_df_independent` and `val_df_robust`; `val_df_mmd`, the one to choose
+    a sampler by; for pairs `val_df_regret`, the normalised regret; and on request `val_df_geomloss`. Tests have
+    `test_`. With several dataloaders, each name ends in `_0`, `_1` and so on.
 
     Args:
         oracle: the decision problem.
@@ -44,6 +45,8 @@ class DFEvaluation(Callback):
         paired: whether row i of x predicts row i of y. A step may also return `"paired": False`.
         extract: maps `(module, batch, step output)` to `(x, y)`, if neither rule above fits.
         name: stands for `df` in the names, to tell two callbacks apart.
+        mmd: whether to log `stats.decision_mmd`, in any epoch with at least two points a side. Its time grows
+            with the square of the number of distinct decisions.
         geomloss: whether to log GeomLoss's default Sinkhorn divergence too, on at most 2,000 points a side.
         figure: whether to log the optimistic decision flow: to TensorBoard, or else as a PNG file in the
             log folder. Needs the `plot` extra.
@@ -51,8 +54,10 @@ class DFEvaluation(Callback):
     Example:
         >>> from lightning.pytorch.callbacks import EarlyStopping
         >>> from torch_dfot import oracles
-        >>> callbacks = [DFEvaluation(oracles.GridShortestPath(5, 5)), EarlyStopping("val_df_optimistic")]
+        >>> callbacks = [DFEvaluation(oracles.GridShortestPath(5, 5)), EarlyStopping("val_df_mmd")]
     """
+
+    mmd = True  # For callbacks that were pickled without this setting.
 
     def __init__(
         self,
@@ -63,6 +68,7 @@ class DFEvaluation(Callback):
         paired: bool = True,
         extract: Callable[[LightningModule, Any, Any], tuple[Tensor, Tensor]] | None = None,
         name: str = "df",
+        mmd: bool = True,
         geomloss: bool = False,
         figure: bool = False,
     ) -> None:
@@ -72,7 +78,8 @@ class DFEvaluation(Callback):
         if figure:
             import_extra("matplotlib", "plot")
         self.oracle, self.settings = oracle, [Settings(mode, eps) for mode in modes]
-        self.paired, self.extract, self.name, self.geomloss, self.figure = paired, extract, name, geomloss, figure
+        self.paired, self.extract, self.name = paired, extract, name
+        self.mmd, self.geomloss, self.figure = mmd, geomloss, figure
         self._epochs: list[_Epoch] = []
 
     @property
@@ -136,6 +143,8 @@ class DFEvaluation(Callback):
             label = f"{stage}_{self.name}_{{}}" + (f"_{number}" if len(epochs) > 1 else "")
             measures = checked_measures(self.oracle, x, y, None, None)[:2]
             scores = {str(s.mode): TransportBatch.between(*measures, self.oracle, s).value[0] for s in self.settings}
+            if self.mmd and min(len(x), len(y)) > 1:
+                scores["mmd"] = mmd_between(*measures)
             if paired:
                 scores["regret"] = normalized_regret(x, y, self.oracle)
             if self.geomloss:

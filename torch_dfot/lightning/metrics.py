@@ -13,6 +13,7 @@ from torch_dfot.measure import checked_clouds
 from torch_dfot.oracles.base import Oracle, check_oracle
 from torch_dfot.regret import normalized_regret
 from torch_dfot.solvers.settings import Mode, Settings
+from torch_dfot.stats.mmd import decision_mmd
 
 
 class PointMetric(Metric):
@@ -86,6 +87,29 @@ class DFDistanceMetric(PointMetric):
     def compute(self) -> Tensor:
         x, y, a, b = self.points()
         return solve(x, y, self.oracle, a, b, self.settings.mode, self.settings.eps).value
+
+
+class DecisionMMDMetric(PointMetric):
+    """`stats.decision_mmd` between all the points that `update` has seen, on all ranks: the score for a sampler.
+
+    Calling the metric scores that batch too, which takes two points a side; `update` takes any number.
+
+    Args:
+        oracle: the decision problem.
+        **options: those of `torchmetrics.Metric`.
+
+    Example:
+        >>> from torch_dfot import oracles
+        >>> metric = DecisionMMDMetric(oracles.TopK(1))
+        >>> metric.update([[1.0, 0.0]], [[0.0, 1.0]])
+        >>> metric.update([[2.0, 0.0]], [[0.0, 3.0]])
+        >>> metric.compute()
+        tensor(2.8284)
+    """
+
+    def compute(self) -> Tensor:
+        x, y, a, b = self.points()
+        return decision_mmd(x, y, self.oracle, a, b)
 
 
 class NormalizedRegretMetric(PointMetric):
