@@ -24,7 +24,9 @@ def summary(runs: Sequence[Row]) -> Row:
     for name in filter(_DIGITS.__contains__, runs[0]):
         values, digits = [run[name] for run in runs], _DIGITS[name]
         row[name] = f"{statistics.mean(values):{digits}} ± {statistics.stdev(values) if values[1:] else 0:{digits}}"
-    return row | {"seconds": statistics.median(run["seconds"] for run in runs)}
+    return row | {
+        name: statistics.median(run[name] for run in runs) for name in ("seconds", "noise") if name in runs[0]
+    }
 
 
 def main() -> None:

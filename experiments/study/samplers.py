@@ -10,7 +10,7 @@ from torch import Tensor
 import torch_dfot as dfot
 from experiments.report import Row
 from experiments.study import baselines
-from experiments.study.scores import scores
+from experiments.study.scores import mmd_noise, scores
 from experiments.study.training import TUNING_SEED, Cell, Loss, Setting, train, tune
 from experiments.tasks import TASKS
 from torch_dfot.models import MLP
@@ -44,10 +44,10 @@ def run_cell(cell: Cell, seeds: int, step_share: float) -> list[Row]:
         return dfot.stats.decision_mmd(run(setting, TUNING_SEED)[0], rows, oracle).item()
 
     best = tune(fit_to_training_rows, settings(cell, signed=bool(rows.min() < 0)), functools.partial(_next_rate, cell))
-    runs = []
+    runs, noise = [], {"noise": mmd_noise(task)} if cell.method == REAL else {}
     for seed in range(seeds):
         sample, seconds = run(best, seed)
-        runs.append(cell.row(best, seed, scores(sample, rows, test, oracle, seed) | {"seconds": seconds}))
+        runs.append(cell.row(best, seed, scores(sample, rows, test, oracle, seed) | noise | {"seconds": seconds}))
     return runs
 
 

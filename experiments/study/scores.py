@@ -7,9 +7,11 @@ from sklearn.model_selection import StratifiedKFold, cross_val_score
 from torch import Tensor
 
 import torch_dfot as dfot
+from experiments.tasks.task import Task
 from torch_dfot.oracles import Oracle
 
 _LARGEST_CLASS = 1000  # Rows a side for the classifier. Its AUC then has a standard error near 0.013.
+_SPLITS = 50  # Enough to know a standard deviation to a tenth.
 
 
 def scores(sample: Tensor, train: Tensor, test: Tensor, oracle: Oracle, seed: int) -> dict[str, float]:
@@ -21,6 +23,11 @@ def scores(sample: Tensor, train: Tensor, test: Tensor, oracle: Oracle, seed: in
         "variance": (made.var(0).sum() / oracle(train).var(0).sum()).item(),
         "distance": dfot.solve(sample[: len(train)], test, oracle).value.item(),
     }
+
+
+def mmd_noise(task: Task) -> float:
+    """The standard deviation, over random splits, of the MMD between a task's training rows and its test rows."""
+    return torch.stack([dfot.stats.decision_mmd(*task.split(s), task.oracle) for s in range(_SPLITS)]).std().item()
 
 
 def classifier_auc(first: Tensor, second: Tensor, seed: int) -> float:

@@ -10,9 +10,8 @@ from torch.testing import assert_close
 pytest.importorskip("lightning")
 pytest.importorskip("sklearn")
 
-from experiments.study import baselines, forecasters, samplers
+from experiments.study import baselines, forecasters, samplers, scores
 from experiments.study.cells import run_and_save
-from experiments.study.scores import classifier_auc
 from experiments.study.training import Cell, tune
 from experiments.tasks import TASKS
 from experiments.tasks.task import Task
@@ -35,14 +34,13 @@ def test_every_sampler_is_tuned_and_then_run_from_each_seed(method, tiny_task):
     assert first["total"] != second["total"]
 
 
-def test_real_data_score_as_a_perfect_sampler_would_and_the_run_is_kept(tmp_path):
+def test_real_data_score_as_a_perfect_sampler_would_and_the_run_is_kept(tmp_path, monkeypatch):
+    monkeypatch.setattr(scores, "_SPLITS", 8)
     cell = Cell("roster", "small", samplers.REAL)
     (run,) = run_and_save(cell, tmp_path, 1, 1.0, resume=True)
-    assert (run["MMD"], run["AUC"], run["variance"]) == (
-        pytest.approx(0, abs=0.003),
-        pytest.approx(0.5, abs=0.05),
-        pytest.approx(1),
-    )
+    assert abs(run["MMD"]) < 4 * run["noise"] < 0.005
+    assert run["AUC"] == pytest.approx(0.5, abs=0.05)
+    assert run["variance"] == pytest.approx(1)
     (file,) = tmp_path.iterdir()
     file.write_text(json.dumps(["kept"]))
     assert run_and_save(cell, tmp_path, 1, 1.0, resume=True) == ["kept"]
@@ -71,8 +69,8 @@ def test_tuning_goes_on_past_the_edge_of_its_grid_while_that_helps(least, found)
 
 def test_the_classifier_tells_only_different_laws_apart():
     first, second = normal(2, 300, 4)
-    assert classifier_auc(first, second, 0) == pytest.approx(0.5, abs=0.08)
-    assert classifier_auc(first, second + 2, 0) > 0.95
+    assert scores.classifier_auc(first, second, 0) == pytest.approx(0.5, abs=0.08)
+    assert scores.classifier_auc(first, second + 2, 0) > 0.95
 
 
 def test_the_fitted_law_recovers_a_log_normal():
