@@ -3,22 +3,39 @@ import pytest
 from torch_dfot import demo
 
 
-def distances(capsys, *arguments):
-    """Before training, after DFLoss, and after GeomLoss."""
-    demo.main(list(arguments))
-    ours, theirs = (line.split() for line in capsys.readouterr().out.splitlines()[-2:])
-    assert (ours[0], theirs[0], ours[1]) == ("DFLoss", "GeomLoss", theirs[1])
-    return float(ours[1]), float(ours[2]), float(theirs[2])
+def table(capsys, *arguments):
+    """Each row's MMD, variance and distance."""
+    demo.main(list(map(str, arguments)))
+    rows = (line.rsplit(maxsplit=4) for line in capsys.readouterr().out.splitlines()[4:8])
+    return {name: list(map(float, figures[:3])) for name, *figures in rows}
 
 
-def test_on_the_grid_the_distance_is_a_quarter_of_geomlosss(capsys):
-    before, ours, theirs = distances(capsys)
-    assert ours <= min(before, theirs) / 4
+def test_on_the_grid_the_mmd_is_a_tenth_of_geomlosss(capsys, tmp_path):
+    rows = table(capsys, "--figure", tmp_path / "demo.png")
+    assert list(rows) == ["real data", "DFLoss, debiased", "DFLoss, auto", "GeomLoss"]
+    assert rows["DFLoss, debiased"][0] < rows["GeomLoss"][0] / 10
 
 
-def test_on_the_energy_prices_it_is_three_fifths(capsys, energy_file):
-    before, ours, theirs = distances(capsys, "--data", "energy", "--path", str(energy_file))
-    assert ours <= 0.6 * min(before, theirs)
+def test_on_the_energy_prices_it_keeps_the_variety_that_the_default_gradient_loses(capsys, tmp_path, energy_file):
+    rows = table(capsys, "--data", "energy", "--path", energy_file, "--figure", tmp_path / "demo.png")
+    mmd, variance, _ = rows["DFLoss, debiased"]
+    assert mmd < min(0.012, rows["DFLoss, auto"][0], rows["GeomLoss"][0])
+    assert variance == pytest.approx(1, abs=0.07)
+    assert rows["DFLoss, auto"][1] < 0.93
+
+
+def test_the_picture_is_saved_if_it_can_be(capsys, tmp_path):
+    pytest.importorskip("matplotlib")
+    demo.main(["--steps", "1", "--figure", str(tmp_path / "demo.png")])
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+    demo.main(["--steps", "1", "--figure", str(tmp_path / "absent" / "demo.png")])
+    assert "The picture was not saved" in capsys.readouterr().err
+
+
+def test_without_matplotlib_it_says_how_to_get_a_picture(capsys, monkeypatch):
+    monkeypatch.setattr(demo, "find_spec", lambda name: None)
+    demo.main(["--steps", "1"])
+    assert 'pip install ".[plot]"' in capsys.readouterr().out
 
 
 def test_a_missing_file_ends_in_a_message(tmp_path):
