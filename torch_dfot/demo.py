@@ -28,7 +28,7 @@ __all__ = ["main"]
 Loss = Callable[[Tensor, Tensor], Tensor]
 
 _CPU = torch.device("cpu")
-# The flexible sampler of the study in docs/training.md, and its batch.
+# The flexible sampler of the study in docs/study.md, and its batch.
 _NOISE_DIM, _HIDDEN, _BATCH = 32, [128], 256
 _SCORED_POINTS = 4096
 
