@@ -60,6 +60,14 @@ class Measure:
         )
 
 
+def pooled_decisions(source: Measure, target: Measure) -> tuple[Tensor, Tensor]:
+    """The distinct decisions in two batches of one measure each, and the index into them of x's points, then y's."""
+    decisions, label = distinct_rows(torch.cat([source.decisions, target.decisions]))
+    choice = torch.cat([source.choice[0], target.choice[0] + len(source.decisions)])
+    used, label = label[choice].unique(return_inverse=True)
+    return decisions[used], label
+
+
 def best_decisions(oracle: Oracle, points: Tensor) -> tuple[Tensor, Tensor]:
     """Distinct signed decisions (V, d), maybe not all in use, and the index into them of each of `points`."""
     rows = points.detach().flatten(0, -2)

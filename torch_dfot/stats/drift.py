@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_dfot.checks import ArrayLike, as_count, as_number, result_dtype
-from torch_dfot.distinct import distinct_rows
 from torch_dfot.kernels import to_numpy
-from torch_dfot.measure import checked_measures
+from torch_dfot.measure import checked_measures, pooled_decisions
 from torch_dfot.memory import require_memory
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.randomness import seed_from
@@ -71,19 +70,13 @@ def drift_test(
     """
     permutations, alpha = as_count(permutations, "permutations"), as_number(alpha, "alpha", 0, 1, strict=True)
     source, target, _ = checked_measures(oracle, x, y, None, None, batched=False)
-    both, n, m = source.mixed_with(target), source.choice.shape[1], target.choice.shape[1]
+    n, m = source.choice.shape[1], target.choice.shape[1]
     warn_if_mostly_distinct(target, "y", "the p-value holds, but single decisions' gains and losses are noise")
-    decisions, label = distinct_rows(both.decisions)
-    used, label = label[both.choice[0]].unique(return_inverse=True)
-    decisions, pooled, own = (
-        decisions[used],
-        to_numpy(label.bincount()),
-        to_numpy(label[n:].bincount(minlength=len(used))),
-    )
+    decisions, label = pooled_decisions(source, target)
+    count = len(decisions)
+    pooled, own = to_numpy(label.bincount()), to_numpy(label[n:].bincount(minlength=count))
 
-    require_memory(
-        40 * permutations * len(used), f"{permutations:,} permutations of {len(used):,} decisions", "use fewer"
-    )
+    require_memory(40 * permutations * count, f"{permutations:,} permutations of {count:,} decisions", "use fewer")
     seed = 0 if generator is None else seed_from(generator)
     counts = np.r_[own[None], np.random.default_rng(seed).multivariate_hypergeometric(pooled, m, permutations)]
     change = counts / m - (pooled - counts) / n

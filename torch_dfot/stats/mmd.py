@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_dfot.checks import ArrayLike, result_dtype
-from torch_dfot.distinct import distinct_rows
-from torch_dfot.measure import Measure, checked_measures
+from torch_dfot.measure import Measure, checked_measures, pooled_decisions
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.reduction import total_by
 
@@ -50,10 +49,8 @@ def decision_mmd(
 @torch.no_grad()
 def mmd_between(source: Measure, target: Measure) -> Tensor:
     """`decision_mmd` of two batches of one measure each, in float64."""
-    both = source.mixed_with(target)[0]
-    used, choice = both.choice.unique(return_inverse=True)
-    decisions, label = distinct_rows(both.decisions[used])
-    labels = label[choice].split([source.choice.shape[1], target.choice.shape[1]])
+    decisions, label = pooled_decisions(source, target)
+    labels = label.split([source.choice.shape[1], target.choice.shape[1]])
     weights = source.weights[0], target.weights[0]
     pair_masses = [_mass_of_distinct_pairs(own, name) for own, name in zip(weights, "xy", strict=True)]
     masses = torch.stack([total_by(*side, len(decisions)) for side in zip(labels, weights, strict=True)], 1)
