@@ -60,7 +60,8 @@ class _Sample(NamedTuple):
 
 def debiased(frame: Frame) -> np.ndarray:
     """`w*(data partner) − w*(peer)` for each source point, times its weight. It needs no change of units."""
-    (model, own), (data, _) = _gathered(frame, frame.problem.source), _gathered(frame, frame.problem.target)
+    model, own = _gathered(frame, frame.problem.source, frame.source_spreads)
+    data, _ = _gathered(frame, frame.problem.target, frame.target_spreads)
     if len(model.row) < 2:
         raise ValueError(
             'gradient="debiased" compares the points of x with each other, so x must hold at least 2 with weight, '
@@ -86,11 +87,11 @@ def debiased(frame: Frame) -> np.ndarray:
     return gradient
 
 
-def _gathered(frame: Frame, measure: Measure) -> tuple[_Sample, slice]:
+def _gathered(frame: Frame, measure: Measure, spreads: np.ndarray) -> tuple[_Sample, slice]:
     """In order of spread, so that neither the rows' order nor their sharding matters; and this rank's rows."""
     gather, points = frame.transport.shards.gather, to_numpy(measure.points)
     weights, own = gather(to_numpy(measure.weights))
-    spread, choice = gather(frame.measure(points)[0])[0], gather(to_numpy(measure.choice))[0]
+    spread, choice = gather(spreads)[0], gather(to_numpy(measure.choice))[0]
     row = np.flatnonzero(weights)
     row = row[np.argsort(spread[row], kind="stable")]
     decisions = to_numpy(measure.decisions)[:, frame.varies] + 0.0  # Adding zero removes any -0.0.

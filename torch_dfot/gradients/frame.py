@@ -37,17 +37,21 @@ class Frame:
 
         points, self._weights = to_numpy(source.points), to_numpy(source.weights)
         spread, self._visible, self._radial = self._describe(points)
-        typical = self._mean(spread, self._weights)
+        self.source_spreads, typical = spread, self._mean(spread, self._weights)
         # Partly the batch's spread: with two decisions, a point's own would hide how near it is to a tie.
         self._spread = (spread + typical) / 2 if typical else np.ones_like(spread)
         self._typical = typical or 1.0
         self.points = points / self._spread[:, None]
 
     @cached_property
+    def target_spreads(self) -> np.ndarray:
+        """The spread of each target point on this rank."""
+        return self.measure(to_numpy(self.problem.targets))[0]
+
+    @cached_property
     def target_spread(self) -> float:
         """The mean spread of the target points: the unit of regret."""
-        spread, _ = self.measure(to_numpy(self.problem.targets))
-        return self._mean(spread, to_numpy(self.problem.target.weights)) or 1.0
+        return self._mean(self.target_spreads, to_numpy(self.problem.target.weights)) or 1.0
 
     def measure(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The spreads (n,), and the points without the huge costs of choices that no decision varies."""
