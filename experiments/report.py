@@ -18,7 +18,7 @@ def command_line(name: str, description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def write_table(folder: Path, name: str, rows: Sequence[Row], digits: str = ".3g", *, show: bool = True) -> None:
+def write_table(folder: Path, name: str, rows: Sequence[Row], digits: str = ".3g") -> None:
     """Write `name.csv` in full precision, and `name.md`, which is printed too."""
     folder.mkdir(parents=True, exist_ok=True)
     columns = list(dict.fromkeys(column for row in rows for column in row))
@@ -29,8 +29,7 @@ def write_table(folder: Path, name: str, rows: Sequence[Row], digits: str = ".3g
     cells = [columns, ["---"] * len(columns), *([_cell(row.get(c, ""), digits) for c in columns] for row in rows)]
     text = "".join(f"| {' | '.join(line)} |\n" for line in cells)
     (folder / f"{name}.md").write_text(text, encoding="utf-8")
-    if show:
-        print(f"\n{name}\n{text}", flush=True)
+    print(f"\n{name}\n{text}", flush=True)
 
 
 def new_figure(
