@@ -62,6 +62,10 @@ class Oracle(nn.Module):
             'gradient="cvxpylayers" needs; choose another gradient, or use LinearProgram or Cvxpy'
         )
 
+    def improving_rays(self, costs: Tensor) -> Tensor:
+        """For each of `costs` (n, d), a float64 direction in which it falls for ever, or zeros if none is known."""
+        return torch.zeros_like(costs, dtype=torch.float64)
+
     def distinct_minimizers(self, costs: Tensor) -> tuple[Tensor, Tensor]:
         """Like `minimize`, as distinct float64 decisions (K, d), maybe not all in use, and an index (n,)."""
         return distinct_rows(self.minimize(costs))

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle, Sense
+from torch_dfot.oracles.programs.errors import UnboundedError
 from torch_dfot.runtime.distinct import label_rows
 from torch_dfot.runtime.kernels import run_in_chunks, to_numpy
 
@@ -13,10 +14,6 @@ from torch_dfot.runtime.kernels import run_in_chunks, to_numpy
 _LARGEST_COST, _TIER = 1e3, 1e6
 # A shorter batch, such as a training step's, shows no progress bar.
 _SECONDS_BEFORE_PROGRESS = 2.0
-
-
-class UnboundedError(ValueError):
-    """A cost vector has no best decision."""
 
 
 class ExternalOracle(Oracle):

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch_dfot.errors import TooLargeError
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.oracles.polytope import Polytope
+from torch_dfot.oracles.precision import FLOAT32_ROUNDING, was_rounded
 from torch_dfot.runtime.checks import ArrayLike, as_finite, as_number
 from torch_dfot.runtime.kernels import kernel, run_in_chunks, run_interruptibly, to_numpy
 
@@ -34,7 +35,8 @@ class _Items(NamedTuple):
 class Knapsack(Oracle):
     """Chooses the items of greatest total value that weigh at most `capacity`.
 
-    It is exact for real and for huge weights. An item whose value is not positive is never taken.
+    It is exact for real and for huge weights. An item whose value is not positive is never taken. Data in float32
+    get room for their rounding, so that 0.1 and 0.2 fit in 0.3.
 
     Args:
         weights: each item's non-negative weight, (d,).
@@ -47,6 +49,7 @@ class Knapsack(Oracle):
 
     weights: Tensor
     capacity: Tensor
+    _rounding = 0.0  # The share by which the data's dtype may have moved the weights and the capacity apart.
 
     def __init__(self, weights: ArrayLike, capacity: float) -> None:
         sizes = as_finite(weights, "weights").detach()
@@ -60,10 +63,11 @@ class Knapsack(Oracle):
         super().__init__("max", len(sizes))
         self.register_buffer("weights", sizes.to(torch.float64, copy=True))
         self.register_buffer("capacity", self.weights.new_tensor(as_number(capacity, "capacity")))
+        self._rounding = FLOAT32_ROUNDING * was_rounded([weights, capacity])
 
     def minimize(self, costs: Tensor) -> Tensor:
         weights, decisions = to_numpy(self.weights), np.zeros(costs.shape)
-        items = _Items(to_numpy(costs), weights, _usable_capacity(weights, self.capacity.item()))
+        items = _Items(to_numpy(costs), weights, _usable_capacity(weights, self.capacity.item() * (1 + self._rounding)))
         run_in_chunks(_pack_rows, len(costs), 100 * len(weights), _FEW_STATES, items, decisions)
         for row in np.flatnonzero(decisions[:, 0] == _UNSOLVED).tolist():
             run_interruptibly(10 * _MOST_STATES, _pack_rows, row, row + 1, _MOST_STATES, items, decisions)

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_dfot.oracles.external import ExternalOracle, UnboundedError
+from torch_dfot.oracles.external import ExternalOracle
+from torch_dfot.oracles.programs.errors import UnboundedError
 from torch_dfot.runtime.checks import as_finite, import_extra
 from torch_dfot.runtime.kernels import to_numpy
 

@@ -1,0 +1,130 @@
+"""The calls to HiGHS. Nothing here is trusted: `evidence.py` checks what comes back."""
+
+import threading
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torch_dfot.oracles.polytope import Polytope
+from torch_dfot.oracles.programs.scaling import Scaling
+from torch_dfot.runtime.kernels import run_interruptibly
+
+# One thread keeps ties repeatable, and batches are shared among torch's threads instead.
+_COMMON_OPTIONS = {"output_flag": False, "threads": 1}
+# On a tie, auxiliary variables are settled by a generic cost of this share of the largest.
+_NUDGE = 1e-9
+
+
+class Proposals(NamedTuple):
+    """HiGHS's points (n, columns) and row duals (n, rows), in the user's units. Both are NaN where it found none."""
+
+    points: np.ndarray
+    duals: np.ndarray
+    statuses: list[str]
+
+
+class Highs:
+    """One polytope in one set of units, solved with one set of options for many objectives. Safe in threads.
+
+    Every solve starts afresh, or from the basis of `start_from`, so that ties do not depend on what was solved before.
+    """
+
+    def __init__(
+        self, polytope: Polytope, scaling: Scaling, options: dict[str, Any], integer: np.ndarray | None = None
+    ) -> None:
+        self._polytope, self._scaling = scaling.apply(polytope), scaling
+        self._options, self._integer = _COMMON_OPTIONS | options, integer
+        self._columns = np.arange(len(polytope.lower), dtype=np.int32)
+        self._cost_units = scaling.columns * (polytope.lower < polytope.upper)  # A fixed variable's cost is a constant.
+        self._basis: Any = None
+        self._idle: list[Any] = []
+
+    def start_from_a_vertex(self) -> None:
+        """Start later solves from a generic vertex. Otherwise free variables would stay inside a face on a tie."""
+        solver = self._build(self._options | {"simplex_strategy": 1})
+
+        def find_basis() -> None:
+            if self._run(solver, _generic_bounded_cost(self._polytope)) == "Optimal":
+                self._basis = solver.getBasis()
+
+        run_interruptibly(np.inf, find_basis, cancel=solver.cancelSolve)
+
+    def propose(self, costs: np.ndarray, largest_cost: float) -> Proposals:
+        """Minimise each row of `costs`, brought to a largest entry near `largest_cost`."""
+        scaled = costs * self._cost_units
+        factors = np.ldexp(1.0, np.frexp(largest_cost)[1] - np.frexp(np.abs(scaled).max(1, keepdims=True))[1])
+        found = Proposals(np.full(costs.shape, np.nan), np.full((len(costs), len(self._scaling.rows)), np.nan), [])
+        solver, cancelled = self._take_solver(), threading.Event()
+
+        def solve_rows() -> None:
+            for row, cost in enumerate(scaled * factors):
+                if cancelled.is_set():
+                    break
+                found.statuses.append(self._solve(solver, cost))
+                if found.statuses[-1] in ("Optimal", "Unknown") and (solution := solver.getSolution()).value_valid:
+                    found.points[row], found.duals[row] = solution.col_value, solution.row_dual
+
+        def cancel() -> None:
+            cancelled.set()
+            solver.cancelSolve()
+
+        # Always on a thread of its own: a thread's first solve fixes its worker count, for the user's solves too.
+        run_interruptibly(np.inf, solve_rows, cancel=cancel)
+        if cancelled.is_set():  # This solver would stop its next solve too, and no other method should be tried.
+            raise KeyboardInterrupt
+        self._idle.append(solver)
+        return Proposals(
+            found.points * self._scaling.columns, found.duals * self._scaling.rows / factors, found.statuses
+        )
+
+    def _solve(self, solver: Any, cost: np.ndarray) -> str:
+        solver.clearSolver()
+        if self._basis is not None:
+            solver.setBasis(self._basis)
+            if self._polytope.dim < len(cost):
+                # On a tie, a vertex may project to a point inside a face. Start from one that does not.
+                nudge = _NUDGE * (np.abs(cost).max() or 1 / _NUDGE) * np.cos(self._columns)
+                self._run(solver, cost + nudge * (self._columns < self._polytope.dim))
+        return self._run(solver, cost)
+
+    def _run(self, solver: Any, cost: np.ndarray) -> str:
+        solver.changeColsCost(len(cost), self._columns, cost)
+        solver.run()
+        return solver.getModelStatus().name[1:]
+
+    def _take_solver(self) -> Any:
+        try:
+            return self._idle.pop()
+        except IndexError:
+            return self._build(self._options)
+
+    def _build(self, options: dict[str, Any]) -> Any:
+        import highspy
+
+        polytope, solver, model = self._polytope, highspy.Highs(), highspy.HighsLp()
+        for name, value in options.items():
+            solver.setOptionValue(name, value)
+        matrix = polytope.matrix
+        model.num_row_, model.num_col_ = matrix.shape
+        model.a_matrix_.start_, model.a_matrix_.index_ = matrix.indptr, matrix.indices
+        model.a_matrix_.value_ = matrix.data
+        model.row_lower_, model.row_upper_ = polytope.row_lower, polytope.row_upper
+        model.col_lower_, model.col_upper_, model.col_cost_ = polytope.lower, polytope.upper, 0.0 * self._columns
+        if self._integer is not None:
+            model.integrality_ = [highspy.HighsVarType(int(flag)) for flag in self._integer]
+            solver.HandleUserInterrupt = True
+        if solver.passModel(model) == highspy.HighsStatus.kError:
+            solver.clearModel()  # Its numbers are too large in these units. Solves now report an empty model.
+        return solver
+
+
+def _generic_bounded_cost(polytope: Polytope) -> np.ndarray:
+    """A positive mix of the constraints' inward normals. It drives every free variable into the basis for good."""
+    random = np.random.default_rng(0)
+
+    def multipliers(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        return random.uniform(1, 2, len(lower)) * np.where(np.isfinite(lower), 1.0, -1.0 * np.isfinite(upper))
+
+    norms = abs(polytope.matrix).sum(axis=1)
+    rows = multipliers(polytope.row_lower, polytope.row_upper) / np.where(norms > 0, norms, 1.0)
+    return polytope.matrix.T @ rows + multipliers(polytope.lower, polytope.upper)

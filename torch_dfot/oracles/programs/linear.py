@@ -1,0 +1,134 @@
+"""Linear programs: try one method after another, until a vertex is proven optimal or a ray shows that none is."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torch_dfot.errors import ConvergenceError
+from torch_dfot.oracles.polytope import Polytope
+from torch_dfot.oracles.programs.errors import UnboundedError
+from torch_dfot.oracles.programs.evidence import Evidence, Verdict
+from torch_dfot.oracles.programs.highs import Highs, Proposals
+from torch_dfot.oracles.programs.rounding import ROUND_OFFS, VertexRounder
+from torch_dfot.oracles.programs.scaling import Scaling, balanced
+
+
+class _Method(NamedTuple):
+    options: dict[str, Any]
+    magnification: float | None  # Of the balanced units' values. None stands for the user's own units.
+    largest_cost: float
+
+
+# The tolerances are as tight as HiGHS allows, or nearly. Presolve would discard the starting basis.
+_TIGHT = {"presolve": "off", "solver": "simplex", "primal_feasibility_tolerance": 1e-10, "small_matrix_value": 1e-12}
+_PRIMAL = _TIGHT | {"simplex_strategy": 4, "dual_feasibility_tolerance": 1e-9}
+_DUAL = _PRIMAL | {"simplex_strategy": 1}
+# The first settles nearly every solve, and is the quickest, as its starting basis is feasible for every objective. The
+# others see finer costs, finer values or larger values than it does; or they are SciPy's default, or no simplex at all.
+_METHODS = (
+    _Method(_PRIMAL, 1.0, 1e3),
+    _Method(_DUAL, 1.0, 1e6),
+    _Method({}, 1.0, 1e6),
+    _Method(_DUAL, 2.0**16, 1e9),
+    _Method({}, None, 1e6),
+    _Method(_DUAL, 2.0**-16, 1e3),
+    _Method(_DUAL, 2.0**32, 1e12),
+    _Method({}, 2.0**32, 1e15),
+    _Method({"solver": "ipm", "ipm_iteration_limit": 300}, 1.0, 1e3),
+)
+# So many of them look for a feasible point, before a proof that there is none is looked for.
+_METHODS_FOR_A_POINT = 4
+# A ray lowers the cost if it does so by this share of its terms, which is far above their rounding.
+_DESCENT_SHARE = 1e-12
+
+
+class LinearSolver:
+    """Minimises many costs (n, columns) over one polytope. Safe in threads."""
+
+    def __init__(self, polytope: Polytope) -> None:
+        self.polytope, self.evidence, self.scaling = polytope, Evidence(polytope), balanced(polytope)
+        self._rounder = VertexRounder(self.evidence, self.scaling)
+        self._solvers: dict[int, Highs] = {}
+
+    def solve(self, costs: np.ndarray) -> np.ndarray:
+        """The best vertex for each cost, given that the polytope has a point."""
+        points, statuses = self.attempt(costs, on_doubt=self._require_bounded)
+        if np.isnan(points).any():
+            raise ConvergenceError(
+                f"no method of HiGHS gave a decision that could be proven optimal (statuses: {', '.join(statuses)}); "
+                "the constraints may be nearly dependent, or their numbers too far apart"
+            )
+        return points
+
+    def attempt(
+        self, costs: np.ndarray, methods: int | None = None, on_doubt: Callable[[np.ndarray], object] | None = None
+    ) -> tuple[np.ndarray, list[str]]:
+        """The best vertices, with NaN where none is proven, and HiGHS's statuses for the first of those.
+
+        `on_doubt` is shown the costs that the first method leaves open, and may raise.
+        """
+        points, verdicts = np.full(costs.shape, np.nan), np.zeros(len(costs), int)
+        pending, statuses = np.arange(len(costs)), []
+        for number, method in enumerate(_METHODS[:methods]):
+            if len(pending) == 0:
+                break
+            if number == 1 and on_doubt is not None:
+                on_doubt(costs[pending])
+            proposals = self._solver(number).propose(costs[pending], method.largest_cost)
+            found, verdict = self._judge(proposals, costs[pending])
+            better = verdict > verdicts[pending]
+            points[pending[better]], verdicts[pending[better]] = found[better], verdict[better]
+            statuses.append(proposals.statuses[verdict.argmin()])
+            pending = pending[verdicts[pending] < Verdict.OPTIMAL]
+        return points, statuses
+
+    def has_a_point(self) -> bool:
+        """Whether one of the first methods finds a feasible point."""
+        return not np.isnan(self.attempt(np.zeros((1, len(self.polytope.lower))), _METHODS_FOR_A_POINT)[0]).any()
+
+    def improving_rays(self, costs: np.ndarray) -> np.ndarray:
+        """For each cost, a direction in which it falls for ever, or zeros if there is none."""
+        rays = np.nan_to_num(self._recession_solver.attempt(costs)[0])
+        return rays * ((costs * rays).sum(1) < -_DESCENT_SHARE * np.abs(costs * rays).sum(1))[:, None]
+
+    def _require_bounded(self, costs: np.ndarray) -> None:
+        if self.improving_rays(costs).any():
+            raise UnboundedError
+
+    @cached_property
+    def _recession_solver(self) -> "LinearSolver":
+        """For the directions in which the polytope has no end, up to a length of one unit."""
+        polytope, units = self.polytope, self.scaling.columns
+        low, high = (np.where(np.isfinite(limit), 0.0, limit) for limit in (polytope.row_lower, polytope.row_upper))
+        lower, upper = -units * np.isinf(polytope.lower), units * np.isinf(polytope.upper)
+        return LinearSolver(replace(polytope, row_lower=low, row_upper=high, lower=lower, upper=upper))
+
+    def _solver(self, number: int) -> Highs:
+        if number not in self._solvers:
+            options, magnification, _ = _METHODS[number]
+            scaling = Scaling.none(self.polytope) if magnification is None else self.scaling.magnified(magnification)
+            solver = Highs(self.polytope, scaling, options)
+            if options.get("presolve") == "off":
+                solver.start_from_a_vertex()
+            self._solvers[number] = solver
+        return self._solvers[number]
+
+    def _judge(self, proposals: Proposals, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each proposal without its round-off, and the verdict on that."""
+        points, verdicts = proposals.points.copy(), np.zeros(len(costs), int)
+        pending = np.flatnonzero(np.isfinite(points).all(1))
+        # The proposal itself comes last, for a set with a whole line in it, which has no vertices.
+        for round_off in (*ROUND_OFFS, None):
+            if len(pending) == 0:
+                break
+            found = proposals.points[pending].clip(self.polytope.lower, self.polytope.upper) + 0.0
+            if round_off is not None:
+                found = self._rounder.vertices_at(found, round_off)
+            verdict = self.evidence.verdicts(found, costs[pending], proposals.duals[pending], self.scaling.columns)
+            better = verdict > verdicts[pending]
+            points[pending[better]], verdicts[pending[better]] = found[better], verdict[better]
+            pending = pending[verdicts[pending] < Verdict.OPTIMAL]
+        return points, verdicts
