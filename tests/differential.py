@@ -1,6 +1,6 @@
-"""A long run of seeded problems against HiGHS and POT: `python -m tests.differential --count 20000`.
+"""A long run of seeded transport problems and programs against their references: `python -m tests.differential`.
 
-`solvers/test_differential.py` runs a few of them, and every seed that has ever found a fault.
+`solvers/test_differential.py` and `oracles/test_magnitudes.py` run a few of them, and every seed that has found a fault.
 """
 
 import argparse
@@ -8,10 +8,12 @@ import collections
 import sys
 
 import numpy as np
+import pytest
 from scipy.special import logsumexp
 from tqdm import tqdm
 
 import torch_dfot as dfot
+from tests.programs import check_program
 from tests.reference import KINDS, highs, pot_entropic, pot_exact, random_problem
 
 # (chance, n, m, K, d) as ranges. Together they straddle every size at which a solver switches.
@@ -73,17 +75,23 @@ def check(seed):
     return reference
 
 
+RUNS = {"transport": (check, 20_000), "programs": (check_program, 6_000)}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--count", type=int, default=20_000)
+    parser.add_argument("--count", type=int, help="seeds in each run")
+    parser.add_argument("--only", choices=RUNS)
     options, tally = parser.parse_args(), collections.Counter()
-    for seed in tqdm(range(options.first, options.first + options.count), mininterval=5):
-        try:
-            tally[check(seed)] += 1
-        except Exception as error:
-            tally["failed"] += 1
-            print(f"seed {seed}: {type(error).__name__}: {error}", flush=True)
+    for name in [options.only] if options.only else RUNS:
+        check_seed, count = RUNS[name]
+        for seed in tqdm(range(options.first, options.first + (options.count or count)), name, mininterval=5):
+            try:
+                tally[f"{name}: {check_seed(seed)}"] += 1
+            except (Exception, pytest.fail.Exception) as error:
+                tally["failed"] += 1
+                print(f"{name}, seed {seed}: {type(error).__name__}: {error}", flush=True)
     print(dict(tally))
     sys.exit(tally["failed"] > 0)
 

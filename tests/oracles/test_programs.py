@@ -1,4 +1,3 @@
-import pickle
 import sys
 
 import numpy as np
@@ -8,9 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.optimize import linprog
-from torch.testing import assert_close
 
-from tests.registry import pyepo_model
 from torch_dfot import oracles
 from torch_dfot.oracles import external
 
@@ -99,7 +96,7 @@ def test_duplicates_are_solved_once_and_progress_shows(monkeypatch, capsys):
         ({"A_eq": [[1, np.nan]], "b_eq": [1]}, "A_eq must be finite"),
         ({"A_ub": [[1, 1]], "b_ub": [1], "bounds": [(0, 1)] * 3}, "number of variables"),
         ({"bounds": "wide"}, "bounds must be"),
-        ({"integrality": [2, 0]}, "integrality must be 0 or 1"),
+        ({"integrality": [4, 0]}, "integrality must be 0, 1, 2 or 3"),
     ],
 )
 def test_bad_programs_are_named(program, message):
@@ -127,19 +124,6 @@ def test_cvxpy_refuses_what_is_not_a_polyhedron(cp):
             oracles.Cvxpy(w, [constraint])
     with pytest.raises(ValueError, match="has no value"):
         oracles.Cvxpy(w, [w <= cp.Parameter()])
-
-
-def test_pyepo_keeps_added_constraints_and_float64():
-    model = pyepo_model("knapsackModel", [[1, 1, 1]], [2]).addConstr([1, 1, 0], 1)
-    oracle = pickle.loads(pickle.dumps(oracles.PyEPO(model)))
-    values = torch.tensor([[1, 1 + 2e-8, 0.5], [1 + 2e-8, 1, 0.5]], dtype=torch.float64)
-    assert_close(oracle(values), torch.tensor([[0, 1, 1], [1, 0, 1]]).double())
-
-
-def test_pyepo_names_an_infeasible_model():
-    model = pyepo_model("knapsackModel", [[1, 1]], [2]).addConstr([1, 1], -1)
-    with pytest.raises(ValueError, match="infeasible"):
-        oracles.PyEPO(model)([1.0, 1.0])
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_dfot.oracles.external import ExternalOracle
 from torch_dfot.oracles.programs.errors import UnboundedError
+from torch_dfot.oracles.pyepo_copies import edits_of, fresh_copy, packed, unpacked
 from torch_dfot.runtime.checks import as_finite, import_extra
 from torch_dfot.runtime.kernels import to_numpy
 
@@ -21,6 +23,9 @@ class PyEPO(ExternalOracle):
     Each cost vector is solved on a new copy of the model, because a used model's ties depend on what it
     solved before. The built-in oracles and `LinearProgram` are much faster.
 
+    A model from PyEPO's DSL may have known costs besides the predicted ones. Its cost vectors then end in one more
+    entry, their weight, which is 1; and its decisions end in the total of those costs. So regret counts them too.
+
     Args:
         model: the model. It is copied, and never changed.
         progress: whether a batch that takes longer than two seconds shows a progress bar.
@@ -31,13 +36,25 @@ class PyEPO(ExternalOracle):
         tensor([[0., 1., 0., 1.]])
     """
 
+    _edits: bytes | str | None = None
+
     def __init__(self, model: Any, *, progress: bool = True) -> None:
         if not isinstance(model, import_extra("pyepo.model.opt", "pyepo").optModel):
             raise ValueError(f"model must be a PyEPO optModel, got {type(model).__name__}")
-        if getattr(model, "c_pred_index", None) is not None:
-            raise ValueError("model must take a cost for every variable, got one with fixed costs as well")
-        super().__init__("max" if int(model.modelSense) < 0 else "min", model.num_cost, progress)
-        self.model = _copy_of(model)
+        if getattr(getattr(model, "problem", None), "obj_Q", None) is not None:
+            raise ValueError("model must have a linear objective, got one with a quadratic term")
+        dim = model.num_cost + bool(_known_costs(model).any())
+        super().__init__("max" if int(model.modelSense) < 0 else "min", dim, progress)
+        self._edits = edits_of(model)
+        self.model = fresh_copy(model, self._edits)
+
+    def check_dim(self, costs: Tensor, name: str) -> None:
+        if self.dim != self.model.num_cost and costs.shape[-1:] == (self.model.num_cost,):
+            raise ValueError(
+                f"{name} must have shape (..., {self.dim}), got {tuple(costs.shape)}: the model has known costs too, so "
+                "append their weight, as in torch.nn.functional.pad(costs, (0, 1), value=1)"
+            )
+        super().check_dim(costs, name)
 
     def work(self, dim: int) -> float:
         return 100_000 * dim
@@ -46,31 +63,30 @@ class PyEPO(ExternalOracle):
         return np.reshape([self._solve_one(cost) for cost in costs], costs.shape)
 
     def _solve_one(self, cost: np.ndarray) -> np.ndarray:
-        model = _copy_of(self.model)
-        model.setObj(self.as_costs(torch.from_numpy(cost)))  # PyEPO would round an array to float32.
+        model, known, predicted = fresh_copy(self.model, self._edits), _known_costs(self.model), self.model.c_pred_index
+        # Costs go in as tensors, since PyEPO would round an array to float32.
+        if predicted is None:
+            model.setObj(self.as_costs(torch.from_numpy(cost)))
+        else:
+            full = known * cost[-1]
+            full[predicted] += cost[: len(predicted)]
+            model._setFullObj(self.as_costs(torch.from_numpy(full)))
         try:
             decision = to_numpy(as_finite(model.solve()[0], "the solution of model")).ravel()
         except RuntimeError as error:
             kind = UnboundedError if "unbounded" in str(error).lower() else ValueError
             raise kind(f"model found no decision: {str(error).lower()}") from error
         whole = decision.round() + 0.0
-        return np.where(np.abs(decision - whole) <= _INTEGER_TOLERANCE, whole, decision)
+        decision = np.where(np.abs(decision - whole) <= _INTEGER_TOLERANCE, whole, decision)
+        return decision if predicted is None else np.r_[decision[predicted], known @ decision][: len(cost)]
 
     def __getstate__(self) -> dict[str, Any]:
-        # Solver handles cannot be pickled, so the model travels as its recipe and its added constraints.
-        added = list(getattr(self.model, "_extra_constrs", []))
-        return super().__getstate__() | {"model": (self.model.to_spec(), added)}
+        return super().__getstate__() | {"model": packed(self.model)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        recipe, added = state["model"]
-        model = recipe.build()
-        for constraint in added:
-            model = model.addConstr(*constraint)
-        super().__setstate__(state | {"model": model})
+        super().__setstate__(state | {"model": unpacked(state["model"])})
 
 
-def _copy_of(model: Any) -> Any:
-    try:
-        return model.copy()
-    except TypeError:  # The default copy is a deep one, which a solver handle refuses.
-        return model.rebuild()
+def _known_costs(model: Any) -> np.ndarray:
+    """Those that a model from the DSL adds to the predicted ones, for each of its variables."""
+    return np.zeros(0) if model.c_pred_index is None else np.asarray(model._fullCost(np.zeros(model.num_cost)))

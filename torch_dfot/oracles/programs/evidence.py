@@ -29,6 +29,11 @@ class Verdict(IntEnum):
     OPTIMAL = 2
 
 
+def ratio(numerator: Any, denominator: np.ndarray) -> np.ndarray:
+    """Zero where the denominator is."""
+    return numerator / np.where(denominator != 0, denominator, np.inf)
+
+
 class Evidence:
     """The checks for one polytope. They take batches of points, (n, columns), and fail those with a NaN."""
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_dfot.oracles.polytope import Polytope
+from torch_dfot.oracles.programs.evidence import ratio
 from torch_dfot.oracles.programs.scaling import Scaling
 from torch_dfot.runtime.kernels import run_interruptibly
 
@@ -125,6 +126,5 @@ def _generic_bounded_cost(polytope: Polytope) -> np.ndarray:
     def multipliers(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         return random.uniform(1, 2, len(lower)) * np.where(np.isfinite(lower), 1.0, -1.0 * np.isfinite(upper))
 
-    norms = abs(polytope.matrix).sum(axis=1)
-    rows = multipliers(polytope.row_lower, polytope.row_upper) / np.where(norms > 0, norms, 1.0)
+    rows = ratio(multipliers(polytope.row_lower, polytope.row_upper), abs(polytope.matrix).sum(axis=1))
     return polytope.matrix.T @ rows + multipliers(polytope.lower, polytope.upper)

@@ -16,6 +16,7 @@ from torch_dfot.errors import ConvergenceError
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.oracles.programs.branches import Branch
 from torch_dfot.oracles.programs.errors import InfeasibleError, UnboundedError
+from torch_dfot.oracles.programs.evidence import ratio
 from torch_dfot.oracles.programs.feasibility import WRITTEN_ROUNDING, feasible_solver
 from torch_dfot.oracles.programs.linear import LinearSolver
 from torch_dfot.oracles.programs.tightening import implied_bounds
@@ -35,6 +36,8 @@ class _Search(NamedTuple):
 
 # The first is nearly as tight as HiGHS allows. The second has its default tolerance, and none of presolve's faults.
 _FIRST_SEARCH, _SECOND_SEARCH = _Search(1e-9, "on"), _Search(1e-6, "off")
+# The share by which a limit and the terms that exactly fill it may differ: a few roundings.
+_FLOAT64_ROUNDING = 2.0**-50
 # Objectives that agree to this share are tied, and the first decision found stands.
 _TIE_SHARE = 1e-13
 # An objective below this share of the largest cost was searched for too coarsely, and is searched for again.
@@ -150,7 +153,7 @@ class IntegerSolver:
         # A limit's rounding may be large beside what is left of its row once the large terms are fixed.
         evidence, values = self._relaxed.evidence, np.where(fixed, lower, 0.0)
         terms = np.maximum(evidence.terms(values), _limit_sizes(polytope) * (polytope.row_lower < polytope.row_upper))
-        polytope = _widened(polytope, np.maximum(evidence.round_off, self._rounding) * terms)
+        polytope = _widened(polytope, max(_FLOAT64_ROUNDING, self._rounding) * terms)
         return Branch(polytope, self._integer, (lower, upper), search.options)
 
     def _implied_bounds(self, polytope: Polytope, best: _Best | None) -> Bounds:
@@ -188,9 +191,9 @@ class IntegerSolver:
     def _blame(self, polytope: Polytope, whole: np.ndarray) -> np.ndarray:
         """How much each open integer has to do with the rows that `whole` breaks, signed as the step that mends them."""
         evidence, is_open = self._relaxed.evidence, self._integer & (polytope.lower < polytope.upper)
-        broken = (evidence.excess(whole).clip(min=0) / (evidence.terms(whole) + 1e-300)).clip(max=1)
+        broken = ratio(evidence.excess(whole).clip(min=0), evidence.terms(whole) + _limit_sizes(polytope))
         mending = np.where(evidence.matrix @ whole > evidence.polytope.row_upper, -broken, broken)
-        return (mending / (evidence.sizes @ is_open + 1e-300)) @ evidence.matrix * is_open
+        return ratio(mending, evidence.sizes @ is_open) @ evidence.matrix * is_open
 
     def _split(self, polytope: Polytope, whole: np.ndarray, blame: np.ndarray) -> list[Bounds]:
         """Bounds that put the integer most to blame at its value, below it and above it."""

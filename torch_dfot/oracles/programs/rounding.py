@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_dfot.oracles.programs.evidence import Evidence
+from torch_dfot.oracles.programs.evidence import Evidence, ratio
 from torch_dfot.oracles.programs.scaling import Scaling
 
 # A constraint is taken for tight within these shares of the point's size. The first is some thousands of roundings, as
@@ -42,6 +42,8 @@ class VertexRounder:
             (points == points.round()).all(1) & (np.abs(points).max(1) < 1 / ROUND_OFFS[0]) & evidence.feasible(points)
         )
         inexact = ~exact & np.isfinite(points).all(1)
+        if not inexact.any():
+            return vertices
         points = vertices[inexact]
         noise = round_off * (np.abs(points) * (self._units > 0) / self._scaling.columns).max(1, keepdims=True)
         fixed = _snap(points, noise * self._units, polytope.lower, polytope.upper) + 0.0
@@ -74,9 +76,8 @@ class VertexRounder:
         fit(self._scaling.rows[rows], self._scaling.columns[free])
         if not holds(vertex):
             # Large rows that disagree by their rounding must bear that themselves, and not pass it on to small ones.
-            terms = sizes @ np.abs(vertex) + np.abs(limits)
-            weights = 1 / np.where(terms > 0, terms, np.inf)
-            fit(weights, 1 / (weights @ sizes[:, free]).clip(min=1e-300))
+            weights = ratio(1.0, sizes @ np.abs(vertex) + np.abs(limits))
+            fit(weights, ratio(1.0, weights @ sizes[:, free]))
         whole = np.where(np.abs(vertex - vertex.round()) < _NEARLY_WHOLE * np.abs(vertex), vertex.round(), vertex)
         whole = whole.clip(evidence.polytope.lower, evidence.polytope.upper)
         return whole if holds(whole) else vertex

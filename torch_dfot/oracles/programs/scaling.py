@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_dfot.oracles.polytope import Polytope
+from torch_dfot.oracles.programs.evidence import ratio
 from torch_dfot.oracles.programs.tightening import implied_bounds
 
 # The most sweeps over rows and variables. They end sooner once no unit moves by this many bits.
@@ -60,7 +61,7 @@ class _Logs(NamedTuple):
     loose_side: np.ndarray  # 1 for what may be a big M, and −1 for the reciprocal of what may be a loose bound.
 
 
-def balanced(polytope: Polytope, integer: np.ndarray | None = None) -> Scaling:
+def balanced(polytope: Polytope, integer: np.ndarray | None = None, unit_bits: int = _UNIT_BITS) -> Scaling:
     """The units for a polytope. Integer variables keep theirs."""
     polytope = _without_fixed(polytope)
     entries, (m, n) = polytope.matrix.tocoo(), polytope.matrix.shape
@@ -78,7 +79,7 @@ def balanced(polytope: Polytope, integer: np.ndarray | None = None) -> Scaling:
     movable = np.r_[np.ones(n, bool) if integer is None else ~integer, False]
     loose_side = np.r_[~movable[entries.col], np.zeros(2 * m + n), -np.ones(n)][kept]
     units = _centring_bits(_Logs(row, column, bits, loose_side), m, movable)[:n]
-    columns = np.exp2((_UNIT_BITS * (units / _UNIT_BITS).round()).clip(-400, 400))
+    columns = np.exp2((unit_bits * (units / unit_bits).round()).clip(-400, 400))
     return Scaling(_row_factors(entries.row, np.abs(entries.data) * columns[entries.col], m), columns)
 
 
@@ -90,13 +91,13 @@ def _centring_bits(logs: _Logs, m: int, movable: np.ndarray) -> np.ndarray:
     together = movable[column] * 1.0 - (row < m)
 
     def mean_by(index: np.ndarray, count: int) -> np.ndarray:
-        return np.bincount(index, weights * bits, count) / np.bincount(index, weights, count).clip(min=1e-300)
+        return ratio(np.bincount(index, weights * bits, count), np.bincount(index, weights, count))
 
     for sweep in range(_SWEEPS):
         bits = bits - np.where(row < m, mean_by(row, m + 1)[row], 0.0)
         step = -mean_by(column, len(movable)) * movable
         bits += step[column]
-        common = -(weights * together * bits).sum() / max((weights * together**2).sum(), 1e-300)
+        common = -ratio((weights * together * bits).sum(), (weights * together**2).sum())
         bits += common * together
         shifts += step + common * movable
         weights = np.where(loose_side * bits > 0, _WEIGHT_OF_LOOSE_BOUND, 1.0) / (np.abs(bits) / _OUTLIER_BITS).clip(

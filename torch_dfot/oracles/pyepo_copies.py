@@ -1,0 +1,94 @@
+"""Copies of a PyEPO model that are the same problem.
+
+PyEPO copies an OR-Tools model by building it again from its arguments, which loses whatever was done straight to its
+`_model`. So the solver's own record of the problem is kept, and written over each new copy that differs from it.
+"""
+
+import pickle
+from typing import Any
+
+
+def fresh_copy(model: Any, edits: bytes | str | None) -> Any:
+    """A copy that has solved nothing yet. `edits` comes from `edits_of`."""
+    try:
+        copy = model.copy()
+    except TypeError:  # The default copy is a deep one, which a solver handle refuses.
+        copy = unpacked(_recipe(model))
+    if isinstance(edits, bytes):
+        _write_linear_record(copy._model, edits)
+    elif isinstance(edits, str):
+        blank = type(copy._model)().Proto()
+        blank.parse_text_format(edits)
+        copy._model.Proto().copy_from(blank)
+    if getattr(copy, "solver", None) == "scip" and _is_linear_solver(copy):
+        copy._model.SetSolverSpecificParametersAsString("limits/gap = 0")  # OR-Tools would stop within 0.01%.
+    return copy
+
+
+def edits_of(model: Any) -> bytes | str | None:
+    """The solver's record of an OR-Tools model, if a copy would differ from it."""
+    record = _record(model)
+    return None if record is None or record == _record(fresh_copy(model, None)) else record
+
+
+def packed(model: Any) -> Any:
+    """The model in a form that pickles: itself, or else its recipe and its added constraints."""
+    try:
+        pickle.dumps(model)
+    except (TypeError, AttributeError, pickle.PicklingError):
+        return _recipe(model)
+    return model
+
+
+def unpacked(stored: Any) -> Any:
+    """The inverse of `packed`."""
+    if not isinstance(stored, tuple):
+        return stored
+    recipe, added = stored
+    model = recipe.build()
+    if _is_cp_sat(model):  # It keeps them in its own units, and `addConstr` would convert them once more.
+        model._extra_constrs = list(added)
+        return model.copy()
+    for constraint in added:
+        model = model.addConstr(*constraint)
+    return model
+
+
+def _recipe(model: Any) -> tuple[Any, list[Any]]:
+    return model.to_spec(), list(getattr(model, "_extra_constrs", []))
+
+
+def _is_linear_solver(model: Any) -> bool:
+    return hasattr(getattr(model, "_model", None), "ExportModelToProto")
+
+
+def _is_cp_sat(model: Any) -> bool:
+    return type(getattr(model, "_model", None)).__name__ == "CpModel"
+
+
+def _record(model: Any) -> bytes | str | None:
+    if _is_cp_sat(model):
+        return str(model._model.Proto())
+    if not _is_linear_solver(model):
+        return None
+    from ortools.linear_solver.linear_solver_pb2 import MPModelProto
+
+    model._model.ExportModelToProto(record := MPModelProto())
+    return record.SerializeToString()
+
+
+def _write_linear_record(solver: Any, serialised: bytes) -> None:
+    """In place, since loading a record would free the variables that the model holds."""
+    from ortools.linear_solver.linear_solver_pb2 import MPModelProto
+
+    record, variables = MPModelProto.FromString(serialised), solver.variables()
+    variables += [solver.NumVar(0, 0, "") for _ in record.variable[len(variables) :]]
+    for variable, stated in zip(variables, record.variable, strict=False):
+        variable.SetBounds(stated.lower_bound, stated.upper_bound)
+        variable.SetInteger(stated.is_integer)
+    for constraint in solver.constraints():
+        constraint.SetBounds(-solver.infinity(), solver.infinity())
+    for stated in record.constraint:
+        constraint = solver.Constraint(stated.lower_bound, stated.upper_bound)
+        for index, coefficient in zip(stated.var_index, stated.coefficient, strict=True):
+            constraint.SetCoefficient(variables[index], coefficient)
