@@ -8,6 +8,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from torch_dfot.runtime.console import spell_out_what_cannot_be_printed
+
 Row = Mapping[str, Any]
 
 
@@ -29,6 +31,7 @@ def write_table(folder: Path, name: str, rows: Sequence[Row], digits: str = ".3g
     cells = [columns, ["---"] * len(columns), *([_cell(row.get(c, ""), digits) for c in columns] for row in rows)]
     text = "".join(f"| {' | '.join(line)} |\n" for line in cells)
     (folder / f"{name}.md").write_text(text, encoding="utf-8")
+    spell_out_what_cannot_be_printed()
     print(f"\n{name}\n{text}", flush=True)
 
 

@@ -1,3 +1,6 @@
+import io
+import sys
+
 import pytest
 
 from torch_dfot import demo
@@ -41,3 +44,9 @@ def test_without_matplotlib_it_says_how_to_get_a_picture(capsys, monkeypatch):
 def test_a_missing_file_ends_in_a_message(tmp_path):
     with pytest.raises(SystemExit, match=r"absent\.npz does not exist"):
         demo.main(["--data", "energy", "--path", str(tmp_path / "absent.npz")])
+
+
+def test_it_prints_on_a_console_without_a_multiplication_sign(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1251", write_through=True))
+    demo.main(["--steps", "1", "--figure", str(tmp_path / "5×5.png")])
+    assert b"5x5.png" in console.buffer.getvalue()

@@ -20,6 +20,8 @@ from torch_dfot import DFLoss, solve
 from torch_dfot.datasets import GridTask, load_energy_knapsack
 from torch_dfot.models import MLP
 from torch_dfot.oracles import Oracle
+from torch_dfot.runtime.console import spell_out_what_cannot_be_printed
+from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.randomness import seeded
 from torch_dfot.stats import decision_mmd
 
@@ -27,7 +29,6 @@ __all__ = ["main"]
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 
-_CPU = torch.device("cpu")
 # The flexible sampler of the study in docs/study.md, and its batch.
 _NOISE_DIM, _HIDDEN, _BATCH = 32, [128], 256
 # A sampler is scored on as many draws as in the study.
@@ -118,7 +119,7 @@ def compare(task: Task, steps: int, seed: int) -> Iterator[tuple[str, Score]]:
     for (name, loss), lr in zip(losses(task).items(), task.rates, strict=True):
         loss(untrained(noise[:_BATCH]), task.train[:_BATCH])  # So that the timed steps compile no kernels.
         model, start = copy.deepcopy(untrained), time.perf_counter()
-        with seeded(seed + 1, _CPU):
+        with seeded(seed + 1, CPU):
             train(model, loss, lr, task.train, steps, name)
         yield name, score(model(noise).detach(), task, time.perf_counter() - start)
 
@@ -141,6 +142,7 @@ def draw(scores: dict[str, Score], task: Task, file: str) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """The command."""
+    spell_out_what_cannot_be_printed()
     parser = argparse.ArgumentParser("python -m torch_dfot.demo", description=__doc__)
     parser.add_argument("--data", choices=["grid", "energy"], default="grid", help="the target (default: grid)")
     parser.add_argument("--path", help="the energy data (default: $DFOT_DATA_DIR, or else a download)")
@@ -151,7 +153,7 @@ def main(arguments: list[str] | None = None) -> None:
     if options.steps < 1:
         parser.error(f"--steps must be at least 1, got {options.steps}")
 
-    with seeded(options.seed, _CPU):
+    with seeded(options.seed, CPU):
         try:
             task = grid_task() if options.data == "grid" else energy_task(options.path)
         except (OSError, ValueError) as error:

@@ -1,6 +1,7 @@
 """Refuse what cannot fit, before the system has to."""
 
 import contextlib
+import ctypes
 import math
 import os
 from collections.abc import Iterator
@@ -9,13 +10,14 @@ from pathlib import Path
 import torch
 
 from torch_dfot.errors import TooLargeError
+from torch_dfot.runtime.devices import CPU
 
 # Up to 128 MB is granted unchecked, since asking the system would take as long as a small solve.
 _NOT_WORTH_CHECKING = 1 << 27
-_CPU = torch.device("cpu")
+_PROC, _CGROUP = Path("/proc"), Path("/sys/fs/cgroup")
 
 
-def require_memory(size: float, what: str, alternative: str, device: torch.device = _CPU) -> None:
+def require_memory(size: float, what: str, alternative: str, device: torch.device = CPU) -> None:
     """Raise `TooLargeError` unless `size` bytes are free on `device`."""
     if not fits_in_memory(size, device):
         raise TooLargeError(
@@ -24,12 +26,12 @@ def require_memory(size: float, what: str, alternative: str, device: torch.devic
         )
 
 
-def fits_in_memory(size: float, device: torch.device = _CPU) -> bool:
+def fits_in_memory(size: float, device: torch.device = CPU) -> bool:
     """Whether `size` bytes are free on `device`."""
     return size <= _NOT_WORTH_CHECKING or size <= free_memory(device)
 
 
-def free_memory(device: torch.device = _CPU) -> float:
+def free_memory(device: torch.device = CPU) -> float:
     """The bytes that this process can still take, or infinity if the system does not say."""
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
@@ -38,15 +40,21 @@ def free_memory(device: torch.device = _CPU) -> float:
 
 
 def _host_limits() -> Iterator[float]:
-    unknown = contextlib.suppress(OSError, ValueError, AttributeError, ImportError)
+    unknown = contextlib.suppress(OSError, ValueError, KeyError, AttributeError, ImportError)
     with unknown:
         yield os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     with unknown:
         yield _proc_bytes("meminfo", "MemAvailable")
-    for container_limit in ("memory.max", "memory/memory.limit_in_bytes"):
+    with unknown:
+        yield _windows_free_memory()
+    for folder, limit_file, usage_file, cache_field in _control_groups():
         with unknown:
-            limit = int(Path("/sys/fs/cgroup", container_limit).read_text())
+            limit = int((folder / limit_file).read_text())
             yield limit - _proc_bytes("self/status", "VmRSS")
+            # The group's other processes count too, but not the file cache, which the system takes back.
+            fields = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+            cached = sum(int(fields[cache_field.format(kind)]) for kind in ("active", "inactive"))
+            yield limit - int((folder / usage_file).read_text()) + cached
     with unknown:
         import resource
 
@@ -56,6 +64,26 @@ def _host_limits() -> Iterator[float]:
                 yield limit - _proc_bytes("self/status", field)
 
 
+def _control_groups() -> Iterator[tuple[Path, str, str, str]]:
+    """This process's groups and all above them, as under SLURM, with the names of their limit, usage and file cache."""
+    paths = {"/"}
+    with contextlib.suppress(OSError):
+        entries = (line.split(":", 2) for line in (_PROC / "self/cgroup").read_text().splitlines())
+        paths |= {path for _, controllers, path in entries if not controllers or "memory" in controllers.split(",")}
+    for group in {above for path in paths for above in (Path(path[1:]), *Path(path[1:]).parents)}:
+        yield _CGROUP / group, "memory.max", "memory.current", "{}_file"
+        yield _CGROUP / "memory" / group, "memory.limit_in_bytes", "memory.usage_in_bytes", "total_{}_file"
+
+
+def _windows_free_memory() -> int:
+    """It raises `AttributeError` on other systems."""
+    # A MEMORYSTATUSEX, as eight 64-bit words. The first holds its own size, and the third the free physical memory.
+    status = (ctypes.c_uint64 * 8)(64)
+    if not ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.byref(status)):  # type: ignore[attr-defined]
+        raise OSError
+    return status[2]
+
+
 def _proc_bytes(file: str, field: str) -> int:
-    kilobytes = Path("/proc", file).read_text().partition(f"{field}:")[2].partition("kB")[0]
+    kilobytes = (_PROC / file).read_text().partition(f"{field}:")[2].partition("kB")[0]
     return 1024 * int(kilobytes)
