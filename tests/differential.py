@@ -1,6 +1,6 @@
 """A long run of seeded transport problems and programs against their references: `python -m tests.differential`.
 
-`solvers/test_differential.py` and `oracles/test_magnitudes.py` run a few of them, and every seed that has found a fault.
+`solvers/test_differential.py` and `oracles/test_magnitudes.py` run a few, and every seed that has found a fault.
 """
 
 import argparse
@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 from tqdm import tqdm
 
 import torch_dfot as dfot
-from tests.programs import check_program
+from tests.programs import check_battery, check_program
 from tests.reference import KINDS, highs, pot_entropic, pot_exact, random_problem
 
 # (chance, n, m, K, d) as ranges. Together they straddle every size at which a solver switches.
@@ -75,7 +75,7 @@ def check(seed):
     return reference
 
 
-RUNS = {"transport": (check, 20_000), "programs": (check_program, 6_000)}
+RUNS = {"transport": (check, 20_000), "programs": (check_program, 6_000), "battery": (check_battery, 1_000)}
 
 
 def main():

@@ -1,5 +1,6 @@
 """Seeded linear and mixed-integer programs at real magnitudes, and their check against SciPy and enumeration."""
 
+import functools
 import itertools
 import math
 from dataclasses import dataclass, replace
@@ -214,3 +215,26 @@ def check_program(seed):
                 references.add(name)
                 break
     return min(references, default="no reference found a feasible decision")
+
+
+@functools.cache
+def battery():
+    totals = np.tril(np.ones((24, 24)))
+    return oracles.LinearProgram(np.r_[totals, -totals], np.repeat([2.0, 0], 24), bounds=(-0.5, 0.5), progress=False)
+
+
+def check_battery(seed):
+    """A thousand days of signed prices on one oracle, against dynamic programming over the five levels of charge."""
+    random = np.random.default_rng([seed, 3])
+    prices = (random.normal(size=(1000, 1)) + random.normal(0, 0.7, (1000, 24)).cumsum(1)).round(
+        random.choice([1, 2, 9])
+    )
+    least = np.tile([0.0, np.inf, np.inf, np.inf, np.inf], (1000, 1))
+    for price in prices.T[:, :, None] / 2:
+        padded = np.pad(least, ((0, 0), (1, 1)), constant_values=np.inf)
+        least = np.minimum(least, np.minimum(padded[:, :-2] + price, padded[:, 2:] - price))
+    plans = battery()(prices).numpy()
+    assert np.isin(plans, (-0.5, 0, 0.5)).all(), "a plan is not a vertex to the last digit"
+    assert np.isin(plans.cumsum(1), np.arange(5) / 2).all(), "a plan is infeasible"
+    np.testing.assert_allclose((plans * prices).sum(1), least.min(1), rtol=0, atol=1e-9)
+    return "1,000 days"

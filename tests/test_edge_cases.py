@@ -277,3 +277,15 @@ def test_losses_copy_cast_and_load_after_training(build):
     fresh.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True), strict=True)
     for twin in (copy.deepcopy(loss), pickle.loads(pickle.dumps(loss)), fresh, copy.deepcopy(loss).double().float()):
         assert twin(x, y) == loss(x, y)
+
+
+def test_masked_entries_are_refused_and_an_empty_mask_is_not():
+    y, oracle = np.ma.masked_greater([[3.0, 0.0], [9.0, 1.0]], 5), oracles.TopK(1, "min")
+    for name, arguments in (
+        ("y", (y.data, y, oracle)),
+        ("x", (list(y), y.data, oracle)),
+        ("a", (y.data, y.data, oracle, y[:, 0])),
+    ):
+        with pytest.raises(ValueError, match=f"{name} must have no masked entries"):
+            dfot.solve(*arguments)
+    assert dfot.solve([[0, 1]], y[:1], oracle).value == 3

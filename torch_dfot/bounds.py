@@ -16,6 +16,7 @@ from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.reduction import group_by_decision, total_by
 from torch_dfot.runtime.checks import ArrayLike, as_count, as_number
 from torch_dfot.runtime.distinct import distinct_rows
+from torch_dfot.runtime.entry import entry_point
 
 __all__ = ["kl_bound", "pushforward_bound", "robust_bound", "sample_size_bound", "tv_bound", "w1_bound"]
 
@@ -23,6 +24,7 @@ __all__ = ["kl_bound", "pushforward_bound", "robust_bound", "sample_size_bound",
 _BLOCK_ENTRIES = 1 << 22
 
 
+@entry_point
 def w1_bound(
     x: ArrayLike,
     y: ArrayLike,
@@ -43,6 +45,7 @@ def w1_bound(
     return width * wasserstein(source.points[0], target.points[0], source.weights[0], target.weights[0], 1).item()
 
 
+@entry_point
 def tv_bound(
     x: ArrayLike,
     y: ArrayLike,
@@ -68,6 +71,7 @@ def tv_bound(
     return _scaled(factor, (p - q).abs().sum().item() / 2, decisions)
 
 
+@entry_point
 def kl_bound(
     x: ArrayLike,
     y: ArrayLike,
@@ -91,6 +95,7 @@ def kl_bound(
     return _scaled(factor, math.sqrt(max(divergence, 0.0) / 2), decisions)
 
 
+@entry_point
 def pushforward_bound(
     x: ArrayLike, y: ArrayLike, oracle: Oracle, a: ArrayLike | None = None, b: ArrayLike | None = None
 ) -> float:
@@ -106,6 +111,7 @@ def pushforward_bound(
     return _root_mean_square(target) * wasserstein(made.decisions, best.decisions, made.mass, best.mass, 2).item()
 
 
+@entry_point
 def robust_bound(
     x: ArrayLike,
     y: ArrayLike,

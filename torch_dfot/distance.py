@@ -16,10 +16,12 @@ from torch_dfot.problem.inputs import checked_measures
 from torch_dfot.problem.measure import best_decisions
 from torch_dfot.problem.transport import Transport, TransportBatch
 from torch_dfot.runtime.checks import ArrayLike, finite_result, result_dtype
+from torch_dfot.runtime.entry import HasHome, entry_point
 from torch_dfot.runtime.shards import Group, shards_of
 from torch_dfot.solvers.settings import Backend, Mode, Settings
 
 
+@entry_point
 def solve(
     x: ArrayLike,
     y: ArrayLike,
@@ -71,12 +73,12 @@ def solve(
     with shards.raising_together():
         settings = Settings(mode, eps, tol, max_iter, strict, backend)
     source, target, batched = checked_measures(oracle, x, y, a, b, shards)
-    batch = TransportBatch.between(source, target, oracle, settings, shards)
+    batch = TransportBatch.between(source.copy(), target.copy(), oracle, settings, shards)
     value = finite_result(differentiable_value(batch, source, target), shards.widest(result_dtype(x, y)))
     return Result(batch, value, batched)
 
 
-class Result:
+class Result(HasHome):
     """What `solve` found. For a batch, every tensor has a leading dimension B.
 
     Attributes:
@@ -101,6 +103,7 @@ class Result:
         return f"Result(value={self.value!r}, converged={self.converged})"
 
     @cached_property
+    @entry_point
     def regret(self) -> Tensor:
         """The expected regret under the coupling. If there is a KL term it is left out, and so is the graph."""
         if self._batch.settings.eps == 0 or self._batch.settings.mode == "independent":
@@ -108,16 +111,19 @@ class Result:
         return self._output(torch.stack([transport.regret() for transport in self._batch]))
 
     @cached_property
+    @entry_point
     def source_potentials(self) -> Tensor:
         """The dual potential f of each point of `x`, (n,). With that of `y`, `a·f + b·g` is the value."""
         return self._output(torch.stack([transport.source_potentials for transport in self._batch]))
 
     @cached_property
+    @entry_point
     def target_potentials(self) -> Tensor:
         """The dual potential g of each point of `y`, (m,)."""
         return self._output(torch.stack([transport.target_potentials for transport in self._batch]))
 
     @cached_property
+    @entry_point
     def coupling(self) -> Any:
         """The optimal `Coupling`, or for a batch a `CouplingBatch`."""
         self._batch.shards.require_one_process(

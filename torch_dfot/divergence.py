@@ -2,16 +2,20 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.inputs import checked_clouds
 from torch_dfot.problem.measure import decide, normalised
-from torch_dfot.regret import spo_cost
+from torch_dfot.regret import regret_of, spo_cost
 from torch_dfot.runtime.checks import ArrayLike, as_finite, as_weights, finite_result, result_dtype
+from torch_dfot.runtime.devices import CPU
+from torch_dfot.runtime.entry import entry_point
 
 
+@entry_point
 def df_divergence(x: ArrayLike, y: ArrayLike, oracle: Oracle, coupling: Any = None) -> Tensor:
     """The expected regret `E_γ[y·w*(x) − y·w*(y)]` under a given coupling γ (Liu and Liu, Definition 1).
 
@@ -37,7 +41,7 @@ def df_divergence(x: ArrayLike, y: ArrayLike, oracle: Oracle, coupling: Any = No
     if i is None:
         regrets = spo_cost(sources, targets.double(), oracle).flatten()
     else:
-        regrets = (targets[j] * (decide(oracle, sources)[i] - decide(oracle, targets)[j])).sum(1)
+        regrets = regret_of(decide(oracle, sources)[i], decide(oracle, targets)[j], targets[j], oracle)
     weights = normalised(as_weights(masses, "coupling", regrets[:, None]), regrets[:, None])
     return finite_result(weights @ regrets / weights.sum(), result_dtype(x, y))
 
@@ -47,9 +51,10 @@ def _entries(coupling: Any, shape: tuple[int, int], device: torch.device) -> tup
     if hasattr(coupling, "tocoo"):
         entries = coupling.tocoo()
         coupling = torch.sparse_coo_tensor(
-            torch.stack([torch.tensor(entries.row), torch.tensor(entries.col)]),
+            torch.from_numpy(np.array([entries.row, entries.col])),
             entries.data,
             entries.shape,
+            device=CPU,
             check_invariants=True,
         )
     sparse = isinstance(coupling, Tensor) and coupling.layout != torch.strided

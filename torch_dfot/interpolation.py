@@ -10,9 +10,11 @@ from torch_dfot.problem.inputs import checked_measures
 from torch_dfot.problem.measure import measure_of
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.runtime.checks import ArrayLike, as_number, result_dtype
+from torch_dfot.runtime.entry import entry_point
 from torch_dfot.solvers.settings import Mode, Settings
 
 
+@entry_point
 def df_average(
     x: ArrayLike,
     y: ArrayLike,
@@ -34,6 +36,7 @@ def df_average(
         return solve(x, y, oracle, a, b, mode, eps).coupling.interpolate(0.5)
 
 
+@entry_point
 def mccann_geodesic(
     x: ArrayLike, y: ArrayLike, oracle: Oracle, t: float, a: ArrayLike | None = None, b: ArrayLike | None = None
 ) -> Coupling:
@@ -54,5 +57,5 @@ def mccann_geodesic(
     whole = TransportBatch.between(source, target, oracle, Settings())[0]
     row, j, mass = whole.plan.entries()
     points = t * whole.problem.target_points[j] - (1 - t) * whole.problem.grouping.decisions[row]
-    lift = TransportBatch.between(source, measure_of(oracle, points, mass), oracle, Settings())[0]
+    lift = TransportBatch.between(source.copy(), measure_of(oracle, points, mass), oracle, Settings())[0]
     return coupling_of(lift, result_dtype(x, y))

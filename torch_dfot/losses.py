@@ -11,9 +11,14 @@ from torch_dfot.gradients.surrogates import Gradient, check_gradient, surrogate_
 from torch_dfot.oracles.base import Oracle, check_oracle
 from torch_dfot.problem.inputs import checked_measures, checked_pairs
 from torch_dfot.problem.measure import Measure, decide
+from torch_dfot.problem.probes import probe_decisions
 from torch_dfot.problem.symmetry import SYMMETRIES, Symmetry, symmetrised
 from torch_dfot.problem.transport import TransportBatch
+from torch_dfot.regret import regret_of
 from torch_dfot.runtime.checks import ArrayLike, check_choice, finite_result, result_dtype
+from torch_dfot.runtime.devices import CPU
+from torch_dfot.runtime.entry import entry_point
+from torch_dfot.runtime.replay import Call
 from torch_dfot.runtime.shards import Group, shards_of
 from torch_dfot.solvers.settings import Backend, Mode, Settings
 
@@ -52,15 +57,18 @@ class TransportLoss(OracleLoss):
         check_choice(symmetry, "symmetry", SYMMETRIES)
         check_gradient(gradient, oracle, settings.mode, symmetry)
         self.settings, self.gradient = settings, gradient
-        self.register_buffer("noise_seed", torch.zeros((), dtype=torch.int64))
+        self.register_buffer("noise_seed", torch.zeros((), dtype=torch.int64, device=CPU))
 
-    def _next_surrogate(self) -> Surrogate:
+    def _surrogate_for(self, call: Call) -> Surrogate:
         """The gradient rule for one call. All its problems share their noise, so batching changes nothing."""
-        if self.gradient != "perturbed" or not torch.is_grad_enabled():
-            return functools.partial(surrogate_gradient, self.gradient, 0)
+        is_random = self.gradient == "perturbed" and torch.is_grad_enabled()
+        seed = call.choose("noise", self._next_seed) if is_random else 0
+        return functools.partial(surrogate_gradient, self.gradient, self.settings, seed)
+
+    def _next_seed(self) -> int:
         # A buffer, not the global generator: that stays as it was, and a checkpoint resumes the sequence.
         self.noise_seed = self.noise_seed + 1
-        return functools.partial(surrogate_gradient, self.gradient, int(self.noise_seed))
+        return int(self.noise_seed)
 
     def extra_repr(self) -> str:
         return f"mode={self.settings.mode!r}, eps={self.settings.eps}, gradient={self.gradient!r}"
@@ -122,18 +130,20 @@ class DFLoss(TransportLoss):
         super().__init__(oracle, Settings(mode, eps, tol, max_iter, strict, backend), gradient, reduction, symmetry)
         self.symmetry, self.group, self.converged = symmetry, group, True
 
+    @entry_point
     def forward(self, x: ArrayLike, y: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None) -> Tensor:
         """The distance from `x` (n, d) with weights `a` to `y` (m, d) with weights `b`, or a batch of them."""
         shards = shards_of(self.group)
         model, data, batched = checked_measures(self.oracle, x, y, a, b, shards)
-        self.converged, surrogate = True, self._next_surrogate()
+        call = Call.of(self, model.points)
+        self.converged, surrogate = True, self._surrogate_for(call)
 
         def distance(source: Measure, target: Measure) -> Tensor:
             batch = TransportBatch.between(source, target, self.oracle, self.settings, shards)
             self.converged &= batch.solution.converged
             return differentiable_value(batch, source, target, surrogate if source is model else None)
 
-        values = symmetrised(distance, model, data, self.symmetry)
+        values = call.keep_with(symmetrised(distance, model, data, self.symmetry))
         return self._reduced(values if batched else values[0], shards.widest(result_dtype(x, y)))
 
     def extra_repr(self) -> str:
@@ -143,7 +153,8 @@ class DFLoss(TransportLoss):
 class SPOPlusLoss(OracleLoss):
     """The paired SPO+ loss `(2x − y)·(w*(y) − w*(2x − y))`, negated when maximising.
 
-    It is convex in `x` and bounds the regret from above (Elmachtoub and Grigas, 2022).
+    It is convex in `x` and bounds the regret from above (Elmachtoub and Grigas, 2022). Where the program is unbounded
+    at `2x − y` the loss would be infinite, so its decision there takes one finite step. That still bounds the regret.
 
     Args:
         oracle: the decision problem.
@@ -158,9 +169,20 @@ class SPOPlusLoss(OracleLoss):
     def __init__(self, oracle: Oracle, reduction: Reduction = "mean") -> None:
         super().__init__(oracle, reduction)
 
+    @entry_point
     def forward(self, x: ArrayLike, y: ArrayLike) -> Tensor:
         """The loss of predictions `x` (..., d) for the true cost vectors `y`."""
         predicted, true = checked_pairs(self.oracle, x, y)
         mirrored = 2 * predicted - true
-        values = (mirrored * (decide(self.oracle, true) - decide(self.oracle, mirrored))).sum(-1)
-        return self._reduced(values, result_dtype(x, y))
+        best = decide(self.oracle, true).expand_as(mirrored)
+
+        def better_of_the_pair(probes: Tensor) -> Tensor:
+            made, ideal = (w.reshape(probes.shape) for w in (decide(self.oracle, predicted).expand_as(best), best))
+            return torch.where((probes * (made - ideal)).sum(1, keepdim=True) < 0, made, ideal)
+
+        decisions, choice = probe_decisions(self.oracle, mirrored[None], better_of_the_pair, _typical_length(best))
+        return self._reduced(regret_of(best, decisions[choice[0]], mirrored, self.oracle), result_dtype(x, y))
+
+
+def _typical_length(decisions: Tensor) -> float:
+    return decisions.norm(dim=-1).mean().item() or 1.0

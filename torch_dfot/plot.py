@@ -13,6 +13,7 @@ from torch_dfot.oracles.base import Oracle, check_oracle
 from torch_dfot.problem.inputs import checked_cloud
 from torch_dfot.problem.measure import normalised
 from torch_dfot.runtime.checks import ArrayLike, as_count, as_finite, as_number, as_points, as_weights, import_extra
+from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.kernels import to_numpy
 
@@ -49,7 +50,7 @@ def decision_regions(
     reach = 1.1 * max((cloud.abs().max().item() for cloud in points.values()), default=1.0) or 1.0
     extent = extent or (-reach, reach, -reach, reach)
     # Regions are cones, so one ring of directions decides the whole plane.
-    angle = torch.linspace(-torch.pi, torch.pi, 1441, dtype=torch.float64)
+    angle = torch.linspace(-torch.pi, torch.pi, 1441, dtype=torch.float64, device=CPU)
     decisions, region = distinct_rows(oracle(torch.stack([angle.cos(), angle.sin()], 1)))
     across, up = np.meshgrid(np.linspace(*extent[:2], 600), np.linspace(*extent[2:], 600))
     image = to_numpy(region)[np.rint((np.arctan2(up, across) + np.pi) / (2 * np.pi) * 1440).astype(int)]
@@ -168,7 +169,7 @@ def interpolated_density(
         points, weights = coupling.interpolate(t)
     else:
         i, j = coupling.sample(_DRAWS, torch.Generator().manual_seed(0))
-        points, weights = coupling.x[i].lerp(coupling.y[j], t), torch.ones(_DRAWS)
+        points, weights = coupling.x[i].lerp(coupling.y[j], t), None
     # The pairs are many, but they hold no more information than the points that they were made from.
     options.setdefault("bandwidth", min(n, m) ** (-1 / (len(dims) + 4)))
     ax = density(points[:, dims], weights, ax=ax, **options)

@@ -4,13 +4,16 @@ import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
+from torch_dfot.problem.charges import without_common_charges
 from torch_dfot.problem.inputs import checked_pairs
-from torch_dfot.problem.measure import best_decisions, decide
+from torch_dfot.problem.measure import best_decisions, check_regret, decide
 from torch_dfot.runtime.checks import ArrayLike, as_points, finite_result, result_dtype
 from torch_dfot.runtime.distinct import distinct_rows
+from torch_dfot.runtime.entry import entry_point
 from torch_dfot.runtime.memory import require_memory
 
 
+@entry_point
 def spo_loss(x: ArrayLike, y: ArrayLike, oracle: Oracle) -> Tensor:
     """The paired regret `y·w*(x) − y·w*(y)`, negated when maximising (Elmachtoub and Grigas, 2022).
 
@@ -28,10 +31,11 @@ def spo_loss(x: ArrayLike, y: ArrayLike, oracle: Oracle) -> Tensor:
         tensor([3.])
     """
     predicted, true = checked_pairs(oracle, x, y)
-    regret = (true * (decide(oracle, predicted) - decide(oracle, true))).sum(-1)
+    regret = regret_of(decide(oracle, predicted), decide(oracle, true), true, oracle)
     return finite_result(regret, result_dtype(x, y))
 
 
+@entry_point
 def spo_cost(x: ArrayLike, y: ArrayLike, oracle: Oracle) -> Tensor:
     """The regret of every pair: entry (i, j) is that of deciding for `x[i]` and facing `y[j]`.
 
@@ -57,16 +61,27 @@ def spo_cost(x: ArrayLike, y: ArrayLike, oracle: Oracle) -> Tensor:
     (decisions, choice), (best, best_choice) = best_decisions(oracle, sources), best_decisions(oracle, targets)
     # Coordinates that no decision varies add nothing, but a huge cost on one would round the rest away.
     varying = (torch.cat([decisions, best]) != decisions[0]).any(0)
-    costs, made, best = targets.double() * varying, decisions[choice], best[best_choice]
+    costs, made, best = without_common_charges(targets, oracle).double() * varying, decisions[choice], best[best_choice]
     regret = made @ costs.mT - (costs * best).sum(-1)[..., None, :]
     _, label = distinct_rows(torch.cat([made.flatten(0, -2), best.flatten(0, -2)]))
     own, theirs = label.split([choice.numel(), best_choice.numel()])
     regret.masked_fill_(own.view_as(choice)[..., None] == theirs.view_as(best_choice)[..., None, :], 0.0)
+    if regret.mean() < 0:
+        check_regret(regret.mean().item(), (costs * best).abs().sum(-1).mean().item(), oracle)
     return finite_result(regret, result_dtype(x, y))
 
 
+def regret_of(made: Tensor, best: Tensor, costs: Tensor, oracle: Oracle) -> Tensor:
+    """What the signed decisions `made` lose against `best` under `costs`. An oracle that they beat is refused."""
+    regret = (without_common_charges(costs, oracle) * (made - best)).sum(-1)
+    if regret.mean() < 0:
+        check_regret(regret.mean().item(), (costs * best).abs().sum(-1).mean().item(), oracle)
+    return regret
+
+
+@entry_point
 def normalized_regret(x: Tensor, y: Tensor, oracle: Oracle) -> Tensor:
     """The total paired regret over the total of `|y·w*(y)|`; infinite if only the latter is zero."""
     best = decide(oracle, y)
-    regret, scale = (y * (decide(oracle, x) - best)).sum(), (y * best).sum(-1).abs().sum()
+    regret, scale = regret_of(decide(oracle, x), best, y, oracle).sum(), (y * best).sum(-1).abs().sum()
     return (regret / scale if regret else regret).to(result_dtype(x, y))

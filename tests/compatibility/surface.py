@@ -11,7 +11,8 @@ MODULES = [
 RETURNED = {"Coupling", "CouplingBatch", "Result", "SemiDiscreteResult", "Parkinsons", "EnergyKnapsack"}
 # Members that the package's own classes share, and that docs/api.md leaves out.
 INTERNAL = {
-    *("as_costs", "cache", "check_dim", "distinct_minimizers", "relaxation", "solve_scaled", "thread_safe", "work"),
+    *("as_costs", "cache", "check_dim", "distinct_minimizers", "improving_rays", "relaxation"),
+    *("solve_scaled", "thread_safe", "work"),
     *("draw", "layouts", "points", "test", "validation"),
     *("bounds", "coefficients", "integrality", "noise_seed", "positions", "row_limits", "unit_costs"),
 }

@@ -8,6 +8,7 @@ import torch_dfot as dfot
 from tests.reference import SOLVERS, normal
 from tests.registry import CASES
 from torch_dfot import oracles
+from torch_dfot.gradients.smoothed import projection_onto
 
 GRADIENTS = ["auto", "debiased", "spo+", "softmax", "perturbed", "cvxpylayers"]
 
@@ -87,3 +88,28 @@ def test_the_point_nearest_the_boundary_is_the_one_that_moves():
     dfot.DFLoss(oracles.TopK(1, "min"), gradient="spo+")(x, 1 - torch.eye(3)[[0, 0, 1]]).backward()
     assert x.grad.any(1).tolist() == [False, True, False]
     assert x.grad[1, 1] > 0 > x.grad[1, 0]
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1, 0), (100, 0), (1e-4, 0), (1e6, 0), (1, 1e3)])
+@pytest.mark.parametrize("stated_by", ["vertices", "rows"])
+def test_cvxpylayers_matches_the_closed_form_whatever_the_polytopes_size(scale, shift, stated_by):
+    pytest.importorskip("cvxpylayers")
+    if stated_by == "vertices":
+        oracle = oracles.Vertices(scale * torch.eye(5).double() + shift)
+    else:
+        oracle = oracles.LinearProgram(A_eq=[[1] * 5], b_eq=[scale + 5 * shift], bounds=(shift, None))
+    x, y = normal(12, 5).requires_grad_(), normal(12, 5, seed=1)
+    found, at_one = (
+        torch.autograd.grad(build(o, gradient="cvxpylayers")(x, y), x)[0] for o in (oracle, oracles.TopK(1, "min"))
+    )
+    assert_close(found / scale, at_one, rtol=0, atol=2e-3 * at_one.abs().max().item())
+
+    # Projecting onto a simplex centres a change on the coordinates that stay positive, and ignores the others.
+    layer, origin, unit = projection_onto(oracle, 5, 0.9 * scale)
+    point = (
+        (scale * torch.tensor([0.6, 0.5, 0.3, -0.4, -1]).double() + shift - torch.tensor(origin)) / unit
+    ).requires_grad_()
+    (nearest,) = layer(point, solver_args={"solve_method": "Clarabel"})
+    assert_close(
+        torch.autograd.grad(nearest[0], point)[0], torch.tensor([2, -1, -1, 0, 0]).double() / 3, rtol=0, atol=1e-3
+    )

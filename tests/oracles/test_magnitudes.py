@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.optimize import Bounds, linprog
 
-from tests.programs import check_program
+from tests.programs import check_battery, check_program
 from torch_dfot import ConvergenceError, oracles
 from torch_dfot.oracles import LinearProgram
 from torch_dfot.oracles.programs import highs
@@ -44,6 +44,10 @@ def lot_sizing(demand, big_m):
 @pytest.mark.parametrize("seed", [*range(48), *SEEDS_THAT_FOUND_A_FAULT])
 def test_a_seeded_program_agrees_with_its_reference(seed):
     assert check_program(seed) in ("SciPy", "enumeration", "infeasible", "unbounded")
+
+
+def test_a_thousand_battery_days():
+    assert check_battery(0) == "1,000 days"
 
 
 @pytest.mark.parametrize("budget", [1e-9, 2**20, 1e6 + 0.01, 1e10, 1e15])

@@ -200,3 +200,16 @@ def test_the_loss_starts_from_its_last_potentials(eps, samples):
         assert_close(loss(x), first)
         with pytest.raises(dfot.ConvergenceError):
             cold(x)
+
+
+@pytest.mark.parametrize(("points", "cap"), [(1600, 10**8), (10**5, 2400), (60_000, 10**8)])
+def test_converged_means_the_same_however_the_draws_end(points, cap):
+    x, converged, missed = torch.eye(2).double(), 0, 0
+    for seed in range(60):
+        stream = normal(points, 2, seed=seed).split(800)
+        result = dfot.solve_semidiscrete(x, stream, dfot.oracles.TopK(1), tol=0.025, strict=False, max_samples=cap)
+        # The two costs differ by a normal of variance 2, so the potentials give the masses in closed form.
+        error = torch.erf(result.potentials.diff().abs() / 2).item()
+        converged, missed = converged + result.converged, missed + (result.converged and error > 0.025)
+    assert missed <= 2
+    assert converged == 0 if min(points, cap) < 10_000 else converged > 50

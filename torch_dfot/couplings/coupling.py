@@ -9,8 +9,11 @@ from torch import Tensor
 
 from torch_dfot.couplings.rows import Rows
 from torch_dfot.oracles.base import Oracle
+from torch_dfot.problem.charges import without_common_charges
 from torch_dfot.problem.measure import Measure
 from torch_dfot.runtime.checks import ArrayLike, as_count, as_number, as_points
+from torch_dfot.runtime.devices import running_totals
+from torch_dfot.runtime.entry import HasHome, entry_point
 from torch_dfot.runtime.memory import require_memory
 from torch_dfot.runtime.randomness import uniform
 from torch_dfot.solvers.plans import SparsePlan
@@ -34,7 +37,7 @@ class Lift(NamedTuple):
     embed: Callable[[Tensor], tuple[Tensor, Tensor]]  # Any points, as distinct sources of the table and an index.
 
 
-class Coupling:
+class Coupling(HasHome):
     """A joint law of the points `x` and `y`, with marginals `a` and `b`. It comes from `solve` or `w2_coupling`.
 
     Points of `x` that lead to one decision share that decision's row of the plan, in proportion to their
@@ -60,25 +63,30 @@ class Coupling:
         return f"Coupling(n={len(self._index)}, m={len(self._rows.b)}, K={int(self._rows.mass.count_nonzero())})"
 
     @property
+    @entry_point
     def x(self) -> Tensor:
         """The source points, (n, d)."""
-        return self._source.points.to(self._dtype)
+        return self._source.points.to(self._dtype, copy=True)
 
     @property
+    @entry_point
     def y(self) -> Tensor:
         """The target points, (m, d)."""
-        return self._target.points.to(self._dtype)
+        return self._target.points.to(self._dtype, copy=True)
 
     @property
+    @entry_point
     def a(self) -> Tensor:
         """The source weights, (n,), with total 1."""
-        return self._source.weights.to(self._dtype)
+        return self._source.weights.to(self._dtype, copy=True)
 
     @property
+    @entry_point
     def b(self) -> Tensor:
         """The target weights, (m,), with total 1."""
-        return self._target.weights.to(self._dtype)
+        return self._target.weights.to(self._dtype, copy=True)
 
+    @entry_point
     def to_dense(self) -> Tensor:
         """The (n, m) matrix. Rows sum to `a` and columns to `b`."""
         n, m, k = len(self._index), len(self._rows.b), len(self._rows.mass)
@@ -87,37 +95,42 @@ class Coupling:
         reduced = self._plan.rows(torch.arange(k, device=self._index.device)).to(self._dtype)
         return reduced[self._index].mul_(self._share[:, None])
 
+    @entry_point
     def to_sparse(self) -> Tensor:
         """The same matrix as a sparse COO tensor. A target meets every source point of its decision."""
         i, j, mass = self._pairs("the sparse coupling", 80)
         shape = len(self._index), len(self._rows.b)
         return torch.sparse_coo_tensor(
-            torch.stack([i, j]), mass.to(self._dtype), shape, check_invariants=False
+            torch.stack([i, j]), mass.to(self._dtype), shape, device=mass.device, check_invariants=False
         ).coalesce()
 
+    @entry_point
     def barycenter(self) -> Tensor:
         """`E[Y | X = x[i]]` for each source point, (n, d)."""
         assert self._rows.table.sources is not None
         return self._rows.means(self._rows.table.sources, self._target.points).to(self._dtype)[self._index]
 
+    @entry_point
     def interpolate(self, t: float) -> tuple[Tensor, Tensor]:
         """The law of `(1 − t)·X + t·Y`, as points and weights: one point for each pair with mass."""
         t = as_number(t, "t", 0, 1)
-        x, y = self.x, self.y
+        x, y = self._source.points.to(self._dtype), self._target.points.to(self._dtype)
         i, j, mass = self._pairs("the interpolation", 48 + 2 * x.shape[1] * self._dtype.itemsize)
         return x[i].mul_(1 - t).add_(y[j], alpha=t), mass.to(self._dtype)
 
+    @entry_point
     def sample(self, count: int, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
         """Draw `count` independent pairs, as the indices `(i, j)` of `x[i]` and `y[j]`."""
         count = as_count(count, "count", 0)
         require_memory(64 * count, f"a sample of {count:,} pairs", "draw it in parts", self._index.device)
         row, j = self._plan.sample(count, generator)
         members, first, sizes = self._members
-        cumulative = torch.nn.functional.pad(self._share[members].cumsum(0), (1, 0))
+        cumulative = torch.nn.functional.pad(running_totals(self._share[members]), (1, 0))
         level = cumulative[first[row]] + uniform(count, row.device, generator)
         position = torch.searchsorted(cumulative, level, right=True) - 1
         return members[position.minimum((first + sizes - 1)[row])], j
 
+    @entry_point
     def conditional(self, points: ArrayLike) -> Tensor:
         """The law of Y given X, as (q, m) probabilities, for any source points (q, d).
 
@@ -130,12 +143,14 @@ class Coupling:
         used, choice = choice.unique(return_inverse=True)
         return self._rows.laws(sources[used]).to(self._dtype)[choice]
 
+    @entry_point
     def forecast(self, points: ArrayLike, t: float = 1.0) -> Tensor:
         """`(1 − t)·x + t·E[Y | X = x]` for any source points (q, d), with the law of `conditional`."""
         t, checked = as_number(t, "t", 0, 1), self._checked(points)
         sources, choice = self._embed(checked)
         return ((1 - t) * checked + t * self._rows.means(sources, self._target.points)[choice]).to(self._dtype)
 
+    @entry_point
     def flows(self) -> Flows:
         """The mass that moves from each decision of `x` to each decision of `y`."""
         oracle, source, target = self._decision_problem(), self._source, self._target
@@ -144,19 +159,20 @@ class Coupling:
         size = 8 * len(best) * (k + len(made))
         require_memory(size, f"the {len(made):,}×{len(best):,} flow table", "use sample()", label.device)
         shares = torch.sparse_coo_tensor(
-            torch.stack([label, self._index]), self._share, (len(made), k), check_invariants=False
+            torch.stack([label, self._index]), self._share, (len(made), k), device=label.device, check_invariants=False
         )
         mass = shares @ self._plan.merge_targets(target_label, len(best))
         decisions = (oracle.as_costs(signed) for signed in (source.decisions[made], target.decisions[best]))
         return Flows(*(part.to(self._dtype) for part in (*decisions, mass)))
 
+    @entry_point
     def regret_shares(self) -> tuple[Tensor, Tensor]:
         """Each source point's part of the expected regret, (n,), and each target's, (m,). Each sums to it."""
-        self._decision_problem()
+        oracle = self._decision_problem()
         source, target, index = self._source, self._target, self._index
         # Coordinates that no decision varies add nothing, but a huge cost on one would round the rest away.
         varying = (torch.cat([source.decisions, target.decisions]) != source.decisions[0]).any(0)
-        costs, made = target.points.double() * varying, source.chosen()
+        costs, made = without_common_charges(target.points, oracle).double() * varying, source.chosen()
         ideal = (costs * target.chosen()).sum(1, keepdim=True)
         sums = self._plan.sum_by_source(torch.cat([costs, ideal], 1))[index]
         by_source = self._share * ((sums[:, :-1] * made).sum(1) - sums[:, -1])

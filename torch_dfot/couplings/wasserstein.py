@@ -15,6 +15,7 @@ from torch_dfot.problem.measure import measure_of
 from torch_dfot.problem.reduction import total_by
 from torch_dfot.runtime.checks import ArrayLike, as_points, result_dtype
 from torch_dfot.runtime.distinct import distinct_rows
+from torch_dfot.runtime.entry import entry_point
 from torch_dfot.runtime.memory import require_memory
 from torch_dfot.solvers.dispatch import solve_table
 from torch_dfot.solvers.settings import Settings
@@ -23,6 +24,7 @@ from torch_dfot.solvers.table import CostTable
 Features = Callable[[Tensor], Tensor]
 
 
+@entry_point
 def w2_coupling(
     x: ArrayLike,
     y: ArrayLike,
@@ -49,7 +51,7 @@ def w2_coupling(
     """
     decider = TopK(1) if oracle is None else oracle
     source, target = (
-        measure_of(decider, *cloud)[0].detach() for cloud in checked_clouds(decider, x, y, a, b, batched=False)
+        measure_of(decider, *cloud)[0].copy() for cloud in checked_clouds(decider, x, y, a, b, batched=False)
     )
     targets = _coordinates(features, target.points)
     centre = target.weights @ targets

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_dfot.oracles import GridShortestPath
 from torch_dfot.runtime.checks import as_count
+from torch_dfot.runtime.devices import CPU
 
 # These define the task. The clusters are unequal, so that a sampler has to learn their weights.
 _CLUSTER_WEIGHTS = [0.5, 0.25, 0.15, 0.1]
@@ -31,10 +32,14 @@ class GridTask:
     def __init__(self, rows: int = 5, cols: int = 5, seed: int = 0) -> None:
         self.oracle = GridShortestPath(rows, cols)
         generator = torch.Generator().manual_seed(as_count(seed, "seed", 0))
-        self._centres = _CENTRE_NOISE * torch.randn(len(_CLUSTER_WEIGHTS), len(self.oracle.edges), generator=generator)
+        self._centres = _CENTRE_NOISE * torch.randn(
+            len(_CLUSTER_WEIGHTS), len(self.oracle.edges), generator=generator, device=CPU
+        )
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
-        """Draw `count` cost vectors, (count, d)."""
-        cluster = torch.tensor(_CLUSTER_WEIGHTS).multinomial(as_count(count, "count"), True, generator=generator)
-        noise = torch.randn(count, self._centres.shape[1] + 1, generator=generator)
+        """Draw `count` cost vectors, (count, d), on the CPU."""
+        cluster = torch.tensor(_CLUSTER_WEIGHTS, device=CPU).multinomial(
+            as_count(count, "count"), True, generator=generator
+        )
+        noise = torch.randn(count, self._centres.shape[1] + 1, generator=generator, device=CPU)
         return (self._centres[cluster] + _ARC_NOISE * noise[:, 1:] + _SCALE_NOISE * noise[:, :1]).exp()

@@ -9,12 +9,14 @@ Subtracting transport to independent draws of the model is the idea of the minib
 Zhang, Radford and Metaxas, 2018). Only decisions that are already known are used, so the oracle is not called.
 """
 
+import dataclasses
 import math
 import zlib
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_dfot.gradients.frame import Frame
 from torch_dfot.problem.measure import Measure
@@ -59,10 +61,10 @@ class _Sample(NamedTuple):
         return self.take(np.searchsorted(cumulative, (np.arange(count) + phase) / count * cumulative[-1]))
 
 
-def debiased(frame: Frame) -> np.ndarray:
+def debiased(frame: Frame, settings: Settings) -> np.ndarray:
     """`w*(data partner) − w*(peer)` for each source point, times its weight. It needs no change of units."""
-    model, own = _gathered(frame, frame.problem.source, frame.source_spreads)
-    data, _ = _gathered(frame, frame.problem.target, frame.target_spreads)
+    model, own = _gathered(frame, frame.problem.source, frame.problem.source.points, frame.source_spreads)
+    data, _ = _gathered(frame, frame.problem.target, frame.problem.target_points, frame.target_spreads)
     if len(model.row) < 2:
         raise ValueError(
             'gradient="debiased" compares the points of x with each other, so x must hold at least 2 with weight, '
@@ -75,23 +77,24 @@ def debiased(frame: Frame) -> np.ndarray:
     folds = [model.take(index) for index in np.array_split(random.permutation(len(model.row)), fold_count)]
 
     eps = frame.transport.eps and frame.transport.eps / frame.mean_target_spread
+    settings = dataclasses.replace(settings, eps=eps, backend="native")
     gradient, phase = np.zeros((own.stop - own.start, len(frame.varies))), random.random()
     for number, fold in enumerate(folds):
         peers = folds[number - 1]
         # The floor falls with the number of targets, so it cancels only if data and peers are equally many.
         count = min(data_size, peers.effective_size())
         targets = data.draw(count, (number + phase) / fold_count), peers.draw(count, phase)
-        data_partners, peer_partners = _partner_decisions(fold, targets, eps)
+        data_partners, peer_partners = _partner_decisions(fold, targets, settings)
         moves = fold.weights[:, None] * _without_collapse(fold, data_partners - peer_partners)
         here = (own.start <= fold.row) & (fold.row < own.stop)
         gradient[np.ix_(fold.row[here] - own.start, frame.varies)] = moves[here]
     return gradient
 
 
-def _gathered(frame: Frame, measure: Measure, spreads: np.ndarray) -> tuple[_Sample, slice]:
+def _gathered(frame: Frame, measure: Measure, own_points: Tensor, spreads: np.ndarray) -> tuple[_Sample, slice]:
     """In order of spread, so that neither the rows' order nor their sharding matters; and this rank's rows."""
     shards = frame.transport.shards
-    own_parts = to_numpy(measure.points)[:, frame.varies], spreads, to_numpy(measure.choice)
+    own_parts = to_numpy(own_points)[:, frame.varies], spreads, to_numpy(measure.choice)
     weights, own = shards.gather(to_numpy(measure.weights))
     points, spread, choice = (shards.gather(part)[0] for part in own_parts)
     row = np.flatnonzero(weights)
@@ -100,7 +103,7 @@ def _gathered(frame: Frame, measure: Measure, spreads: np.ndarray) -> tuple[_Sam
     return _Sample(row, points[row], spread[row], decisions[choice[row]], weights[row]), own
 
 
-def _partner_decisions(fold: _Sample, targets: tuple[_Sample, ...], eps: float) -> np.ndarray:
+def _partner_decisions(fold: _Sample, targets: tuple[_Sample, ...], settings: Settings) -> np.ndarray:
     """The mean decision that each point of the fold is sent to, for each set of targets: (sets, n, d).
 
     The cost is the regret, plus a little of the reverse one: that of facing the point with the target's decision.
@@ -113,7 +116,7 @@ def _partner_decisions(fold: _Sample, targets: tuple[_Sample, ...], eps: float) 
     sets, count = faced.shape[:2]
     table = CostTable(torch.from_numpy(faced), torch.from_numpy(sources).expand(sets, -1, -1))
     a, b = torch.from_numpy(np.tile(mass, (sets, 1))), torch.from_numpy(np.full((sets, count), 1 / count))
-    plans = solve_table(table, a, b, Settings(eps=eps)).plans
+    plans = solve_table(table, a, b, settings).plans
     sums = (plans[p].sum_by_source(table.targets[p, :, len(origin) :]).numpy() for p in range(sets))
     return np.stack([_divided(total, mass) for total in sums])
 

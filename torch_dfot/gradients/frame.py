@@ -12,9 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_dfot.problem.measure import Measure, best_decisions
+from torch_dfot.oracles.vertices import best_vertex
+from torch_dfot.problem.measure import Measure
+from torch_dfot.problem.probes import probe_decisions
 from torch_dfot.problem.transport import Transport
-from torch_dfot.runtime.distinct import label_rows
+from torch_dfot.runtime.distinct import label_rows, varying_part
 from torch_dfot.runtime.kernels import kernel, to_numpy
 
 # A cost on a coordinate that no decision varies marks a forbidden choice if it is this many times the length of the
@@ -92,8 +94,9 @@ class Frame:
 
     def decide(self, points: np.ndarray) -> tuple[Tensor, Tensor]:
         """Collective. Distinct signed decisions and an index into them. The oracle gets the user's dtype."""
+        probes = torch.from_numpy(points).to(self.problem.source.points)
         with self.transport.shards.raising_together():
-            return best_decisions(self.transport.oracle, torch.from_numpy(points).to(self.problem.source.points))
+            return probe_decisions(self.transport.oracle, probes, self._best_known, self.width)
 
     def to_user_units(self, gradient: np.ndarray) -> Tensor:
         """Weigh the points' gradients, and drop the part that would only rescale a point.
@@ -103,6 +106,10 @@ class Frame:
         """
         _drop_radial(gradient, self._scaling)
         return self.on_device(gradient)
+
+    def _best_known(self, points: Tensor) -> Tensor:
+        known = self.on_device(self.decisions)
+        return known[best_vertex(points, varying_part(known), known.new_zeros(len(known)))]
 
     def _mean(self, values: np.ndarray, weights: np.ndarray) -> float:
         return self.transport.shards.total(float((weights * values).sum()))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_dfot.gradients.frame import Frame
+from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.kernels import to_numpy
 
 # One draw at each scale, in units of spread. Small ones place a boundary; large ones find a distant one. They were
@@ -36,6 +37,6 @@ def perturbed(frame: Frame) -> np.ndarray:
 def _noise(points: Tensor, seed: int) -> Tensor:
     """Normal draws (draws, n, d). A point's own digits choose them from a bank, so sharding changes nothing."""
     generator, d = torch.Generator().manual_seed(seed), points.shape[1]
-    bank = torch.randn(_BANK_SIZE, d, generator=generator).to(points)
-    multipliers = torch.randint(1, _BANK_SIZE, (d, len(_NOISE_SCALES)), generator=generator).to(points)
+    bank = torch.randn(_BANK_SIZE, d, generator=generator, device=CPU).to(points)
+    multipliers = torch.randint(1, _BANK_SIZE, (d, len(_NOISE_SCALES)), generator=generator, device=CPU).to(points)
     return bank[((points * _HASH_RESOLUTION).round() % _BANK_SIZE @ multipliers % _BANK_SIZE).long().T]

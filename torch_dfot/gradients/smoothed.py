@@ -6,7 +6,8 @@ point is paired with the targets that the plan sends it to, and descends on what
 See Wilder, Dilkina and Tambe (2019), Melding the data-decisions pipeline.
 """
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,7 +15,11 @@ import torch
 from torch_dfot.gradients.frame import Frame
 from torch_dfot.gradients.pairing import pair_up
 from torch_dfot.oracles.base import Oracle
+from torch_dfot.oracles.polytope import Polytope
+from torch_dfot.oracles.programs.scaling import balanced
+from torch_dfot.oracles.programs.tightening import implied_bounds
 from torch_dfot.runtime.checks import import_extra
+from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.kernels import to_numpy
 
 # The quadratic term's weight. It is just above 1, from where a typical point's solution is no longer a vertex, at which
@@ -23,6 +28,10 @@ _SMOOTHING = 1.25
 # Costs of forbidden choices are clipped at this many times the largest other, a round figure: they still forbid, and
 # the conic solver keeps its accuracy.
 _CLIP_RATIO = 1e3
+# Units are powers of two to this many bits: near enough to 1, and coarse enough that a layer is seldom built again.
+_UNIT_BITS = 2
+# The origin is rounded to this many digits of the unit, or its round-off would be taken for the size of a limit.
+_ORIGIN_DIGITS = 4
 
 
 def smoothed(frame: Frame) -> np.ndarray:
@@ -39,24 +48,52 @@ def smoothed(frame: Frame) -> np.ndarray:
     step = frame.width**2 / _SMOOTHING
     limit = _CLIP_RATIO * max(np.abs(frame.spreads(points)[1]).max(), 1 / frame.width)
     away = oracle.as_costs(torch.from_numpy(frame.decisions.mean(0) - step * points.clip(-limit, limit)))
-    with torch.enable_grad():
-        layer = projection_layer(oracle, points.shape[1])
+    layer, origin, unit = projection_onto(oracle, points.shape[1], frame.width)
+    away = (away - torch.from_numpy(origin)) / unit
+    with torch.enable_grad(), CPU:
         (nearest,) = layer(away.requires_grad_(), solver_args={"solve_method": "Clarabel"})
         (gradient,) = torch.autograd.grad(nearest, away, torch.from_numpy(faced))
     return -step * to_numpy(gradient)
 
 
-def projection_layer(oracle: Oracle, dim: int) -> Any:
-    """The `CvxpyLayer` that projects onto the oracle's relaxation. It is built once, and again in each copy."""
-    if (key := ("projection", dim)) not in oracle.cache:
+class Projection(NamedTuple):
+    """A `CvxpyLayer` that projects onto an oracle's relaxation, measured from `origin` in multiples of `unit`."""
+
+    layer: Any
+    origin: np.ndarray
+    unit: float
+
+
+def projection_onto(oracle: Oracle, dim: int, width: float) -> Projection:
+    """For decisions about `width` apart. It is built once, and again in each copy.
+
+    The layer's derivative comes from an iteration whose convergence nothing checks, and needs numbers near 1.
+    """
+    unit = 2.0 ** (_UNIT_BITS * round(math.log2(width) / _UNIT_BITS))
+    if (key := ("projection", dim, unit)) not in oracle.cache:
         polytope, cp = oracle.relaxation(dim), import_extra("cvxpy", "cvx")
-        variables, point = cp.Variable(len(polytope.lower)), cp.Parameter(dim)
-        decision = cp.Variable(dim)
-        constraints = [decision == variables[:dim], *_between(variables, polytope.lower, polytope.upper)]
+        origin = np.clip(0.0, *implied_bounds(polytope))
+        origin[np.abs(origin) < unit] = 0.0
+        origin = origin.round(_ORIGIN_DIGITS - round(math.log10(unit)))
+        taken = polytope.matrix @ origin
+        limits = (
+            polytope.row_lower - taken,
+            polytope.row_upper - taken,
+            polytope.lower - origin,
+            polytope.upper - origin,
+        )
+        polytope = Polytope(dim, polytope.matrix, *limits)
+        polytope = (scaling := balanced(polytope, unit_bits=_UNIT_BITS)).apply(polytope)
+
+        variables, point, decision = cp.Variable(len(polytope.lower)), cp.Parameter(dim), cp.Variable(dim)
+        constraints = [decision == cp.multiply(scaling.columns[:dim] / unit, variables[:dim])]
+        constraints += _between(variables, polytope.lower, polytope.upper)
         if polytope.matrix.shape[0]:
             constraints += _between(polytope.matrix @ variables, polytope.row_lower, polytope.row_upper)
         problem = cp.Problem(cp.Minimize(cp.sum_squares(decision) / 2 - point @ decision), constraints)
-        oracle.cache[key] = import_extra("cvxpylayers.torch", "cvx").CvxpyLayer(problem, [point], [decision])
+        with CPU:
+            layer = import_extra("cvxpylayers.torch", "cvx").CvxpyLayer(problem, [point], [decision])
+        oracle.cache[key] = Projection(layer, origin[:dim], unit)
     return oracle.cache[key]
 
 

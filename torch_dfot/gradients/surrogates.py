@@ -10,14 +10,14 @@ from torch import Tensor
 from torch_dfot.gradients.debiased import debiased
 from torch_dfot.gradients.frame import Frame
 from torch_dfot.gradients.perturbed import perturbed
-from torch_dfot.gradients.smoothed import projection_layer, smoothed
+from torch_dfot.gradients.smoothed import projection_onto, smoothed
 from torch_dfot.gradients.softmax import softmax
 from torch_dfot.gradients.spo_plus import spo_plus
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.symmetry import Symmetry
 from torch_dfot.problem.transport import Transport
 from torch_dfot.runtime.checks import check_choice
-from torch_dfot.solvers.settings import Mode
+from torch_dfot.solvers.settings import Mode, Settings
 
 Gradient = Literal["auto", "debiased", "spo+", "softmax", "perturbed", "cvxpylayers"]
 
@@ -69,12 +69,12 @@ def check_gradient(gradient: Gradient, oracle: Oracle, mode: Mode, symmetry: Sym
             "its gradient would shrink the model again"
         )
     if gradient == "cvxpylayers":
-        projection_layer(oracle, oracle.dim or 1)
+        projection_onto(oracle, oracle.dim or 1, 1.0)
 
 
-def surrogate_gradient(gradient: Gradient, seed: int, transport: Transport) -> Tensor:
+def surrogate_gradient(gradient: Gradient, settings: Settings, seed: int, transport: Transport) -> Tensor:
     """Collective, as each surrogate is. The surrogate gradient of the value in the source points, (n, d)."""
     frame = Frame(transport, seed)
     if gradient == "debiased":
-        return frame.on_device(debiased(frame))
+        return frame.on_device(debiased(frame, settings))
     return frame.to_user_units(_PLAIN_SURROGATES[gradient](frame))

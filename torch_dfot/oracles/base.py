@@ -9,7 +9,9 @@ from torch import Tensor, nn
 
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.runtime.checks import ArrayLike, as_finite, check_choice, result_dtype
+from torch_dfot.runtime.devices import CPU, lacks_float64
 from torch_dfot.runtime.distinct import distinct_rows
+from torch_dfot.runtime.entry import entry_point
 
 Sense = Literal["min", "max"]
 
@@ -38,6 +40,7 @@ class Oracle(nn.Module):
         self.sense = sense
         self.dim = dim
 
+    @entry_point
     def forward(self, costs: ArrayLike) -> Tensor:
         """Return the best decision for each cost vector: (..., d) to (..., d)."""
         vectors = as_finite(costs, "costs").detach()
@@ -91,7 +94,9 @@ class Oracle(nn.Module):
         return f"sense={self.sense!r}, dim={self.dim}"
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # The problem follows a model to its device, but `.half()` must not round it into another problem.
+        # The problem follows a model to its device, if that has float64. `.half()` must not round it.
+        if lacks_float64(fn(torch.zeros(0, dtype=torch.float32, device=CPU))):
+            return self
         exact = {name: buffer for name, buffer in self._buffers.items() if buffer is not None}
         super()._apply(fn, recurse)
         for name, buffer in exact.items():

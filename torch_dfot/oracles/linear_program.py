@@ -86,11 +86,11 @@ class LinearProgram(ExternalOracle):
         blocks = [rows for rows in (upper_rows, equal_rows) if rows is not None]
         matrix = sparse.vstack(blocks, format="coo") if blocks else sparse.coo_array((0, 1))
         row_limits = np.c_[np.r_[np.full(len(upper), -np.inf), equal], np.r_[upper, equal]]
-        self.register_buffer("positions", torch.tensor(np.array(matrix.coords), dtype=torch.int64))
-        self.register_buffer("coefficients", torch.tensor(matrix.data))
-        self.register_buffer("row_limits", torch.tensor(row_limits))
-        self.register_buffer("bounds", torch.tensor(limits))
-        self.register_buffer("integrality", torch.tensor(integer))
+        self.register_buffer("positions", torch.from_numpy(np.array(matrix.coords, np.int64)))
+        self.register_buffer("coefficients", torch.from_numpy(matrix.data))
+        self.register_buffer("row_limits", torch.from_numpy(row_limits))
+        self.register_buffer("bounds", torch.from_numpy(limits))
+        self.register_buffer("integrality", torch.from_numpy(integer))
 
     def solve_scaled(self, costs: np.ndarray) -> np.ndarray:
         solver, columns = self._program(costs.shape[1])

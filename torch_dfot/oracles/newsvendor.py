@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_dfot.oracles.top_k import TopK
 from torch_dfot.runtime.checks import ArrayLike, as_finite, as_number, as_weights, result_dtype
+from torch_dfot.runtime.entry import entry_point
 
 
 class Newsvendor(TopK):
@@ -38,10 +39,12 @@ class Newsvendor(TopK):
         unit_costs = [as_number(underage, "underage"), as_number(overage, "overage")]
         self.register_buffer("unit_costs", self.quantities.new_tensor(unit_costs))
 
+    @entry_point
     def costs(self, demand: ArrayLike) -> Tensor:
         """One cost vector for each known demand: (...) to (..., d). Differentiable."""
         return self._costs(as_finite(demand, "demand")).to(result_dtype(demand))
 
+    @entry_point
     def expected_costs(self, demand: ArrayLike, probabilities: ArrayLike | None = None) -> Tensor:
         """One cost vector for each demand law: (..., s) to (..., d). Differentiable.
 

@@ -51,8 +51,8 @@ class PyEPO(ExternalOracle):
     def check_dim(self, costs: Tensor, name: str) -> None:
         if self.dim != self.model.num_cost and costs.shape[-1:] == (self.model.num_cost,):
             raise ValueError(
-                f"{name} must have shape (..., {self.dim}), got {tuple(costs.shape)}: the model has known costs too, so "
-                "append their weight, as in torch.nn.functional.pad(costs, (0, 1), value=1)"
+                f"{name} must have shape (..., {self.dim}), got {tuple(costs.shape)}: the model has known costs too, "
+                "so append their weight, as in torch.nn.functional.pad(costs, (0, 1), value=1)"
             )
         super().check_dim(costs, name)
 

@@ -55,13 +55,13 @@ class Vertices(Oracle):
             return vertices, varying_part(vertices)
 
     def relaxation(self, dim: int) -> Polytope:
-        """The convex hull: w = Vᵀλ, with λ in the simplex."""
+        """The convex hull: w = Vᵀλ, with λ in the simplex. The vertices' common part goes into the limits."""
         from scipy import sparse
 
         vertices = to_numpy(self.vertices)
-        count = len(vertices)
-        matrix = sparse.block_array([[-sparse.eye_array(dim), vertices.T], [None, np.ones((1, count))]])
-        rows = np.r_[np.zeros(dim), 1.0]
+        count, corner = len(vertices), np.clip(0.0, vertices.min(0), vertices.max(0))
+        matrix = sparse.block_array([[sparse.eye_array(dim), (corner - vertices).T], [None, np.ones((1, count))]])
+        rows = np.r_[corner, 1.0]
         lower = np.r_[np.full(dim, -np.inf), np.zeros(count)]
         return Polytope(dim, matrix.tocsr(), rows, rows, lower, np.full(dim + count, np.inf))
 

@@ -1,7 +1,7 @@
 """Checked, weighted cost vectors with their best decisions: all that the oracle is asked for."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,6 +10,10 @@ from torch_dfot.oracles.base import Oracle
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.pickles import renamed_fields
 from torch_dfot.runtime.shards import ALONE, Shards
+
+# A regret may be this share of the objective below zero before the oracle is blamed: about a hundred roundings of
+# float32, in which a user's solver may work.
+_ORACLE_ROUNDING = 1e-5
 
 
 @renamed_fields(seams="part_starts")
@@ -33,9 +37,12 @@ class Measure:
         )
 
     def detach(self) -> "Measure":
-        """Out of the graph, and safe from an optimiser's in-place steps."""
-        points = self.points.detach().clone() if self.points.requires_grad else self.points
-        return Measure(points, self.weights.detach(), self.decisions, self.choice, self.part_starts)
+        """Out of the graph. Its points may still be the caller's array."""
+        return replace(self, points=self.points.detach(), weights=self.weights.detach())
+
+    def copy(self) -> "Measure":
+        """Out of the graph, and safe from what the caller does to its array later. For a result that is kept."""
+        return replace(self, points=self.points.detach().clone(), weights=self.weights.detach())
 
     def chosen(self) -> Tensor:
         """Each point's signed decision, (n, d)."""
@@ -82,6 +89,15 @@ def decide(oracle: Oracle, points: Tensor) -> Tensor:
     """The signed float64 decision of each of `points`, (..., d)."""
     decisions, choice = best_decisions(oracle, points[None])
     return decisions[choice[0]]
+
+
+def check_regret(regret: float, size: float, oracle: Oracle) -> None:
+    """Refuse a mean regret that is below zero by more than the rounding of objectives with terms of this size."""
+    if regret < -_ORACLE_ROUNDING * size:
+        raise ValueError(
+            f"oracle returned decisions that are not optimal, since the regret is {regret:.3g}; "
+            f"check its sense, which is {oracle.sense!r}"
+        )
 
 
 def measure_of(oracle: Oracle, points: Tensor, weights: Tensor | None = None, shards: Shards = ALONE) -> Measure:

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_dfot.oracles.base import Oracle
+from torch_dfot.problem.charges import without_common_charges
 from torch_dfot.problem.measure import Measure
 from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.runtime.pickles import renamed_fields
@@ -47,12 +49,12 @@ class Grouping:
         """Any signed decisions, as the sources of a cost table."""
         return sign * (decisions - self.shared)
 
-    def offsets(self, target: Measure) -> Tensor:
+    def offsets(self, target: Measure, points: Tensor) -> Tensor:
         """The part of the regret that such a table leaves out. It depends on the target alone."""
         differences = self.shared - target.decisions
         size = max(1, _BLOCK_ENTRIES // differences.shape[1])
-        blocks = zip(target.points.split(size), target.choice.split(size), strict=True)
-        return torch.cat([differences.index_select(0, choice).mul_(points).sum(1) for points, choice in blocks])
+        blocks = zip(points.split(size), target.choice.split(size), strict=True)
+        return torch.cat([differences.index_select(0, choice).mul_(block).sum(1) for block, choice in blocks])
 
     def without_massless(self) -> "Grouping":
         """Only the decisions with mass, for one problem. Points without weight get some other row."""
@@ -90,7 +92,7 @@ class Problem:
     source: Measure
     grouping: Grouping
     target: Measure
-    target_points: Tensor  # `target.points`, widened once to float64.
+    target_points: Tensor  # `target.points` in float64, less any huge charge that all decisions pay.
     sign: float  # −1 in the robust mode.
 
     def __getitem__(self, problem: int) -> "Problem":
@@ -105,13 +107,15 @@ class Problem:
     @cached_property
     def offset(self) -> Tensor:
         """The part of each target's regret that the table leaves out, (m,). Not for a batch."""
-        return self.grouping.offsets(self.target)
+        return self.grouping.offsets(self.target, self.target_points)
 
 
-def reduce(source: Measure, target: Measure, sign: float, shards: Shards = ALONE) -> Problem:
+def reduce(source: Measure, target: Measure, oracle: Oracle, sign: float, shards: Shards = ALONE) -> Problem:
     """Reduce a batch of problems. The result is outside the autograd graph."""
     source, target = source.detach(), target.detach()
-    return Problem(source, group_by_decision(source, shards), target, target.points.double(), sign)
+    return Problem(
+        source, group_by_decision(source, shards), target, without_common_charges(target.points, oracle).double(), sign
+    )
 
 
 def total_by(index: Tensor, weights: Tensor, count: int) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
-from torch_dfot.problem.measure import Measure
+from torch_dfot.problem.measure import Measure, check_regret
 from torch_dfot.problem.reduction import Problem, reduce
 from torch_dfot.runtime.kernels import kernel, run_in_chunks, to_numpy
 from torch_dfot.runtime.shards import ALONE, Shards
@@ -20,10 +20,6 @@ from torch_dfot.solvers.potentials import central_potentials, source_potentials,
 from torch_dfot.solvers.settings import Settings
 from torch_dfot.solvers.solution import Solution
 from torch_dfot.solvers.table import CostTable
-
-# A regret may be this share of the objective below zero before the oracle is blamed: about a hundred roundings of
-# float32, in which a user's solver may work.
-_ORACLE_ROUNDING = 1e-5
 
 
 @dataclass(frozen=True)
@@ -109,7 +105,7 @@ class TransportBatch:
         source: Measure, target: Measure, oracle: Oracle, settings: Settings, shards: Shards = ALONE
     ) -> "TransportBatch":
         """Solve from `source` to `target`."""
-        return TransportBatch(reduce(source, target, settings.sign, shards), oracle, settings, shards)
+        return TransportBatch(reduce(source, target, oracle, settings.sign, shards), oracle, settings, shards)
 
     def __len__(self) -> int:
         return len(self.solution.f)
@@ -138,11 +134,8 @@ class TransportBatch:
         for p in (value < 0).nonzero()[:, 0].tolist():
             problem = self.problem[p]
             size = problem.target.weights @ (problem.target_points * problem.target.chosen()).abs().sum(1)
-            if self.solution.converged and value[p] < -_ORACLE_ROUNDING * self.shards.total(size.item()):
-                raise ValueError(
-                    f"oracle returned decisions that are not optimal, since the regret is {value[p]:.3g}; "
-                    f"check its sense, which is {self.oracle.sense!r}"
-                )
+            if self.solution.converged:
+                check_regret(value[p].item(), self.shards.total(size.item()), self.oracle)
         return value.clamp(min=0)
 
 

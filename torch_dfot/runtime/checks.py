@@ -12,12 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_dfot.runtime.devices import with_float64
+
 ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 
 
 def as_real(value: ArrayLike, name: str) -> Tensor:
-    """Return `value` as a float32 or float64 tensor, without rounding it or cutting its graph."""
-    tensor = value if isinstance(value, Tensor) else _from_array_like(value, name)
+    """Return `value` as a float32 or float64 tensor on a device with float64, unrounded and still in its graph."""
+    tensor = with_float64(value) if isinstance(value, Tensor) else _from_array_like(value, name)
     if tensor.is_complex() or tensor.layout != torch.strided:
         raise ValueError(f"{name} must be dense and real, got a {tensor.layout} tensor of {tensor.dtype}")
     if tensor.is_floating_point():
@@ -27,9 +29,11 @@ def as_real(value: ArrayLike, name: str) -> Tensor:
 
 
 def _from_array_like(value: ArrayLike, name: str) -> Tensor:
+    if _has_masked_entries(value):
+        raise ValueError(f"{name} must have no masked entries; fill them, or drop their rows")
     try:
         if isinstance(value, list | tuple) and value and all(isinstance(row, Tensor) for row in value):
-            return torch.stack(list(value))
+            return with_float64(torch.stack(list(value)))
         array = np.asarray(value)
         if array.dtype.kind not in "biuf":
             raise TypeError(f"its entries have type {array.dtype}")
@@ -39,6 +43,12 @@ def _from_array_like(value: ArrayLike, name: str) -> Tensor:
         raise ValueError(
             f"{name} must be a rectangular array of real numbers, got {type(value).__name__}: {error}"
         ) from None
+
+
+def _has_masked_entries(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        return bool(value) and not isinstance(value[0], numbers.Number) and any(map(_has_masked_entries, value))
+    return isinstance(value, np.ndarray) and type(value) is not np.ndarray and np.ma.is_masked(value)
 
 
 def as_finite(value: ArrayLike, name: str) -> Tensor:
@@ -65,7 +75,7 @@ def finite_result(value: Tensor, dtype: torch.dtype) -> Tensor:
 
 def as_integers(value: ArrayLike, name: str) -> Tensor:
     """Return whole numbers as an int64 tensor."""
-    tensor = value if isinstance(value, Tensor) else _from_array_like(value, name)
+    tensor = with_float64(value) if isinstance(value, Tensor) else _from_array_like(value, name)
     if tensor.is_floating_point() and not torch.equal(as_finite(tensor, name), tensor.round()):
         raise ValueError(f"{name} must hold whole numbers, got {tensor[tensor != tensor.round()][0].item()}")
     return tensor.detach().long()

@@ -52,7 +52,7 @@ class kernel:
 def to_numpy(tensor: Tensor) -> np.ndarray:
     """A contiguous CPU array, float64 if floating, so that each kernel compiles for one signature."""
     if tensor.dtype.is_floating_point and tensor.dtype is not torch.float64:
-        tensor = tensor.double()
+        tensor = tensor.cpu().double()
     return as_stored(tensor)
 
 

@@ -2,10 +2,13 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torch_dfot.runtime.devices import running_totals
 
 
 def seed_from(generator: torch.Generator) -> int:
@@ -21,11 +24,12 @@ def seed_of(*keys: int) -> int:
 @contextlib.contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Seed the global generators of the CPU and of `device` for a block, for code that takes no generator."""
-    on_gpu = device.type == "cuda"
-    with torch.random.fork_rng([device] if on_gpu else []):
+    module: Any = getattr(torch, device.type, None)
+    has_own = hasattr(module, "set_rng_state")
+    with torch.random.fork_rng([device] if has_own else [], device_type=device.type if has_own else "cuda"):
         torch.default_generator.manual_seed(seed)
-        if on_gpu:
-            torch.cuda.default_generators[device.index].manual_seed(seed)
+        if has_own:
+            module.set_rng_state(torch.Generator(device).manual_seed(seed).get_state(), device)
         yield
 
 
@@ -37,7 +41,7 @@ def uniform(count: int, device: torch.device, generator: torch.Generator | None)
 
 def draw(weights: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
     """Indices drawn in proportion to `weights`. `torch.multinomial` stops at 2²⁴ categories."""
-    return invert_cumulative(weights.cumsum(0), uniform(count, weights.device, generator))
+    return invert_cumulative(running_totals(weights), uniform(count, weights.device, generator))
 
 
 def invert_cumulative(cumulative: Tensor, level: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.distinct import distinct_rows
 
 Array = TypeVar("Array", Tensor, np.ndarray)
@@ -102,7 +103,7 @@ class ProcessShards(Shards):
     def __init__(self, group: dist.ProcessGroup) -> None:
         self._group = group
         self.count, self._rank = dist.get_world_size(group), dist.get_rank(group)
-        self._device = torch.device("cuda" if dist.get_backend(group) == "nccl" else "cpu")
+        self._device = _device_for(dist.get_backend_config(group))
 
     def sum(self, array: Array) -> Array:
         return self._reduce(array, dist.ReduceOp.SUM)
@@ -178,11 +179,11 @@ class ProcessShards(Shards):
         return _like(array, buffer)
 
     def _send_buffer(self, array: Tensor | np.ndarray) -> Tensor:
-        return torch.as_tensor(array).detach().to(self._device).contiguous()
+        return torch.as_tensor(array, device=self._device).detach().contiguous()
 
     def _gather_objects(self, value: object) -> list[Any]:
         values: list[Any] = [None] * self.count
-        with torch.inference_mode(False):
+        with torch.inference_mode(False), CPU:
             dist.all_gather_object(values, value, self._group)
         return values
 
@@ -195,6 +196,12 @@ def shards_of(group: Group) -> Shards:
     if not isinstance(group, dist.ProcessGroup):
         raise ValueError(f'group must be a torch.distributed process group, "world" or None, got {group!r}')
     return ProcessShards(group) if dist.get_world_size(group) > 1 else ALONE
+
+
+def _device_for(backends: str) -> torch.device:
+    """The CPU if a group has a back end for it, else its accelerator. `backends` reads like "cpu:gloo,cuda:nccl"."""
+    kinds = [pair.partition(":")[0] for pair in backends.split(",")]
+    return torch.device("cpu" if "cpu" in kinds else kinds[0])
 
 
 def _like(original: Array, tensor: Tensor) -> Array:

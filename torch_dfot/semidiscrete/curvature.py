@@ -1,6 +1,5 @@
 """How a plan's masses respond to its potentials. With that, one pass over new points replaces a solve."""
 
-import torch
 from torch import Tensor
 
 from torch_dfot.solvers.entropic.curvature import overlap_laplacian
@@ -28,7 +27,7 @@ def inverse_curvature(plan: GibbsPlan, cost_scale: float) -> Tensor | None:
     if narrow < wide and _blurred_laplacian(plan, narrow).trace() > 2 * laplacian.trace() * narrow / wide + k / m:
         return None
     # One point's worth of damping keeps the step short for a source with hardly any neighbours.
-    return wide * (laplacian + torch.eye(k).to(laplacian) / m).inverse()
+    return wide * (laplacian + laplacian.new_ones(k).diag() / m).inverse()
 
 
 def _blurred_laplacian(plan: GibbsPlan, blur: float) -> Tensor:

@@ -81,7 +81,8 @@ class Estimator:
         points = torch.cat([self._points, points]) if len(self._points) else points
         if self._has_atoms:
             points, label = distinct_rows(points)
-            self._has_atoms, counts = len(points) < len(label), label.bincount(counts)
+            self._has_atoms = len(points) < len(label)
+            counts = counts.new_zeros(len(points)).index_add_(0, label, counts)
         self._points, self._counts = points, counts
         if len(points) >= self._capacity:
             self._closed_sums = self._closed_sums + self._solve_reservoir()

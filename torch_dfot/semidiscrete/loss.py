@@ -15,6 +15,8 @@ from torch_dfot.problem.reduction import reduce
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.runtime.checks import ArrayLike, as_count, result_dtype
 from torch_dfot.runtime.distinct import distinct_rows
+from torch_dfot.runtime.entry import entry_point
+from torch_dfot.runtime.replay import Call
 from torch_dfot.semidiscrete.target import Draws, StreamEnded, Target
 from torch_dfot.solvers.settings import Mode, Settings
 
@@ -61,11 +63,13 @@ class SemiDiscreteDFLoss(TransportLoss):
         self._draws = Draws(target, generator, repeats=True)
         self._last: tuple[Tensor, Tensor] | None = None
 
+    @entry_point
     def forward(self, x: ArrayLike, a: ArrayLike | None = None) -> Tensor:
         """The distance from `x` (n, d) with weights `a`, or from each problem of a batch, to the target."""
         points, weights = checked_cloud(self.oracle, x, a, batched=True)
+        call = Call.of(self, points)
         try:
-            drawn = self._draws.take(self.samples, points)
+            drawn = self._draws.take(self.samples, points, call)
         except StreamEnded:
             raise ValueError(f"target is a stream that ended before it gave {self.samples:,} more points") from None
         source, target = measure_of(self.oracle, points, weights), measure_of(self.oracle, drawn)
@@ -76,11 +80,12 @@ class SemiDiscreteDFLoss(TransportLoss):
             weights=target.weights.expand(shape),
             choice=target.choice.expand(shape),
         )
-        problem = reduce(source, target, self.settings.sign)
-        batch = TransportBatch(problem, self.oracle, self.settings, start=self._start(problem.grouping.decisions))
+        problem = reduce(source, target, self.oracle, self.settings.sign)
+        start = call.choose("start", lambda: self._start(problem.grouping.decisions))
+        batch = TransportBatch(problem, self.oracle, self.settings, start=start)
         live = batch.solution.f[0].isfinite()
         self._last = problem.grouping.decisions[0, live], batch.solution.f[0, live]
-        values = differentiable_value(batch, source, target, self._next_surrogate())
+        values = call.keep_with(differentiable_value(batch, source, target, self._surrogate_for(call)))
         return self._reduced(values if points.ndim == 3 else values[0], result_dtype(x))
 
     def _start(self, decisions: Tensor) -> Tensor | None:

@@ -17,10 +17,13 @@ from torch import Tensor
 
 from torch_dfot.errors import ConvergenceError
 from torch_dfot.oracles.base import Oracle
+from torch_dfot.problem.charges import without_common_charges
 from torch_dfot.problem.inputs import checked_cloud
 from torch_dfot.problem.measure import measure_of
 from torch_dfot.problem.reduction import Grouping, group_by_decision
 from torch_dfot.runtime.checks import ArrayLike, as_count, as_number, as_points, finite_result, result_dtype
+from torch_dfot.runtime.devices import with_float64
+from torch_dfot.runtime.entry import HasHome, entry_point
 from torch_dfot.semidiscrete.estimator import Estimator
 from torch_dfot.semidiscrete.target import Draws, StreamEnded, Target
 from torch_dfot.solvers.settings import Mode, Settings
@@ -39,13 +42,13 @@ _SOLVER_SHARE_OF_TOL = 1 / 20
 
 
 @dataclass(frozen=True)
-class SemiDiscreteResult:
+class SemiDiscreteResult(HasHome):
     """What `solve_semidiscrete` found.
 
     Attributes:
         value: the dual objective on fresh samples. Its expectation is just below the true value.
         stderr: its standard error.
-        converged: whether `mass_error` met the tolerance.
+        converged: whether the sample was large enough for the tolerance, and `mass_error` met it.
         mass_error: an estimate of the L1 distance between `mass` and what the plan gives each decision: the error
             on those samples, less their own noise, and at least what a fit to so many points leaves on average.
         sample_count: how many points were drawn in all.
@@ -64,21 +67,30 @@ class SemiDiscreteResult:
     potentials: Tensor = field(repr=False)
     _estimator: Estimator = field(repr=False)
 
+    @entry_point
     def assign(self, y: ArrayLike, generator: torch.Generator | None = None) -> Tensor:
         """The decision that the plan pairs with each target point, (m, d); drawn, where it splits the point."""
-        points = as_points(y, "y", batched=False).detach().to(self.decisions.device, torch.float64)
+        decisions = with_float64(self.decisions)
+        points = as_points(y, "y", batched=False).detach().to(decisions.device, torch.float64)
         if points.shape[1] != self.decisions.shape[1]:
             raise ValueError(f"y must have d = {self.decisions.shape[1]}, as x has, got {points.shape[1]}")
         everyone = torch.arange(len(points), device=points.device)
-        return self.decisions[self._estimator.plan(points).sources_for(everyone, generator)]
+        return decisions[self._estimator.plan(points).sources_for(everyone, generator)]
 
 
 class _Score(NamedTuple):
     value: Tensor
     stderr: Tensor
     mass_error: float
+    fitted: int
+    variances: Tensor  # Of each decision's share of a fresh point.
+
+    def meets(self, tol: float, planned: int) -> bool:
+        """The one stopping rule: the fit's noise is within `tol` 99 times in 100, and the fresh points agree."""
+        return self.mass_error <= tol and self.fitted >= min(planned, _sufficient_size(self.variances, tol))
 
 
+@entry_point
 @torch.no_grad()
 def solve_semidiscrete(
     x: ArrayLike,
@@ -128,7 +140,7 @@ def solve_semidiscrete(
     max_samples, draws = as_count(max_samples, "max_samples", 4), Draws(target, generator)
     points, weights = checked_cloud(oracle, x, a)
     grouping = group_by_decision(measure_of(oracle, points, weights))[0].without_massless()
-    planned = _planned_size(grouping.mass, tol)
+    planned = _sufficient_size(grouping.mass * (1 - grouping.mass), tol)
     expected = planned + _check_size(planned)
     if strict and planned > 2 * max_samples:
         raise ConvergenceError(
@@ -151,13 +163,13 @@ def solve_semidiscrete(
             part = draws.take(min(chunk, count - start), points)
             drawn += len(part)
             bar.update(len(part))
-            yield part
+            yield without_common_charges(part, oracle)
 
-    estimator, fitted, best, converged = unfitted(newton=True), 0, None, False
+    estimator, fitted, best, finished = unfitted(newton=True), 0, None, False
     shortage = f"max_samples={max_samples:,} was reached"
     with bar:
         try:
-            while not converged and (room := (max_samples - drawn) // 2) > 1:
+            while not finished and (room := (max_samples - drawn) // 2) > 1:
                 if fitted > 2 * planned and estimator.takes_newton_steps:
                     # So many draws should have been enough. Newton's steps assume that no mass lies right on a
                     # boundary, and some probably does, so start again without them.
@@ -167,17 +179,18 @@ def solve_semidiscrete(
                 early, fitted = size < min(planned, fitted + room), size
                 check = chunks(min(_check_size(size), _EARLY_CHECK if early else size, max_samples - drawn))
                 best = estimator, _score(estimator, fitted, check, grouping, oracle, settings.sign)
-                converged = not early and best[1].mass_error <= tol
+                finished = not early and best[1].meets(tol, planned)
         except StreamEnded:
             shortage = f"the stream ended after about {drawn:,} points"
-            converged = best is not None and best[1].mass_error <= tol
     if best is None:
         fewest = _FIRST_SAMPLE + _check_size(_FIRST_SAMPLE)
         raise ValueError(f"target must yield at least {fewest:,} points; for so few, use solve")
     estimator, score = best
+    converged = score.meets(tol, planned)
     if strict and not converged:
         raise ConvergenceError(
-            f"{shortage}, with a mass error of {score.mass_error:.2g} against tol={tol:g}; "
+            f"{shortage}, with a mass error of {score.mass_error:.2g}; to be sure of tol={tol:g} takes about "
+            f"{expected:,} draws, so "
             "raise tol, or pass strict=False and read `converged`"
         )
     tensors = score.value, score.stderr, oracle.as_costs(grouping.decisions), grouping.mass, settings.sign * estimator.f
@@ -185,12 +198,15 @@ def solve_semidiscrete(
     return SemiDiscreteResult(value, stderr, converged, score.mass_error, drawn, decisions, mass, potentials, estimator)
 
 
-def _planned_size(mass: Tensor, tol: float) -> int:
+def _sufficient_size(variances: Tensor, tol: float) -> int:
     """The draws whose noise is within `tol`. One decision has no noise in its mass, but its value has."""
-    variances = (mass * (1 - mass)).clamp(min=0)
+    variances = variances.clamp(min=0)
     # The errors of two decisions are one and the same, which doubles the variance of their sum.
-    deviation = ((1 - 2 / math.pi) * variances.sum() * (1 + 1 / max(len(mass) - 1, 1))).sqrt().item()
-    noise = _mean_noise(variances) + _STANDARD_DEVIATIONS * deviation
+    overlap, total = 1 + 1 / max(len(variances) - 1, 1), variances.sum().item()
+    deviation = math.sqrt((1 - 2 / math.pi) * total * overlap)
+    # A sum of few absolute errors has a long upper tail, which Cornish and Fisher's correction allows for.
+    skewness = math.sqrt(overlap) * (variances / (total or 1.0)).pow(1.5).sum().item()
+    noise = _mean_noise(variances) + (_STANDARD_DEVIATIONS + (_STANDARD_DEVIATIONS**2 - 1) / 6 * skewness) * deviation
     return math.ceil(min((max(noise, 1.0) / max(tol, 1e-100)) ** 2, 1e18)) + 2
 
 
@@ -218,7 +234,7 @@ def _score(
     tally, moments, count, centre = grouping.mass.new_zeros(2, len(grouping.mass)), grouping.mass.new_zeros(2), 0, 0.0
     for points in fresh:
         wide = points.double()
-        values = sign * estimator.g(wide) + grouping.offsets(measure_of(oracle, points)[0])
+        values = sign * estimator.g(wide) + grouping.offsets(measure_of(oracle, points)[0], wide)
         # Squares are summed about the first chunk's mean, or large costs would cancel the variance away.
         centre = centre if count else values.mean().item()
         values -= centre
@@ -233,4 +249,4 @@ def _score(
     seen, noise = (sent - grouping.mass).abs().sum().item(), _mean_noise(sent_square - sent**2)
     # Take out the fresh points' own noise, but claim no less than the noise of the fit.
     mass_error = max(seen**2 - noise**2 / count, noise**2 / fitted) ** 0.5
-    return _Score(value.clamp(min=0), stderr, mass_error)
+    return _Score(value.clamp(min=0), stderr, mass_error, fitted, sent_square - sent**2)

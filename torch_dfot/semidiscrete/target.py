@@ -1,6 +1,7 @@
 """One way to draw from a distribution, a sampler or a stream of batches."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias
 
@@ -10,6 +11,7 @@ from torch.distributions import Distribution
 
 from torch_dfot.runtime.checks import ArrayLike, as_points
 from torch_dfot.runtime.randomness import seed_from, seeded
+from torch_dfot.runtime.replay import Call
 
 Target: TypeAlias = Distribution | Callable[[int], ArrayLike] | Iterable[Any]
 
@@ -27,17 +29,19 @@ class Draws:
         self._batches: Iterator[Any] | None = None
         self._left_over: list[Tensor] = []
 
-    def take(self, count: int, like: Tensor) -> Tensor:
+    def take(self, count: int, like: Tensor, call: Call | None = None) -> Tensor:
         """`count` checked points on the device of `like`, with its d. They keep their autograd graph."""
+        call, generator = call or Call(), self._generator
+        seed = None if generator is None else call.choose("draws", lambda: seed_from(generator))
         # Distributions take no generator, so they borrow the global one, seeded from ours.
-        with contextlib.nullcontext() if self._generator is None else seeded(seed_from(self._generator), like.device):
+        with contextlib.nullcontext() if seed is None else seeded(seed, like.device):
             if isinstance(self._target, Distribution):
                 law = self._target
                 points = _checked((law.rsample if law.has_rsample else law.sample)(torch.Size([count])), like)
             elif callable(self._target):
                 points = _checked(self._target(count), like)
             else:
-                points = self._from_stream(self._target, count, like)
+                points = call.choose("stream", functools.partial(self._from_stream, self._target, count, like))
         if len(points) != count:
             raise ValueError(f"target must return the {count} points that it is asked for, got {len(points)}")
         return points
@@ -79,4 +83,4 @@ def _checked(batch: ArrayLike, like: Tensor) -> Tensor:
     points = as_points(batch, "each sample of target", batched=False)
     if points.shape[1] != like.shape[-1]:
         raise ValueError(f"target must give points with d = {like.shape[-1]}, as x has, got {points.shape[1]}")
-    return points.to(like.device)
+    return points.to(like.device, copy=True)  # A sampler or a stream may refill its array for the next batch.

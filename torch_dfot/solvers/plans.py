@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_dfot.runtime.devices import running_totals
 from torch_dfot.runtime.pickles import renamed_fields
 from torch_dfot.runtime.randomness import draw, invert_cumulative, uniform
 from torch_dfot.solvers.table import CostTable
@@ -196,7 +197,7 @@ class GibbsPlan(Plan):
         drawn = GibbsPlan(self.table.with_targets(target), ones, self.eps, self.base_f, self.log_weights)
         source, level = torch.empty_like(target), uniform(len(target), self.b.device, generator)
         for rows, block in drawn.blocks():
-            source[rows] = invert_cumulative(block.cumsum_(1), level[rows, None])[:, 0]
+            source[rows] = invert_cumulative(running_totals(block), level[rows, None])[:, 0]
         return source
 
 

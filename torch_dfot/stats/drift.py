@@ -11,6 +11,7 @@ from torch_dfot.problem.inputs import checked_measures
 from torch_dfot.problem.measure import pooled_decisions
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.runtime.checks import ArrayLike, as_count, as_number, result_dtype
+from torch_dfot.runtime.entry import entry_point
 from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.runtime.memory import require_memory
 from torch_dfot.runtime.randomness import seed_from
@@ -38,6 +39,7 @@ class DriftTest(NamedTuple):
     lost: Tensor
 
 
+@entry_point
 def drift_test(
     x: ArrayLike,
     y: ArrayLike,

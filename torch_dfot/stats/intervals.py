@@ -1,7 +1,6 @@
 """Confidence intervals from the dual potentials, which are the value's influence functions."""
 
 import dataclasses
-import warnings
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -13,6 +12,8 @@ from torch_dfot.problem.inputs import checked_measures
 from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.runtime.checks import ArrayLike, as_number
+from torch_dfot.runtime.devices import CPU
+from torch_dfot.runtime.entry import entry_point, warn
 from torch_dfot.solvers.settings import Mode, Settings
 from torch_dfot.stats.reliability import ReliabilityWarning, warn_if_mostly_distinct
 
@@ -32,6 +33,7 @@ class Interval(NamedTuple):
     bias: float
 
 
+@entry_point
 def confidence_interval(
     x: ArrayLike,
     y: ArrayLike,
@@ -92,7 +94,7 @@ def confidence_interval(
         warn_if_mostly_distinct(source, "x", "the bias is large and the interval may miss")
     if value - bias <= 3 * stderr or bias > value / 3:
         message = "the distance is near zero, where the interval may miss; use drift_test to test for zero"
-        warnings.warn(message, ReliabilityWarning, stacklevel=2)
+        warn(message, ReliabilityWarning)
     return Interval(value, max(0.0, value - bias - radius), max(0.0, value - bias + radius), stderr, bias)
 
 
@@ -103,7 +105,7 @@ def _influence(measure: Measure, potential: Tensor) -> Tensor:
 
 def _halves(measure: Measure, seed: int) -> list[Measure]:
     weighted = measure.weights[0].nonzero()[:, 0]
-    order = torch.randperm(len(weighted), generator=torch.Generator().manual_seed(seed))
+    order = torch.randperm(len(weighted), generator=torch.Generator().manual_seed(seed), device=CPU)
     return [
         dataclasses.replace(
             measure,

@@ -8,6 +8,8 @@ from torch_dfot.problem.inputs import checked_measures
 from torch_dfot.problem.measure import Measure, pooled_decisions
 from torch_dfot.problem.reduction import total_by
 from torch_dfot.runtime.checks import ArrayLike, result_dtype
+from torch_dfot.runtime.devices import running_totals
+from torch_dfot.runtime.entry import entry_point
 
 # Decisions on each side of a tile of distances. A tile takes 2 MB, which stays in the CPU's cache.
 _TILE = 512
@@ -15,6 +17,7 @@ _TILE = 512
 _CANCELLED = 1e-8
 
 
+@entry_point
 def decision_mmd(
     x: ArrayLike, y: ArrayLike, oracle: Oracle, a: ArrayLike | None = None, b: ArrayLike | None = None
 ) -> Tensor:
@@ -61,7 +64,7 @@ def mmd_between(source: Measure, target: Measure) -> Tensor:
 
 def _mass_of_distinct_pairs(weights: Tensor, name: str) -> Tensor:
     """`1 − Σ weights²`, as a sum of positive terms. Leaving out each point's pair with itself removes the bias."""
-    mass = 2 * weights[1:] @ weights.cumsum(0)[:-1]
+    mass = 2 * weights[1:] @ running_totals(weights)[:-1]
     if not mass > 0:
         raise ValueError(f"{name} must hold at least 2 points with weight, got {int(weights.count_nonzero())}")
     return mass

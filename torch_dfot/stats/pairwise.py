@@ -11,9 +11,11 @@ from torch_dfot.problem.measure import Measure, measure_of
 from torch_dfot.problem.symmetry import SYMMETRIES, Symmetry, symmetrised
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.runtime.checks import ArrayLike, check_choice, finite_result, result_dtype
+from torch_dfot.runtime.entry import entry_point
 from torch_dfot.solvers.settings import Mode, Settings
 
 
+@entry_point
 def pairwise_distances(
     datasets: Sequence[ArrayLike],
     oracle: Oracle,

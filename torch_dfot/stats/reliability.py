@@ -1,8 +1,7 @@
 """Where the statistics stop holding."""
 
-import warnings
-
 from torch_dfot.problem.measure import Measure
+from torch_dfot.runtime.entry import warn
 
 
 class ReliabilityWarning(UserWarning):
@@ -14,4 +13,4 @@ def warn_if_mostly_distinct(measure: Measure, name: str, consequence: str) -> No
     choice = measure.choice[measure.weights > 0]
     if 2 * (distinct := len(choice.unique())) > len(choice):
         message = f"the {len(choice):,} points of {name} lead to {distinct:,} distinct decisions, so {consequence}"
-        warnings.warn(message, ReliabilityWarning, stacklevel=3)
+        warn(message, ReliabilityWarning)

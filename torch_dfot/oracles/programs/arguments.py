@@ -63,7 +63,7 @@ def bounds_from(bounds: Any) -> np.ndarray:
 
 def _plain(value: Any) -> Any:
     """Nested lists of numbers, with NaN for None."""
-    if hasattr(value, "tolist"):
+    if hasattr(value, "tolist"):  # It gives None for a masked entry.
         value = value.tolist()
     if isinstance(value, list | tuple):
         return [_plain(entry) for entry in value]

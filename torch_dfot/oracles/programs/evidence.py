@@ -13,7 +13,7 @@ from torch_dfot.oracles.programs.tightening import implied_bounds
 
 # A row may be off by one rounding for each of its terms, and by this many more for those in its data and in the point.
 _SPARE_ROUNDINGS = 16
-# A reduced cost of the wrong sign is round-off up to this share of its terms, which allows for an ill-conditioned basis.
+# A reduced cost of the wrong sign is round-off up to this share of its terms, as an ill-conditioned basis leaves.
 _REDUCED_COST_SHARE = 1e-11
 # Failing that, objectives that agree to this share count as tied.
 _TIE_SHARE = 1e-12
@@ -57,7 +57,7 @@ class Evidence:
     def feasible(self, points: np.ndarray) -> np.ndarray:
         """Whether each point is within its bounds, and meets every row."""
         within = (self.polytope.lower <= points) & (points <= self.polytope.upper)
-        return within.all(1) & (self.excess(points) <= 0).all(1)
+        return np.asarray(within.all(1) & (self.excess(points) <= 0).all(1))
 
     def verdicts(self, points: np.ndarray, costs: np.ndarray, duals: np.ndarray, units: np.ndarray) -> np.ndarray:
         """A `Verdict` on each point. `units` are the variables' usual sizes.

@@ -110,7 +110,7 @@ class Highs:
         model.a_matrix_.start_, model.a_matrix_.index_ = matrix.indptr, matrix.indices
         model.a_matrix_.value_ = matrix.data
         model.row_lower_, model.row_upper_ = polytope.row_lower, polytope.row_upper
-        model.col_lower_, model.col_upper_, model.col_cost_ = polytope.lower, polytope.upper, 0.0 * self._columns
+        model.col_lower_, model.col_upper_, model.col_cost_ = polytope.lower, polytope.upper, np.zeros(matrix.shape[1])
         if self._integer is not None:
             model.integrality_ = [highspy.HighsVarType(int(flag)) for flag in self._integer]
             solver.HandleUserInterrupt = True

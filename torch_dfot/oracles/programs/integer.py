@@ -189,7 +189,7 @@ class IntegerSolver:
             return None
 
     def _blame(self, polytope: Polytope, whole: np.ndarray) -> np.ndarray:
-        """How much each open integer has to do with the rows that `whole` breaks, signed as the step that mends them."""
+        """Each open integer's part in the rows that `whole` breaks, signed as the step that mends them."""
         evidence, is_open = self._relaxed.evidence, self._integer & (polytope.lower < polytope.upper)
         broken = ratio(evidence.excess(whole).clip(min=0), evidence.terms(whole) + _limit_sizes(polytope))
         mending = np.where(evidence.matrix @ whole > evidence.polytope.row_upper, -broken, broken)

@@ -37,6 +37,6 @@ def geomloss_potentials(table: CostTable, a: Tensor, b: Tensor, eps: float) -> T
         potentials=True,
         backend="tensorized",
     )
-    with torch.no_grad():  # GeomLoss turns gradients on; leaving this block restores the caller's mode.
+    with torch.no_grad(), a.device:  # GeomLoss turns gradients on; leaving this block restores the caller's mode.
         f = sinkhorn(a[live], u, b[weighted], v)[0].flatten()
     return torch.zeros_like(a).masked_scatter_(live, f - f.median())

@@ -50,7 +50,7 @@ def _make_sparse(dual: SemiDual, tol: float) -> bool:
     scaling = dual.scaling
     least_kept = _DROPPED_SHARE * tol * (gibbs @ scaling)
     factor = scaling / (dual.a * k).clamp(max=1)  # A light source keeps smaller entries.
-    kept = torch.empty(gibbs.shape, dtype=torch.bool)
+    kept = gibbs.new_empty(gibbs.shape, dtype=torch.bool)
     for rows, block, _ in dual.blocks():
         torch.gt(block * factor, least_kept[rows, None], out=kept[rows])
     if shards.total(int(kept.count_nonzero()) > _SPARSE_SHARE * kept.numel()):

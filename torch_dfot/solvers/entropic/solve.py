@@ -64,7 +64,7 @@ def typical_cost_scale(table: CostTable, b: Tensor, shards: Shards = ALONE) -> f
     probe = table.with_targets(weighted[:: len(weighted) // _PROBED_TARGETS + 1]).dense()
     above = (probe - probe.amin(1, keepdim=True)).flatten()
     above = above[above > 0]
-    typical = above.kthvalue(len(above) // 3 + 1).values if len(above) else above.new_zeros(())
+    typical = above.cpu().kthvalue(len(above) // 3 + 1).values if len(above) else above.new_zeros(())
     return shards.max(typical[None]).item()
 
 

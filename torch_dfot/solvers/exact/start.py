@@ -25,7 +25,7 @@ def rough_potentials(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarr
     cost_scale = (probe - probe.amin(1, keepdim=True)).median().item()
     if not cost_scale > 0:
         return np.zeros(len(a))
-    reduced = torch.empty(cost.shape, dtype=torch.float32)
+    reduced = table.new_empty(cost.shape, dtype=torch.float32)
     # A few rows at a time, so that no second float64 table is made.
     for rows, out in zip(table.split(64), reduced.split(64), strict=True):
         out.copy_((rows - rows.amin(1, keepdim=True)).div_(cost_scale))

@@ -1,0 +1,184 @@
+"""torch.compile, checkpointing, default devices, deterministic mode and devices without float64."""
+
+import copy
+import warnings
+
+import pytest
+import torch
+from scipy import sparse
+from torch.distributions import Normal
+from torch.testing import assert_close
+from torch.utils._pytree import tree_flatten
+from torch.utils.checkpoint import checkpoint
+
+import torch_dfot as dfot
+from tests.devices import CPU, DEVICE, DeterministicAsOnCuda, WithoutFloat64
+from tests.reference import SOLVERS, normal
+from tests.registry import CASES
+from tests.runtime.test_process import run
+from torch_dfot import oracles
+from torch_dfot.runtime import shards
+
+X, Y, A = (normal(12, 4) + 0.3).float(), normal(12, 4, seed=1).float(), normal(12, seed=2).exp().float()
+WIDE, VERTICES = normal(2, 300, 16).float(), normal(5, 4, seed=3).float()
+COSTS = {name: case.costs(3).float() for name, case in CASES.items() if not name.startswith(("cvxpy", "pyepo"))}
+
+
+def generator():
+    return torch.Generator().manual_seed(0)
+
+
+def trained(loss, x, *others):
+    x = x.clone().requires_grad_()
+    value = loss.to(x.device)(x, *others)
+    return value, *torch.autograd.grad(value, x)
+
+
+def read(coupling, x):
+    found = [coupling.x, coupling.a, coupling.to_dense(), coupling.barycenter(), coupling.interpolate(0.3)]
+    found += [coupling.sample(5, generator()), coupling.conditional(x), coupling.forecast(x)]
+    return [*found, *coupling.flows(), coupling.regret_shares()]
+
+
+def everything(device):
+    """The answers of the public calls, for inputs on `device`."""
+    x, y, a, wide, vertices = (tensor.to(device) for tensor in (X, Y, A, WIDE, VERTICES))
+    oracle = oracles.Vertices(vertices).to(device)
+    found = [CASES[name].build().to(device)(costs.to(device)) for name, costs in COSTS.items()]
+    for mode, eps in SOLVERS:
+        result = dfot.solve(x, y, oracle, a, None, mode, eps)
+        found += [result.value, result.regret, result.duality_gap, result.source_potentials, read(result.coupling, x)]
+        found += trained(dfot.DFLoss(oracle, mode, eps), x, y, a)
+    for gradient in ("debiased", "softmax", "perturbed"):
+        found += trained(dfot.DFLoss(oracle, gradient=gradient), x, y)
+    found += [dfot.solve(*wide, oracles.TopK(8), eps=eps).value for eps in (0, 0.01)]
+    found += [dfot.solve(x, y, oracle, eps=1, backend="geomloss").value, trained(dfot.SPOPlusLoss(oracle), x, y)]
+    found += [dfot.solve(x[None], y[None], oracle).coupling.to_dense(), read(dfot.w2_coupling(x, y, oracle), x)]
+    found += [dfot.spo_loss(x, y, oracle), dfot.spo_cost(x, y, oracle), dfot.df_average(x, y, oracle)]
+    found += [dfot.df_divergence(x, y, oracle, plan) for plan in (None, a, sparse.eye_array(12))]
+    found += [dfot.mccann_geodesic(x, y, oracle, 0.5).y, oracles.Newsvendor(a, 3, 2).expected_costs(x, y.abs())]
+    stream = [y.repeat(200, 1)] * 20
+    law = dfot.solve_semidiscrete(x, stream, oracle, tol=0.1)
+    found += [law.value, law.potentials, law.assign(y, generator())]
+    found += trained(dfot.SemiDiscreteDFLoss(oracle, stream, samples=24), x)
+    found += [dfot.stats.decision_mmd(x, y, oracle), dfot.stats.pairwise_distances([x, y], oracle)]
+    with warnings.catch_warnings(action="ignore", category=dfot.stats.ReliabilityWarning):
+        found += [*dfot.stats.drift_test(x, y, oracle, generator=generator())]
+        found += [*dfot.stats.confidence_interval(x, y, oracle), dfot.bounds.w1_bound(x, y, oracle)]
+    return tree_flatten(found)[0]
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return everything(CPU)
+
+
+def test_a_device_without_float64_gets_the_cpus_answers(plain):
+    with WithoutFloat64():
+        with pytest.raises(TypeError, match="float64"):
+            X.to(DEVICE).double()
+        found = everything(DEVICE)
+        assert {value.device for value in found if isinstance(value, torch.Tensor)} == {DEVICE}
+        assert_close([value.cpu() if isinstance(value, torch.Tensor) else value for value in found], plain)
+
+
+def test_metrics_on_a_device_without_float64():
+    lightning = pytest.importorskip("torch_dfot.lightning")
+    for kind in (lightning.DFDistanceMetric, lightning.DecisionMMDMetric, lightning.NormalizedRegretMetric):
+        metric = kind(oracles.Vertices(VERTICES))
+        metric.update(X[:5], Y[:5])
+        with WithoutFloat64():
+            metric.to(DEVICE).update(X[5:].to(DEVICE), Y[5:].to(DEVICE))
+            assert metric.compute().device == DEVICE
+            assert_close(metric.compute().cpu(), kind(oracles.Vertices(VERTICES))(X, Y))
+
+
+def test_a_default_device_changes_nothing_for_inputs_elsewhere(plain):
+    with torch.device("meta"):
+        found = everything(CPU)
+    assert_close(found, plain)
+
+
+def test_cvxpylayers_under_a_default_device():
+    pytest.importorskip("cvxpylayers")
+    expected = trained(dfot.DFLoss(oracles.TopK(2), gradient="cvxpylayers"), X, Y)
+    with torch.device("meta"):
+        found = trained(dfot.DFLoss(oracles.TopK(2), gradient="cvxpylayers"), X, Y)
+    assert_close(found, expected)
+
+
+def test_deterministic_mode(plain):
+    torch.use_deterministic_algorithms(True)
+    try:
+        with DeterministicAsOnCuda():
+            found = everything(CPU)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert_close(found, plain)
+
+
+@pytest.mark.parametrize(
+    ("backends", "kind"),
+    [("cpu:gloo,cuda:gloo", "cpu"), ("cuda:nccl,cpu:gloo", "cpu"), ("cuda:nccl", "cuda"), ("xpu:xccl", "xpu")],
+)
+def test_ranks_talk_on_a_device_that_their_group_serves(backends, kind):
+    assert shards._device_for(backends).type == kind
+
+
+def test_a_compiled_step_is_the_eager_one_and_only_the_model_is_traced():
+    output = run("""
+        oracle, graphs = dfot.oracles.GridShortestPath(2, 3), []
+        model, (inputs, y) = torch.nn.Linear(7, 7), torch.rand(2, 16, 7)
+        law = dfot.SemiDiscreteDFLoss(oracle, [y], samples=16)
+        losses = dfot.DFLoss(oracle), dfot.DFLoss(oracle, eps=0.1, gradient="debiased"), dfot.SPOPlusLoss(oracle)
+
+        def step(inputs):
+            x = model(inputs).tanh()
+            scores = dfot.solve(x, y, oracle, eps=1).regret + dfot.stats.decision_mmd(x, y, oracle) + oracle(x).sum()
+            return losses[0](x, y) + losses[1](x, y) + losses[2](x, y) + law(x) + scores
+
+        def backend(graph, examples):
+            graphs.append(len(graph.graph.nodes))
+            return torch._dynamo.lookup_backend("aot_eager")(graph, examples)
+
+        compiled, results = torch.compile(step, backend=backend), []
+        for function in (compiled, compiled, step):
+            value = function(inputs)
+            results.append([value, *torch.autograd.grad(value, model.weight)])
+        torch.testing.assert_close(results[:2], [results[2]] * 2)
+        torch.testing.assert_close(torch.compile(losses[0], backend=backend)(inputs, y), losses[0](inputs, y))
+        print(sum(graphs))
+    """)
+    assert 0 < int(output[0]) < 60
+
+
+@pytest.mark.parametrize("transform", [torch.func.grad, torch.func.vmap])
+@pytest.mark.parametrize("loss", [dfot.DFLoss, dfot.SPOPlusLoss])
+def test_torch_func_is_told_what_to_use(transform, loss):
+    with pytest.raises(RuntimeError, match=r"use backward\(\) or torch.autograd.grad; for vmap, pass a batch"):
+        transform(loss(oracles.TopK(1)))(X[None], Y[None])
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+@pytest.mark.parametrize("target", ["points", "law", "stream"])
+def test_checkpointing_changes_no_gradient(reentrant, target):
+    if target == "points":
+        loss, others = dfot.DFLoss(oracles.TopK(2), gradient="perturbed"), [Y]
+    else:
+        source = Normal(torch.zeros(4), 1.0) if target == "law" else list(normal(9, 8, 4).float())
+        loss, others = (
+            dfot.SemiDiscreteDFLoss(oracles.TopK(2), source, gradient="perturbed", samples=16, generator=generator()),
+            [],
+        )
+    twin = copy.deepcopy(loss)
+    for _ in range(3):
+        x, same = X.clone().requires_grad_(), X.clone().requires_grad_()
+        checkpoint(loss, x, *others, use_reentrant=reentrant).backward()
+        twin(same, *others).backward()
+        assert_close(x.grad, same.grad)
+
+
+def test_a_warning_points_at_the_callers_line():
+    with pytest.warns(dfot.stats.ReliabilityWarning) as caught:
+        dfot.stats.confidence_interval(X, X, oracles.TopK(2))
+    assert {warning.filename for warning in caught} == {__file__}

@@ -1,0 +1,52 @@
+"""Decisions for cost vectors that the user never gave, such as the `2x − y` of SPO+.
+
+A program may be unbounded at such a probe though it is bounded at x and y. The probe then gets the best of the known
+decisions, and a step in the direction in which its cost falls for ever. A gradient that moves away from that decision
+raises the cost of the direction, and so keeps a model where the program is bounded.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_dfot.errors import ConvergenceError
+from torch_dfot.oracles.base import Oracle
+from torch_dfot.oracles.programs.errors import UnboundedError
+from torch_dfot.problem.measure import best_decisions, decide
+from torch_dfot.runtime.distinct import distinct_rows
+from torch_dfot.runtime.entry import warn
+
+# What solvers raise for a program without an optimum. A wrapper of `linprog` trips over the None that it returns.
+_REFUSALS = (ValueError, RuntimeError, TypeError, ArithmeticError)
+
+
+def probe_decisions(
+    oracle: Oracle, probes: Tensor, best_known: Callable[[Tensor], Tensor], step: float
+) -> tuple[Tensor, Tensor]:
+    """As `best_decisions`. `best_known` gives a signed decision for each probe, (n, d), and `step` is a length."""
+    try:
+        return best_decisions(oracle, probes)
+    except _REFUSALS:
+        rows = probes.detach().flatten(0, -2)
+    rays = oracle.as_costs(oracle.improving_rays(oracle.as_costs(rows)))
+    decisions = best_known(rows.double()) + step * torch.nn.functional.normalize(rays, eps=1e-300)
+    _decide_where_possible(oracle, rows, (~rays.any(1)).nonzero()[:, 0], decisions)
+    distinct, index = distinct_rows(decisions)
+    return distinct, index.view(probes.shape[:-1])
+
+
+def _decide_where_possible(oracle: Oracle, rows: Tensor, index: Tensor, decisions: Tensor) -> None:
+    try:
+        decisions[index] = decide(oracle, rows[index])
+    except _REFUSALS as error:
+        if len(index) > 1:
+            for one in index.split(1):
+                _decide_where_possible(oracle, rows, one, decisions)
+        elif not isinstance(error, UnboundedError):
+            cause = "did not converge" if isinstance(error, ConvergenceError) else f"raised {type(error).__name__}"
+            warn(
+                f"oracle {cause} for a cost vector that the gradient asked about, as when the program is unbounded "
+                "there; the best known decision stands in for it",
+                RuntimeWarning,
+            )

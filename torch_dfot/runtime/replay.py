@@ -1,0 +1,52 @@
+"""Let a loss repeat its random choices when activation checkpointing calls it again, during the backward pass.
+
+torch restores only the global generators for that, and a loss draws from counters, generators and streams of its own.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary, WeakValueDictionary
+
+import torch
+from torch import Tensor, nn
+
+Choice = TypeVar("Choice")
+
+# Reentrant checkpointing first calls a loss without a graph, so this many such calls are kept. A step seldom has more.
+_CALLS_WITHOUT_GRAPH = 8
+
+
+class Call:
+    """The random choices of one call of a loss."""
+
+    def __init__(self) -> None:
+        self._choices: dict[str, Any] = {}
+
+    @staticmethod
+    def of(loss: nn.Module, points: Tensor) -> "Call":
+        """A new call; or in a backward pass, the last one with these points."""
+        if loss not in _calls:
+            _calls[loss] = WeakValueDictionary(), deque(maxlen=_CALLS_WITHOUT_GRAPH)
+        (by_input, without_graph), key = _calls[loss], (points.shape, points.detach().sum().item())
+        earlier = by_input.get(key) if torch._C._current_graph_task_id() >= 0 else None
+        by_input[key] = call = earlier or Call()
+        if not torch.is_grad_enabled():
+            without_graph.append(call)
+        return call
+
+    def choose(self, name: str, draw: Callable[[], Choice]) -> Choice:
+        """What `draw` gave the first time."""
+        if name not in self._choices:
+            self._choices[name] = draw()
+        return self._choices[name]
+
+    def keep_with(self, value: Tensor) -> Tensor:
+        """Remember the choices for as long as the graph of `value`, which is returned."""
+        if value.grad_fn is not None:
+            value.grad_fn.metadata[Call] = self  # type: ignore[index]
+        return value
+
+
+# Kept apart from the losses, so that copies and pickles have none.
+_calls: WeakKeyDictionary[nn.Module, tuple[WeakValueDictionary[Any, Call], deque[Call]]] = WeakKeyDictionary()
