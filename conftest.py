@@ -4,6 +4,7 @@ from importlib.util import find_spec
 
 _NEEDS = {
     "torch_dfot/lightning": "lightning",
+    "torch_dfot/pytorch_lightning": "lightning",
     "torch_dfot/oracles/cvxpy.py": "cvxpy",
     "torch_dfot/oracles/pyepo.py": "pyepo",
 }

@@ -18,7 +18,7 @@ LAYERS = [
     {"distance", "losses", "divergence", "bounds"},
     {"semidiscrete", "interpolation", "plot"},
     {"lightning"},
-    {"cli"},
+    {"pytorch_lightning", "cli"},
 ]
 
 

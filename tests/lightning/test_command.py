@@ -1,3 +1,4 @@
+import os
 import re
 import subprocess
 import sys
@@ -10,9 +11,16 @@ CONFIGS = Path(__file__).parents[2] / "experiments" / "configs"
 QUICK = ["--trainer.enable_progress_bar=false", "--trainer.accelerator=cpu"]
 
 
-def command(folder, *arguments):
+def command(folder, *arguments, encoding="utf-8"):
     program = Path(sys.executable).with_name("torch-dfot")
-    return subprocess.run([program, *map(str, arguments)], cwd=folder, capture_output=True, text=True, timeout=600)
+    return subprocess.run(
+        [program, *map(str, arguments)],
+        cwd=folder,
+        env=os.environ | {"PYTHONIOENCODING": encoding},
+        capture_output=True,
+        encoding=encoding,
+        timeout=600,
+    )
 
 
 @pytest.mark.parametrize("config", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.stem)
@@ -23,13 +31,27 @@ def test_every_config_trains(config, tmp_path, request):
     run = command(tmp_path, "fit", "--config", config, "--trainer.max_steps=4", "--data.steps_per_epoch=2", *QUICK)
     assert run.returncode == 0, run.stderr
     last = next(tmp_path.rglob("last.ckpt"))
-    assert torch.load(last, weights_only=True)["global_step"] in (2, 4)
+    assert torch.load(last, weights_only=True)["global_step"] == 4
+    assert re.search(r"Last validation: .*val_df_optimistic \d", run.stdout)
     if config.stem.endswith("sampler"):
         assert any("val_df_mmd" in key for key in torch.load(last, weights_only=True)["callbacks"])
     if task == "grid":
         for stage, prefix in (("validate", "val"), ("test", "test")):
             run = command(tmp_path, stage, "--config", config, "--ckpt_path", last, *QUICK)
             assert re.search(rf"{prefix}_df_optimistic\W+\d\.\d", run.stdout), run.stderr
+
+
+def test_the_last_checkpoint_holds_the_last_step_though_the_score_did_not_improve(tmp_path):
+    stalled = ["--model.lr=0", "--trainer.max_steps=5", "--data.steps_per_epoch=2", "--data.held_out=64"]
+    run = command(tmp_path, "fit", "--config", CONFIGS / "grid_sampler.yaml", *stalled, "--trainer.accelerator=cpu")
+    steps = {path.name: torch.load(path, weights_only=True)["global_step"] for path in tmp_path.rglob("*.ckpt")}
+    assert steps == {"epoch=0-step=2.ckpt": 2, "last.ckpt": 5}
+    assert "val_df_mmd=" in run.stdout  # In the progress bar.
+
+
+def test_help_prints_on_a_console_without_greek(tmp_path):
+    run = command(tmp_path, "fit", "--model.loss.help", "torch_dfot.DFLoss", encoding="cp1251")
+    assert "W(mu, nu)" in " ".join(run.stdout.split()), run.stderr
 
 
 @pytest.mark.parametrize(

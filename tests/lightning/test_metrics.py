@@ -56,3 +56,11 @@ def test_metrics_in_a_collection_keep_their_own_oracles():
 def test_regret_needs_pairs():
     with pytest.raises(ValueError, match="paired row by row"):
         NormalizedRegretMetric(SIMPLEX).update(normal(2, 3), normal(3, 3))
+
+
+def test_a_collection_passes_on_weights_that_were_all_one_at_first():
+    (x, y), b = normal(2, 20, 4), torch.cat([torch.ones(10), torch.arange(10)])
+    metrics = MetricCollection({"regret": NormalizedRegretMetric(SIMPLEX), "w": DFDistanceMetric(SIMPLEX)})
+    for rows in (slice(10), slice(10, 20)):
+        metrics.update(x[rows], y[rows], b=b[rows])
+    assert_close(metrics.compute()["w"], dfot.solve(x, y, SIMPLEX, b=b).value)

@@ -4,13 +4,15 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_dfot.datasets import GridTask, load_energy_knapsack, load_parkinsons
 from torch_dfot.runtime.checks import as_count
+from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.randomness import seed_of
+
+from .framework import LightningDataModule
 
 # Scores are taken over a whole epoch, so this round figure only bounds the memory of a forward pass.
 _EVALUATION_BATCH = 1024
@@ -74,7 +76,7 @@ class TaskDataModule(LightningDataModule):
         return torch.Generator().manual_seed(seed_of(self.seed))
 
     def _some(self, rows: Tensor, generator: torch.Generator) -> Tensor:
-        return rows[torch.randperm(len(rows), generator=generator)[: self.batch_size]]
+        return rows[torch.randperm(len(rows), generator=generator, device=CPU)[: self.batch_size]]
 
 
 class GridDataModule(TaskDataModule):
@@ -136,7 +138,7 @@ class EnergyDataModule(TaskDataModule):
 
     def setup(self, stage: str) -> None:
         data = load_energy_knapsack(self.path)
-        days = torch.randperm(len(data.values), generator=self._split_generator())
+        days = torch.randperm(len(data.values), generator=self._split_generator(), device=CPU)
         self._train, *held_out = days.tensor_split([_ENERGY_TRAIN_DAYS, _ENERGY_TRAIN_DAYS + _ENERGY_VALIDATION_DAYS])
         deviation, centre = torch.std_mean(data.features[self._train], (0, 1))
         self._inputs, self._costs = ((data.features - centre) / deviation).float(), (data.values / _ENERGY_UNIT).float()
@@ -190,7 +192,7 @@ class ParkinsonsDataModule(TaskDataModule):
             visits.append((before.patient[stays], before.costs[stays].float(), after.costs[stayed].float()))
         patient, inputs, costs = map(torch.cat, zip(*visits, strict=True))
         everyone = data.patient.unique()
-        order = everyone[torch.randperm(len(everyone), generator=self._split_generator())]
+        order = everyone[torch.randperm(len(everyone), generator=self._split_generator(), device=CPU)]
         groups = order.tensor_split([_PARKINSONS_TRAIN, _PARKINSONS_TRAIN + _PARKINSONS_VALIDATION])
         rows = [torch.isin(patient, group) for group in groups]
         self._train, self.validation, self.test = ((inputs[own], costs[own]) for own in rows)

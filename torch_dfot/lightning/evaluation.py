@@ -4,25 +4,27 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
-from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor
-from torch.utils.data import DistributedSampler
 
 from torch_dfot import plot
 from torch_dfot.couplings.coupling import Coupling
 from torch_dfot.distance import coupling_of
 from torch_dfot.lightning.metrics import PointMetric
+from torch_dfot.lightning.padding import repeat_in, repeated_rows
 from torch_dfot.oracles.base import Oracle, check_oracle
 from torch_dfot.problem.inputs import checked_measures
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.regret import normalized_regret
-from torch_dfot.runtime.checks import check_choice, import_extra
-from torch_dfot.runtime.shards import shards_of
+from torch_dfot.runtime.checks import as_finite, check_choice, import_extra
+from torch_dfot.runtime.devices import CPU
+from torch_dfot.runtime.kernels import to_numpy
+from torch_dfot.runtime.shards import Shards, shards_of
 from torch_dfot.solvers.settings import MODES, Mode, Settings
 from torch_dfot.stats.mmd import mmd_between
+
+from .framework import Callback, CombinedLoader, LightningModule, TensorBoardLogger, Trainer
 
 # GeomLoss holds several n×m tables, so it gets a subsample of this size, which keeps each to tens of MB.
 _GEOMLOSS_POINTS = 2000
@@ -32,8 +34,8 @@ class DFEvaluation(Callback):
     """Logs DF distances and the decision MMD over each whole validation and test epoch.
 
     It takes `x` and `y` from a step that returns `{"x": predictions, "y": costs}`. Failing that, it takes a
-    batch `(inputs, costs)` and calls the module on the inputs. The points that a distributed sampler repeats
-    are dropped.
+    batch `(inputs, costs)` and calls the module on the inputs. Cost vectors may come in any shape (..., d).
+    The item that a distributed sampler repeats is dropped, however many of them it holds.
 
     The names are `val_df_optimistic`, `val_df_independent` and `val_df_robust`; `val_df_mmd`, the one to choose
     a sampler by; for pairs `val_df_regret`, the normalised regret; and on request `val_df_geomloss`. Tests have
@@ -120,7 +122,7 @@ class DFEvaluation(Callback):
                 "use batches of (inputs, costs), or pass extract"
             )
         paired = self.paired and not (isinstance(outputs, Mapping) and not outputs.get("paired", True))
-        self._epochs[dataloader_idx].add(x, y, paired)
+        self._epochs[dataloader_idx].add(x, y, paired, batch_idx)
 
     on_test_batch_end = on_validation_batch_end
 
@@ -138,6 +140,7 @@ class DFEvaluation(Callback):
         for number, epoch in enumerate(epochs):
             if not shards.total(epoch.update_count):
                 continue
+            epoch.add_held_back(shards)
             paired = not shards.total(not epoch.paired)
             with epoch.sync_context(epoch.dist_sync_fn):
                 x, y, _, _ = epoch.points()
@@ -150,10 +153,11 @@ class DFEvaluation(Callback):
                 scores["regret"] = normalized_regret(x, y, self.oracle)
             if self.geomloss:
                 scores["geomloss"] = _sinkhorn_divergence(x, y)
-            # Every rank has the same value; the maximum says so to Lightning without rounding it.
-            module.log_dict(
-                {label.format(key): score.to(x.dtype) for key, score in scores.items()}, sync_dist=True, reduce_fx="max"
-            )
+            shown = next((key for key in ("regret", "mmd", *scores) if key in scores), None)
+            for key, score in scores.items():
+                value = score.to(x.dtype if score.device == module.device else torch.float32)
+                # Every rank has the same value; the maximum says so to Lightning without rounding it.
+                module.log(label.format(key), value, prog_bar=key == shown, sync_dist=True, reduce_fx="max")
             if self.figure and not trainer.sanity_checking:
                 folder = Path(trainer.log_dir or trainer.default_root_dir)  # Every rank must ask.
                 if trainer.is_global_zero:
@@ -166,20 +170,38 @@ class _Epoch(PointMetric):
 
     def __init__(self, oracle: Oracle, loader: Any) -> None:
         super().__init__(oracle)
-        sampler = getattr(getattr(loader, "batch_sampler", None), "sampler", None) or getattr(loader, "sampler", None)
-        self.paired, self._remaining = True, None
-        if isinstance(sampler, DistributedSampler) and getattr(loader, "batch_sampler", None) is not None:
-            self._remaining = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+        self.paired, self._repeat = True, repeat_in(loader)
+        self._first_targets: np.ndarray | None = None
+        self._held_back: tuple[Tensor, Tensor] | None = None  # The batch with the repeated item.
 
-    def add(self, x: Tensor, y: Tensor, paired: bool) -> None:
+    def add(self, x: Tensor, y: Tensor, paired: bool, batch: int) -> None:
+        x, y = _as_rows(x, "x"), _as_rows(y, "y")
         self.paired &= paired and len(x) == len(y)
-        if self._remaining is not None:
-            kept = min(len(y), self._remaining)
-            x, y, self._remaining = x[: len(x) * kept // max(len(y), 1)], y[:kept], self._remaining - kept
+        if self._first_targets is None:
+            self._first_targets = to_numpy(y).copy()
+        if self._repeat is not None and batch == self._repeat.batch:
+            self._held_back, x, y = (x.clone(), y.clone()), x[:0], y[:0]
         self.update(x, y)
+
+    def add_held_back(self, shards: Shards) -> None:
+        """Without the repeated item, whose original is on another rank."""
+        if not shards.total(self._held_back is not None):
+            return
+        own = np.zeros(0) if self._first_targets is None else self._first_targets.ravel()
+        (firsts, _), (lengths, _) = shards.gather(own), shards.gather(np.array([len(own)]))
+        if self._repeat is None or self._held_back is None:
+            return
+        (x, y), (_, items, origin) = self._held_back, self._repeat
+        original = np.split(firsts, lengths.cumsum())[origin].reshape(-1, y.shape[1])
+        kept = torch.from_numpy(~repeated_rows(to_numpy(y), items, original))
+        self.update(x[kept] if len(x) == len(y) else x[: len(x) * int(kept.sum()) // max(len(y), 1)], y[kept])
 
     def compute(self) -> tuple[Tensor, Tensor]:
         return self.points()[:2]
+
+
+def _as_rows(costs: Tensor, name: str) -> Tensor:
+    return torch.atleast_2d(as_finite(costs, name).detach()).flatten(0, -2)
 
 
 def _flattened(loaders: Any) -> list[Any]:
@@ -190,9 +212,11 @@ def _sinkhorn_divergence(x: Tensor, y: Tensor) -> Tensor:
     from geomloss import SamplesLoss
 
     generator = torch.Generator().manual_seed(0)
-    x, y = (points[torch.randperm(len(points), generator=generator)[:_GEOMLOSS_POINTS]] for points in (x, y))
+    x, y = (
+        points[torch.randperm(len(points), generator=generator, device=CPU)[:_GEOMLOSS_POINTS]] for points in (x, y)
+    )
     low, high = torch.cat([x, y]).aminmax(dim=0)
-    with torch.no_grad():  # GeomLoss turns gradients on; leaving this block restores the caller's mode.
+    with torch.no_grad(), x.device:  # GeomLoss turns gradients on; leaving this block restores the caller's mode.
         return SamplesLoss(backend="tensorized", diameter=(high - low).norm().item() or 1.0)(x, y)
 
 

@@ -5,12 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from lightning import LightningModule
 from torch import Tensor, nn
 
 from torch_dfot.runtime.checks import as_count, as_number
 from torch_dfot.runtime.randomness import seed_of, seeded
 from torch_dfot.semidiscrete.loss import SemiDiscreteDFLoss
+
+from .framework import LightningModule
 
 _KEYS = ("inputs", "costs", "unpaired_inputs", "unpaired_costs")
 

@@ -1,9 +1,11 @@
 """Metrics that score a whole epoch: a distance between distributions is not a mean over batches."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Module
 from torchmetrics import Metric
 from torchmetrics.utilities.distributed import gather_all_tensors
 
@@ -12,6 +14,8 @@ from torch_dfot.oracles.base import Oracle, check_oracle
 from torch_dfot.problem.inputs import checked_clouds
 from torch_dfot.regret import normalized_regret
 from torch_dfot.runtime.checks import ArrayLike, result_dtype
+from torch_dfot.runtime.devices import CPU, lacks_float64, with_float64
+from torch_dfot.runtime.entry import entry_point
 from torch_dfot.solvers.settings import Mode, Settings
 from torch_dfot.stats.mmd import decision_mmd
 
@@ -35,16 +39,18 @@ class PointMetric(Metric):
         for name in ("x", "y", "a", "b", "layouts"):
             self.add_state(name, [], "cat")
 
+    @entry_point
     def update(self, x: ArrayLike, y: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None) -> None:
         """Add source points (n, d) and target points (m, d). Weights count across batches; the default is 1."""
         clouds = checked_clouds(self.oracle, x, y, a, b, batched=False, empty=True)
+        device = self._state_device()
         for names, (points, weights) in zip(("xa", "yb"), clouds, strict=True):
             for name, values in zip(
                 names, (points, points.new_ones(len(points)) if weights is None else weights), strict=True
             ):
-                getattr(self, name).append(values.detach().to(self.device, torch.float64, copy=True).flatten())
+                getattr(self, name).append(values.detach().to(device, torch.float64, copy=True).flatten())
         layout = [clouds[0][0].shape[1], result_dtype(x, y) == torch.float64]
-        self.layouts.append(torch.tensor(layout, dtype=torch.float64, device=self.device))
+        self.layouts.append(torch.tensor(layout, dtype=torch.float64, device=device))
 
     def points(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """All of x, y, a and b so far."""
@@ -57,9 +63,22 @@ class PointMetric(Metric):
         dtype, d = torch.float64 if wide.any() else torch.float32, int(dims[0])
         return x.view(-1, d).to(dtype), y.view(-1, d).to(dtype), a, b
 
+    def _state_device(self) -> torch.device:
+        return with_float64(torch.zeros(0, device=self.device)).device
+
+    def _on_own_device(self, score: Tensor) -> Tensor:
+        return score if self._state_device() == self.device else score.float().to(self.device)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> Module:
+        probe = fn(torch.zeros(0, device=CPU))
+        if not lacks_float64(probe):
+            return super()._apply(fn, exclude_state)
+        self._device = probe.device  # The states stay on the CPU.
+        return self
+
     def _joined(self, name: str) -> Tensor:
         state = getattr(self, name)
-        return state if isinstance(state, Tensor) else torch.cat(state) if state else torch.zeros(0)
+        return state if isinstance(state, Tensor) else torch.cat(state) if state else torch.zeros(0, device=CPU)
 
 
 class DFDistanceMetric(PointMetric):
@@ -86,7 +105,7 @@ class DFDistanceMetric(PointMetric):
 
     def compute(self) -> Tensor:
         x, y, a, b = self.points()
-        return solve(x, y, self.oracle, a, b, self.settings.mode, self.settings.eps).value
+        return self._on_own_device(solve(x, y, self.oracle, a, b, self.settings.mode, self.settings.eps).value)
 
 
 class DecisionMMDMetric(PointMetric):
@@ -109,7 +128,7 @@ class DecisionMMDMetric(PointMetric):
 
     def compute(self) -> Tensor:
         x, y, a, b = self.points()
-        return decision_mmd(x, y, self.oracle, a, b)
+        return self._on_own_device(decision_mmd(x, y, self.oracle, a, b))
 
 
 class NormalizedRegretMetric(PointMetric):
@@ -125,6 +144,11 @@ class NormalizedRegretMetric(PointMetric):
         tensor(0.5000)
     """
 
+    def __init__(self, oracle: Oracle, **options: Any) -> None:
+        super().__init__(oracle, **options)
+        # A collection updates only one of the metrics with equal states, and this one would not pass weights on.
+        self.add_state("_takes_no_weights", [], "cat")
+
     def update(self, x: ArrayLike, y: ArrayLike) -> None:  # type: ignore[override]
         """Add predictions (n, d) and the true cost vectors (n, d)."""
         if len(x) != len(y):
@@ -132,7 +156,7 @@ class NormalizedRegretMetric(PointMetric):
         super().update(x, y)
 
     def compute(self) -> Tensor:
-        return normalized_regret(*self.points()[:2], self.oracle)
+        return self._on_own_device(normalized_regret(*self.points()[:2], self.oracle))
 
 
 def _gather_as_float64(tensor: Tensor, group: Any = None) -> list[Tensor]:
