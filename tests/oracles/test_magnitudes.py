@@ -124,6 +124,12 @@ def test_units_change_no_decision(seed):
     assert units * found == pytest.approx(linprog(costs, matrix, limits).x, abs=1e-9)
 
 
+def test_entries_that_are_zero_but_for_rounding_are_zero():
+    angles = np.arange(4) * np.pi / 2
+    oracle = LinearProgram(np.c_[np.cos(angles), np.sin(angles)], [1e6, 0, 0, 5], bounds=(None, None))
+    assert decide(oracle, [[-1, -1], [1, 1]]) == [[1e6, 0], [0, -5]]
+
+
 @pytest.mark.parametrize("weights", [[0.1, 0.2, 0.7], [1 / 3, 1 / 3, 0.7], [1234.56, 7654.33, 1e4]])
 def test_items_in_float32_fit_as_they_were_written(weights):
     narrow, capacity = torch.tensor(weights), weights[0] + weights[1]

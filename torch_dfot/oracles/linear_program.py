@@ -16,6 +16,7 @@ from torch_dfot.oracles.programs.arguments import (
     endless_from_1e20,
     integrality_from,
     with_switches,
+    without_round_off,
 )
 from torch_dfot.oracles.programs.feasibility import feasible_solver
 from torch_dfot.oracles.programs.integer import IntegerSolver
@@ -115,7 +116,9 @@ class LinearProgram(ExternalOracle):
         shape = len(self.row_limits), self._variable_count or dim
         matrix = csr_array((to_numpy(self.coefficients), tuple(to_numpy(self.positions))), shape=shape)
         bounds = self.bounds.expand(shape[1], 2)
-        polytope = Polytope(dim, matrix, *endless_from_1e20(self.row_limits), *endless_from_1e20(bounds))
+        polytope = Polytope(
+            dim, without_round_off(matrix), *endless_from_1e20(self.row_limits), *endless_from_1e20(bounds)
+        )
         return with_switches(polytope, to_numpy(self.integrality.expand(shape[1])))
 
     def _program(self, dim: int) -> tuple[LinearSolver | IntegerSolver, int]:

@@ -16,6 +16,9 @@ from torch_dfot.runtime.kernels import to_numpy
 CONTINUOUS, INTEGER, SEMI_CONTINUOUS, SEMI_INTEGER = range(4)
 # A variable that is zero or at least l, without end, lies in [k·l, this·k·l] for a whole k. Any ratio from 2 is exact.
 _ENDLESS_RATIO = 1024
+# Round-off is below this share of the numbers that it came from, which are taken to be no larger than the second. So a
+# big M does not make the other entries of its row look like it.
+_ROUND_OFF, _LARGEST_SOURCE = 1e-15, 1e3
 
 
 def constraints_from(matrix: Any, limits: Any, kind: str) -> tuple[Any, np.ndarray]:
@@ -43,6 +46,23 @@ def constraints_from(matrix: Any, limits: Any, kind: str) -> tuple[Any, np.ndarr
     matrix = sparse.csr_array(matrix, dtype=np.float64, copy=True)
     matrix.data = as_written(matrix.data, given)
     return matrix, as_written(vector, limits)
+
+
+def without_round_off(matrix: Any) -> Any:
+    """Drop the entries that are zeros but for rounding, as cos(π/2) is: they vanish beside their row and column."""
+    entries = matrix.tocoo(copy=True)
+    (row, column), sizes = entries.coords, np.abs(entries.data)
+
+    def largest_by(index: np.ndarray, values: np.ndarray) -> np.ndarray:
+        largest = np.zeros(max(entries.shape))
+        np.maximum.at(largest, index, values)
+        return largest[index]
+
+    suspect = sizes < _ROUND_OFF * np.minimum(largest_by(row, sizes), _LARGEST_SOURCE)
+    others = largest_by(column, sizes * ~suspect)
+    entries.data[suspect & ((sizes < _ROUND_OFF * others) | (others == 0))] = 0.0
+    entries.eliminate_zeros()
+    return entries.tocsr()
 
 
 def bounds_from(bounds: Any) -> np.ndarray:
