@@ -56,6 +56,6 @@ def mccann_geodesic(
     source, target, _ = checked_measures(oracle, x, y, a, b, batched=False)
     whole = TransportBatch.between(source, target, oracle, Settings())[0]
     row, j, mass = whole.plan.entries()
-    points = t * whole.problem.target_points[j] - (1 - t) * whole.problem.grouping.decisions[row]
+    points = t * whole.problem.target.points[j].double() - (1 - t) * whole.problem.grouping.decisions[row]
     lift = TransportBatch.between(source.copy(), measure_of(oracle, points, mass), oracle, Settings())[0]
     return coupling_of(lift, result_dtype(x, y))

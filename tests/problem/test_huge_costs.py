@@ -86,3 +86,9 @@ def test_the_certificate_refuses_a_bad_plan_beside_a_huge_cost(third_row):
     )
     for sources, holds in (([0, 1, 0], True), ([1, 0, 0], False)):
         assert certify_batch(problem, Entries(np.arange(3)[None], np.array([sources]), problem.b)).holds == [holds]
+
+
+def test_a_geodesic_ends_at_the_targets_as_they_were_given():
+    x, y = normal(6, 4), normal(6, 4, seed=1) + 1e9
+    ends = dfot.mccann_geodesic(x, y, SIMPLEX, 1.0).y
+    assert torch.equal(ends.unique(dim=0), y.unique(dim=0))
