@@ -14,7 +14,7 @@ from scipy.optimize import Bounds, linprog
 from tests.programs import check_battery, check_program
 from torch_dfot import ConvergenceError, oracles
 from torch_dfot.oracles import LinearProgram
-from torch_dfot.oracles.programs import highs
+from torch_dfot.oracles.programs import branches, highs
 
 SEEDS_THAT_FOUND_A_FAULT = [
     *(217, 787),  # Bounds of 1e20 set the units.
@@ -237,3 +237,11 @@ def test_the_users_own_highs_may_choose_its_threads(integrality):
     (thread := threading.Thread(target=take_turns)).start()
     thread.join()
     assert results == [2, 3, 2, 3]
+
+
+@pytest.mark.parametrize("statuses", [["Infeasible", "SolveError"], ["SolveError", "Infeasible"]])
+def test_one_search_alone_does_not_make_a_program_infeasible(monkeypatch, statuses):
+    left = iter(statuses)
+    monkeypatch.setattr(branches.Branch, "propose", lambda self, cost, size: (cost * np.nan, next(left)))
+    with pytest.raises(ConvergenceError, match="status SolveError"):
+        LinearProgram([[2, 2]], [3], integrality=1, sense="max")([1, 2])

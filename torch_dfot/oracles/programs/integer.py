@@ -105,9 +105,10 @@ class IntegerSolver:
         if statuses != ["Optimal"] or coarse or self._root.is_delicate:
             second = self._search(best, _SECOND_SEARCH, None)
             failures = [set(each) - {"Optimal", "Infeasible"} for each in (statuses, second)]
-            if all(failures):
+            # With no decision in hand, it takes both searches to say that there is none.
+            if all(failures) or (any(failures) and best.point is None):
                 raise ConvergenceError(
-                    f"HiGHS could not finish its search (status {min(failures[0])}); the program's numbers may lie too "
+                    f"HiGHS could not finish its search (status {min(failures[0] | failures[1])}); the program's numbers may lie too "
                     "far apart"
                 )
         if best.point is None:
