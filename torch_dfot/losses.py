@@ -135,7 +135,7 @@ class DFLoss(TransportLoss):
         """The distance from `x` (n, d) with weights `a` to `y` (m, d) with weights `b`, or a batch of them."""
         shards = shards_of(self.group)
         model, data, batched = checked_measures(self.oracle, x, y, a, b, shards)
-        call = Call.of(self, model.points)
+        call = Call.of(self, model.points) if self.gradient == "perturbed" else Call()  # No other makes a choice.
         self.converged, surrogate = True, self._surrogate_for(call)
 
         def distance(source: Measure, target: Measure) -> Tensor:

@@ -66,16 +66,14 @@ def spo_cost(x: ArrayLike, y: ArrayLike, oracle: Oracle) -> Tensor:
     _, label = distinct_rows(torch.cat([made.flatten(0, -2), best.flatten(0, -2)]))
     own, theirs = label.split([choice.numel(), best_choice.numel()])
     regret.masked_fill_(own.view_as(choice)[..., None] == theirs.view_as(best_choice)[..., None, :], 0.0)
-    if regret.mean() < 0:
-        check_regret(regret.mean().item(), (costs * best).abs().sum(-1).mean().item(), oracle)
+    _check_mean(regret, costs, best, oracle)
     return finite_result(regret, result_dtype(x, y))
 
 
 def regret_of(made: Tensor, best: Tensor, costs: Tensor, oracle: Oracle) -> Tensor:
     """What the signed decisions `made` lose against `best` under `costs`. An oracle that they beat is refused."""
     regret = (without_common_charges(costs, oracle) * (made - best)).sum(-1)
-    if regret.mean() < 0:
-        check_regret(regret.mean().item(), (costs * best).abs().sum(-1).mean().item(), oracle)
+    _check_mean(regret, costs, best, oracle)
     return regret
 
 
@@ -85,3 +83,8 @@ def normalized_regret(x: Tensor, y: Tensor, oracle: Oracle) -> Tensor:
     best = decide(oracle, y)
     regret, scale = regret_of(decide(oracle, x), best, y, oracle).sum(), (y * best).sum(-1).abs().sum()
     return (regret / scale if regret else regret).to(result_dtype(x, y))
+
+
+def _check_mean(regret: Tensor, costs: Tensor, best: Tensor, oracle: Oracle) -> None:
+    if (mean := regret.mean().item()) < 0:
+        check_regret(mean, (costs * best).abs().sum(-1).mean().item(), oracle)

@@ -20,6 +20,7 @@ from torch import Tensor
 
 from torch_dfot.gradients.frame import Frame
 from torch_dfot.problem.measure import Measure
+from torch_dfot.runtime.arithmetic import ratio
 from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.solvers.dispatch import solve_table
 from torch_dfot.solvers.settings import Settings
@@ -147,4 +148,4 @@ def _rescaled(fold: _Sample) -> np.ndarray:
 
 def _divided(rows: np.ndarray, divisors: np.ndarray) -> np.ndarray:
     """Zero where the divisor is."""
-    return rows / np.where(divisors > 0, divisors, np.inf)[:, None]
+    return ratio(rows, divisors[:, None])

@@ -11,6 +11,7 @@ import numpy as np
 
 from torch_dfot.gradients.frame import Frame
 from torch_dfot.gradients.pairing import pair_up
+from torch_dfot.runtime.arithmetic import ratio
 from torch_dfot.runtime.kernels import to_numpy
 
 # How much of the partner is subtracted; SPO+ proper has 1/2. Where decisions repeat, a model can hit them, and a thin
@@ -24,7 +25,7 @@ def spo_plus(frame: Frame) -> np.ndarray:
     pairs = pair_up(frame)
     margin = _MARGIN_IF_REPEATED + frame.distinct_share * (_MARGIN_IF_DISTINCT - _MARGIN_IF_REPEATED)
     spread, partners = frame.spreads(pairs.partners)
-    subtracted = partners * (margin / np.where(spread > 0, spread, np.inf))[:, None]
+    subtracted = partners * ratio(margin, spread)[:, None]
     decisions, choice = map(to_numpy, frame.decide(frame.points[pairs.point] - subtracted[pairs.partner]))
     relative_spread = spread[pairs.partner] / ((pairs.mass * spread).sum() or 1.0)
     return pairs.sum_by_point(pairs.best[pairs.partner] - decisions[choice], relative_spread, len(frame.points))

@@ -19,7 +19,7 @@ ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 
 def as_real(value: ArrayLike, name: str) -> Tensor:
     """Return `value` as a float32 or float64 tensor on a device with float64, unrounded and still in its graph."""
-    tensor = with_float64(value) if isinstance(value, Tensor) else _from_array_like(value, name)
+    tensor = _as_tensor(value, name)
     if tensor.is_complex() or tensor.layout != torch.strided:
         raise ValueError(f"{name} must be dense and real, got a {tensor.layout} tensor of {tensor.dtype}")
     if tensor.is_floating_point():
@@ -28,12 +28,16 @@ def as_real(value: ArrayLike, name: str) -> Tensor:
     return narrow if torch.equal(narrow.double(), wide) else wide
 
 
+def _as_tensor(value: ArrayLike, name: str) -> Tensor:
+    return with_float64(value if isinstance(value, Tensor) else _from_array_like(value, name))
+
+
 def _from_array_like(value: ArrayLike, name: str) -> Tensor:
     if _has_masked_entries(value):
         raise ValueError(f"{name} must have no masked entries; fill them, or drop their rows")
     try:
         if isinstance(value, list | tuple) and value and all(isinstance(row, Tensor) for row in value):
-            return with_float64(torch.stack(list(value)))
+            return torch.stack(list(value))
         array = np.asarray(value)
         if array.dtype.kind not in "biuf":
             raise TypeError(f"its entries have type {array.dtype}")
@@ -75,7 +79,7 @@ def finite_result(value: Tensor, dtype: torch.dtype) -> Tensor:
 
 def as_integers(value: ArrayLike, name: str) -> Tensor:
     """Return whole numbers as an int64 tensor."""
-    tensor = with_float64(value) if isinstance(value, Tensor) else _from_array_like(value, name)
+    tensor = _as_tensor(value, name)
     if tensor.is_floating_point() and not torch.equal(as_finite(tensor, name), tensor.round()):
         raise ValueError(f"{name} must hold whole numbers, got {tensor[tensor != tensor.round()][0].item()}")
     return tensor.detach().long()

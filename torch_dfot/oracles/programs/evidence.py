@@ -4,6 +4,7 @@ Each tolerance is a share of the terms that it compares, so no choice of units c
 """
 
 from enum import IntEnum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,20 +30,20 @@ class Verdict(IntEnum):
     OPTIMAL = 2
 
 
-def ratio(numerator: Any, denominator: np.ndarray) -> np.ndarray:
-    """Zero where the denominator is."""
-    return numerator / np.where(denominator != 0, denominator, np.inf)
-
-
 class Evidence:
     """The checks for one polytope. They take batches of points, (n, columns), and fail those with a NaN."""
 
     def __init__(self, polytope: Polytope) -> None:
         self.polytope, sparse = polytope, polytope.matrix.tocsr()
-        self.dense = sparse.shape[0] * sparse.shape[1] <= _DENSE_ENTRIES
-        self.matrix: Any = sparse.toarray() if self.dense else sparse
+        dense = sparse.shape[0] * sparse.shape[1] <= _DENSE_ENTRIES
+        self.matrix: Any = sparse.toarray() if dense else sparse
         self.sizes = abs(self.matrix)
         self.round_off = 2.0**-52 * (_SPARE_ROUNDINGS + np.diff(sparse.indptr))
+
+    @cached_property
+    def implied_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Bounds that every feasible point meets."""
+        return implied_bounds(self.polytope)
 
     def terms(self, points: np.ndarray) -> np.ndarray:
         """The total size of each row's terms."""
@@ -53,6 +54,11 @@ class Evidence:
         activity, polytope = points @ self.matrix.T, self.polytope
         beyond = np.maximum(polytope.row_lower - activity, activity - polytope.row_upper)
         return beyond - self.round_off * self.terms(points)
+
+    def nearly_holds(self, point: np.ndarray, share: float, written: np.ndarray | float) -> bool:
+        """Whether each row misses by at most `share` of its terms, or by `written` both as a number and as a share."""
+        terms = self.terms(point)
+        return bool((self.excess(point) <= np.maximum(share * terms, written * np.minimum(terms, 1.0))).all())
 
     def feasible(self, points: np.ndarray) -> np.ndarray:
         """Whether each point is within its bounds, and meets every row."""
@@ -73,7 +79,7 @@ class Evidence:
         gain[gain <= _REDUCED_COST_SHARE * (np.abs(costs) + np.abs(duals) @ self.sizes)] = 0.0
         verdicts = np.where(gain.any(1), Verdict.UNPROVEN, Verdict.OPTIMAL)
         if gain.any():
-            lower, upper = implied_bounds(polytope)
+            lower, upper = self.implied_bounds
             reach = np.where(reduced > 0, points - lower, upper - points)
             reach = np.minimum(reach, units * np.abs(points / units).max(1, keepdims=True, initial=1.0))
             tied = (gain * reach).sum(1) <= _TIE_SHARE * np.abs(costs * points).sum(1)

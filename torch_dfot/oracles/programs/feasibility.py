@@ -32,9 +32,7 @@ def feasible_solver(
     if solver.has_a_point():
         return solver
     point = _nearest_to_feasible(polytope)
-    terms = solver.evidence.terms(point)
-    allowed = np.maximum(max(rounding, _COMPUTED_ROUNDING) * terms, written * np.minimum(terms, 1.0))
-    if (solver.evidence.excess(point) > allowed).any():
+    if not solver.evidence.nearly_holds(point, max(rounding, _COMPUTED_ROUNDING), written):
         raise InfeasibleError
     activity, equal = polytope.matrix @ point, polytope.row_lower == polytope.row_upper
     low, high = np.minimum(polytope.row_lower, activity), np.maximum(polytope.row_upper, activity)

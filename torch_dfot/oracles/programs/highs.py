@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_dfot.oracles.polytope import Polytope
-from torch_dfot.oracles.programs.evidence import ratio
 from torch_dfot.oracles.programs.scaling import Scaling
+from torch_dfot.runtime.arithmetic import ratio
 from torch_dfot.runtime.kernels import run_interruptibly
 
 # One thread keeps ties repeatable, and batches are shared among torch's threads instead.

@@ -16,10 +16,10 @@ from torch_dfot.errors import ConvergenceError
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.oracles.programs.branches import Branch
 from torch_dfot.oracles.programs.errors import InfeasibleError, UnboundedError
-from torch_dfot.oracles.programs.evidence import ratio
 from torch_dfot.oracles.programs.feasibility import WRITTEN_ROUNDING, feasible_solver
 from torch_dfot.oracles.programs.linear import LinearSolver
 from torch_dfot.oracles.programs.tightening import implied_bounds
+from torch_dfot.runtime.arithmetic import ratio
 
 Bounds = tuple[np.ndarray, np.ndarray]
 
@@ -108,8 +108,8 @@ class IntegerSolver:
             # With no decision in hand, it takes both searches to say that there is none.
             if all(failures) or (any(failures) and best.point is None):
                 raise ConvergenceError(
-                    f"HiGHS could not finish its search (status {min(failures[0] | failures[1])}); the program's numbers may lie too "
-                    "far apart"
+                    f"HiGHS could not finish its search (status {min(failures[0] | failures[1])}); "
+                    "the program's numbers may lie too far apart"
                 )
         if best.point is None:
             raise InfeasibleError
@@ -172,10 +172,7 @@ class IntegerSolver:
         """The best decision with the integers of `whole`, if there is one."""
         whole = whole.clip(self._polytope.lower, self._polytope.upper) + 0.0  # Adding zero removes any -0.0.
         if self._integer.all():
-            evidence = self._relaxed.evidence
-            terms = evidence.terms(whole)
-            allowed = np.maximum(self._rounding * terms, self._written * np.minimum(terms, 1.0))
-            return whole if (evidence.excess(whole) <= allowed).all() else None
+            return whole if self._relaxed.evidence.nearly_holds(whole, self._rounding, self._written) else None
         solver = self._solver_given(whole[self._integer].tobytes())
         return None if solver is None else solver.solve(cost[None])[0]
 

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from torch_dfot.oracles.programs.evidence import Evidence, ratio
+from torch_dfot.oracles.programs.evidence import Evidence
 from torch_dfot.oracles.programs.scaling import Scaling
+from torch_dfot.runtime.arithmetic import ratio
 
 # A constraint is taken for tight within these shares of the point's size. The first is some thousands of roundings, as
 # a simplex solve leaves. The others are for a vertex that fails its check then: one with a cent beside billions.
@@ -35,9 +36,9 @@ class VertexRounder:
         )
 
     def vertices_at(self, points: np.ndarray, round_off: float) -> np.ndarray:
-        """The vertex that each row of `points` approximates, if it is off by at most this share of its size."""
+        """The vertex that each row of `points` approximates to this share of its size. They are within the bounds."""
         evidence, polytope = self._evidence, self._evidence.polytope
-        vertices = points.clip(polytope.lower, polytope.upper) + 0.0  # Adding zero removes any -0.0.
+        vertices = points.copy()
         exact = (
             (points == points.round()).all(1) & (np.abs(points).max(1) < 1 / ROUND_OFFS[0]) & evidence.feasible(points)
         )

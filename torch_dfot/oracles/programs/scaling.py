@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_dfot.oracles.polytope import Polytope
-from torch_dfot.oracles.programs.evidence import ratio
 from torch_dfot.oracles.programs.tightening import implied_bounds
+from torch_dfot.runtime.arithmetic import ratio
 
 # The most sweeps over rows and variables. They end sooner once no unit moves by this many bits.
 _SWEEPS, _SETTLED_BITS = 60, 0.1

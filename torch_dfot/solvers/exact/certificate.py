@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_dfot.runtime.arithmetic import ratio
 from torch_dfot.runtime.kernels import kernel, run_in_chunks, to_numpy
 from torch_dfot.solvers.exact.problems import DenseProblem, ExactProblem
 from torch_dfot.solvers.plans import Entries
@@ -66,7 +67,7 @@ def certify_batch(problems: DenseProblem, plans: Entries) -> Certificate:
 def _verdict(tally: _Tally, a: np.ndarray) -> Certificate:
     g, sums, sent = tally
     error = np.abs(sent - a).sum(1) + sums[:, _TARGET_ERROR]
-    regret, typical_cost = sums[:, _MEAN_REGRET], sums[:, _PAYING_MASS] / sums[:, _RECIPROCALS].clip(min=1e-300)
+    regret, typical_cost = sums[:, _MEAN_REGRET], ratio(sums[:, _PAYING_MASS], sums[:, _RECIPROCALS])
     carried = np.minimum(_ROUNDING_SHARE * sums[:, _LARGEST_REGRET], _MOST_EXCUSED * regret)
     allowed = _GAP_TOLERANCE * regret + carried + _ROUNDING_SHARE * typical_cost
     holds = (sums[:, _GAP] <= allowed) & (error <= _MARGINAL_TOLERANCE)
