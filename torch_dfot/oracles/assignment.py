@@ -1,4 +1,4 @@
-"""Perfect matchings in a complete bipartite graph."""
+"""Matchings in a complete bipartite graph that leave no row out."""
 
 import numpy as np
 import torch
@@ -11,32 +11,42 @@ from torch_dfot.runtime.kernels import to_numpy
 
 
 class Assignment(Oracle):
-    """Matches `n` workers with `n` jobs, one to one, by SciPy's `linear_sum_assignment`.
+    """Gives each of `n` workers a job of their own, by SciPy's `linear_sum_assignment`.
 
     Args:
-        n: the number of workers. A cost vector is the n×n cost matrix, row by row.
+        n: the number of workers. A cost vector is the n×columns cost matrix, row by row.
         sense: "min" or "max".
+        columns: the number of jobs, at least `n`. The default is `n`.
 
     Example:
-        >>> Assignment(2)([[4.0, 1.0, 2.0, 3.0]])
-        tensor([[0., 1., 1., 0.]])
+        >>> Assignment(2, columns=3)([[4.0, 1.0, 9.0, 2.0, 3.0, 9.0]])
+        tensor([[0., 1., 0., 1., 0., 0.]])
     """
 
-    def __init__(self, n: int, sense: Sense = "min") -> None:
-        size = as_count(n, "n")
-        super().__init__(sense, size * size)
-        self.n = size
+    def __init__(self, n: int, sense: Sense = "min", *, columns: int | None = None) -> None:
+        rows = as_count(n, "n")
+        jobs = rows if columns is None else as_count(columns, "columns")
+        if jobs < rows:
+            raise ValueError(
+                f"columns must be at least n={rows}, so that every row gets one, got {jobs}; "
+                "transpose the cost matrices, and swap the two"
+            )
+        super().__init__(sense, rows * jobs)
+        self.n = rows
 
     def minimize(self, costs: Tensor) -> Tensor:
         from scipy.optimize import linear_sum_assignment
 
-        jobs = np.array([linear_sum_assignment(table)[1] for table in to_numpy(costs).reshape(-1, self.n, self.n)])
-        return torch.nn.functional.one_hot(torch.from_numpy(jobs), self.n).flatten(1).to(costs)
+        tables = to_numpy(costs).reshape(len(costs), self.n, -1)
+        jobs = np.array([linear_sum_assignment(table)[1] for table in tables])
+        return torch.nn.functional.one_hot(torch.from_numpy(jobs), tables.shape[2]).flatten(1).to(costs)
 
     def relaxation(self, dim: int) -> Polytope:
-        """The doubly stochastic matrices, whose vertices are the matchings."""
+        """The matrices whose rows total 1 and whose columns total at most 1. Their vertices are the matchings."""
         from scipy import sparse
 
-        identity, ones = sparse.eye_array(self.n), np.ones((1, self.n))
-        sums = sparse.vstack([sparse.kron(identity, ones), sparse.kron(ones, identity)])
-        return Polytope.in_unit_cube(sums, 1.0, 1.0)
+        rows, columns = self.n, dim // self.n
+        row_sums = sparse.kron(sparse.eye_array(rows), np.ones((1, columns)))
+        column_sums = sparse.kron(np.ones((1, rows)), sparse.eye_array(columns))
+        least = np.r_[np.ones(rows), np.full(columns, 1.0 if rows == columns else -np.inf)]
+        return Polytope.in_unit_cube(sparse.vstack([row_sums, column_sums]), least, 1.0)

@@ -1,5 +1,6 @@
 """What every oracle shares."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Literal, Self
@@ -8,12 +9,18 @@ import torch
 from torch import Tensor, nn
 
 from torch_dfot.oracles.polytope import Polytope
-from torch_dfot.runtime.checks import ArrayLike, as_finite, check_choice, result_dtype
+from torch_dfot.runtime.checks import FLATTEN_IMAGES, ArrayLike, as_finite, check_choice, result_dtype
 from torch_dfot.runtime.devices import CPU, lacks_float64
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.entry import entry_point
 
 Sense = Literal["min", "max"]
+
+# The end of a message about an argument that seems to have an entry for each sample.
+ONE_FEASIBLE_SET = (
+    "constraints cannot vary by sample, as each decision must be open to every cost vector. Group the samples that "
+    "share their constraints, give each group its own oracle, and add up the groups' losses"
+)
 
 
 class Oracle(nn.Module):
@@ -21,6 +28,9 @@ class Oracle(nn.Module):
 
     A subclass implements `minimize`; maximising is a change of sign that is made for it.
     Ties must be broken by a rule that depends on the cost vector alone.
+
+    One that needs non-negative costs sets `nonnegative = True`. Any vector is then decided for as if it were clipped
+    at zero, and a negative observed cost is an error.
 
     Args:
         sense: "min" if the vectors are costs, "max" if they are rewards.
@@ -33,6 +43,9 @@ class Oracle(nn.Module):
         >>> Box(sense="max")([[2.0, -1.0]])
         tensor([[1., 0.]])
     """
+
+    nonnegative = False
+    always_optimal = True  # Otherwise a decision that beats the oracle's is no sign of a mistake.
 
     def __init__(self, sense: Sense = "min", dim: int | None = None) -> None:
         super().__init__()
@@ -47,7 +60,7 @@ class Oracle(nn.Module):
         self.check_dim(vectors, "costs")
         if vectors.numel() == 0:
             return torch.zeros_like(vectors, dtype=result_dtype(costs))
-        decisions = self.minimize(self.as_costs(vectors).reshape(-1, vectors.shape[-1]))
+        decisions = self.minimize(self.as_costs(self.clipped(vectors)).reshape(-1, vectors.shape[-1]))
         return decisions.to(result_dtype(costs)).reshape(vectors.shape)
 
     def minimize(self, costs: Tensor) -> Tensor:
@@ -77,12 +90,17 @@ class Oracle(nn.Module):
         """Turn the user's vectors into costs to minimise. This is the only place that reads the sense."""
         return -vectors if self.sense == "max" else vectors
 
+    def clipped(self, vectors: Tensor) -> Tensor:
+        """The user's vectors, as they are decided for."""
+        return vectors.clamp(min=0) if self.nonnegative else vectors
+
     def check_dim(self, costs: Tensor, name: str) -> None:
         """Require that the last dimension of `costs` suits this problem."""
         if costs.ndim == 0 or costs.shape[-1] == 0 or self.dim not in (None, costs.shape[-1]):
+            is_image = any(math.prod(costs.shape[axis:]) == self.dim for axis in range(costs.ndim - 1))
             raise ValueError(
                 f"{name} must have shape (..., {self.dim or 'd'}) for this {type(self).__name__} oracle, "
-                f"got {tuple(costs.shape)}"
+                f"got {tuple(costs.shape)}" + (f"; {FLATTEN_IMAGES}" if is_image else "")
             )
 
     @cached_property
@@ -120,8 +138,16 @@ class Oracle(nn.Module):
 
 def check_oracle(oracle: object) -> None:
     """Require an `Oracle`."""
+    if isinstance(oracle, list | tuple | nn.ModuleList):
+        raise ValueError(f"oracle must be one Oracle, got a {type(oracle).__name__}; {ONE_FEASIBLE_SET}")
     if not isinstance(oracle, Oracle):
         raise ValueError(
             f"oracle must be a torch_dfot.oracles.Oracle, got {type(oracle).__name__}; "
             "wrap a function in oracles.Function, or a PyEPO model in oracles.PyEPO"
         )
+
+
+def check_single(value: object, name: str) -> None:
+    """Require that a limit of the problem is not an array, which would be one for each sample."""
+    if isinstance(value, list) or getattr(value, "ndim", 0) > 0:
+        raise ValueError(f"{name} must be a single value, got an array; {ONE_FEASIBLE_SET}")

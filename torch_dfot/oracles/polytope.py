@@ -30,3 +30,15 @@ class Polytope:
         rows, dim = matrix.shape
         low, high = np.full(rows, row_lower, np.float64), np.full(rows, row_upper, np.float64)
         return Polytope(dim, matrix, low, high, np.zeros(dim), np.ones(dim))
+
+    def mapped(self, matrix: Any, offset: np.ndarray | float = 0.0) -> "Polytope":
+        """The points `matrix @ v + offset`, for the points v of this polytope, which become auxiliary variables."""
+        from scipy import sparse
+
+        dim, links = matrix.shape[0], np.full(matrix.shape[0], offset, np.float64)
+        rows = sparse.block_array(
+            [[sparse.eye_array(dim), -matrix], [None, sparse.csr_array(self.matrix)]], format="csr"
+        )
+        limits = np.r_[links, self.row_lower], np.r_[links, self.row_upper]
+        free = np.full(dim, np.inf)
+        return Polytope(dim, rows, *limits, np.r_[-free, self.lower], np.r_[free, self.upper])

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_dfot.oracles.base import Oracle, Sense
+from torch_dfot.oracles.base import Oracle, Sense, check_single
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.runtime.checks import as_count
 
@@ -24,6 +24,7 @@ class TopK(Oracle):
 
     def __init__(self, k: int, sense: Sense = "max") -> None:
         super().__init__(sense)
+        check_single(k, "k")
         self.k = as_count(k, "k")
 
     def minimize(self, costs: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_dfot.oracles.base import Oracle, Sense
+from torch_dfot.oracles.base import ONE_FEASIBLE_SET, Oracle, Sense
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.runtime.checks import ArrayLike, as_finite
 from torch_dfot.runtime.distinct import distinct_rows, varying_part
@@ -36,7 +36,8 @@ class Vertices(Oracle):
     def __init__(self, vertices: ArrayLike, sense: Sense = "min") -> None:
         listed = as_finite(vertices, "vertices").detach()
         if listed.ndim != 2 or listed.numel() == 0:
-            raise ValueError(f"vertices must have shape (K, d) with K, d ≥ 1, got {tuple(listed.shape)}")
+            advice = f"; {ONE_FEASIBLE_SET}" if listed.ndim > 2 else ""
+            raise ValueError(f"vertices must have shape (K, d) with K, d ≥ 1, got {tuple(listed.shape)}{advice}")
         super().__init__(sense, listed.shape[1])
         self.register_buffer("vertices", listed.to(torch.float64, copy=True))
 
@@ -56,14 +57,10 @@ class Vertices(Oracle):
 
     def relaxation(self, dim: int) -> Polytope:
         """The convex hull: w = Vᵀλ, with λ in the simplex. The vertices' common part goes into the limits."""
-        from scipy import sparse
-
         vertices = to_numpy(self.vertices)
         count, corner = len(vertices), np.clip(0.0, vertices.min(0), vertices.max(0))
-        matrix = sparse.block_array([[sparse.eye_array(dim), (corner - vertices).T], [None, np.ones((1, count))]])
-        rows = np.r_[corner, 1.0]
-        lower = np.r_[np.full(dim, -np.inf), np.zeros(count)]
-        return Polytope(dim, matrix.tocsr(), rows, rows, lower, np.full(dim + count, np.inf))
+        simplex = Polytope(count, np.ones((1, count)), np.ones(1), np.ones(1), np.zeros(count), np.full(count, np.inf))
+        return simplex.mapped((vertices - corner).T, corner)
 
 
 def best_vertex(costs: Tensor, vertices: Tensor, offsets: Tensor) -> Tensor:

@@ -16,8 +16,14 @@ from torch_dfot.runtime.devices import with_float64
 
 ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 
+# The end of a message about costs that seem to have too many dimensions.
+FLATTEN_IMAGES = (
+    "if each cost vector is an image or a matrix, flatten it row by row, as `costs.flatten(1)` does for a batch "
+    "(n, rows, columns), and reshape the decisions back"
+)
 
-def as_real(value: ArrayLike, name: str) -> Tensor:
+
+def as_real(value: ArrayLike | float, name: str) -> Tensor:
     """Return `value` as a float32 or float64 tensor on a device with float64, unrounded and still in its graph."""
     tensor = _as_tensor(value, name)
     if tensor.is_complex() or tensor.layout != torch.strided:
@@ -28,11 +34,11 @@ def as_real(value: ArrayLike, name: str) -> Tensor:
     return narrow if torch.equal(narrow.double(), wide) else wide
 
 
-def _as_tensor(value: ArrayLike, name: str) -> Tensor:
+def _as_tensor(value: ArrayLike | float, name: str) -> Tensor:
     return with_float64(value if isinstance(value, Tensor) else _from_array_like(value, name))
 
 
-def _from_array_like(value: ArrayLike, name: str) -> Tensor:
+def _from_array_like(value: ArrayLike | float, name: str) -> Tensor:
     if _has_masked_entries(value):
         raise ValueError(f"{name} must have no masked entries; fill them, or drop their rows")
     try:
@@ -55,7 +61,7 @@ def _has_masked_entries(value: object) -> bool:
     return isinstance(value, np.ndarray) and type(value) is not np.ndarray and np.ma.is_masked(value)
 
 
-def as_finite(value: ArrayLike, name: str) -> Tensor:
+def as_finite(value: ArrayLike | float, name: str) -> Tensor:
     """Like `as_real`, and refuse NaN and infinities."""
     tensor = as_real(value, name)
     if not all_finite(tensor):
@@ -93,7 +99,8 @@ def as_points(value: ArrayLike, name: str, *, batched: bool = True, empty: bool 
         raise ValueError(f"{name} must hold at least one point with at least one cost, got shape {shape}")
     if points.ndim not in ((2, 3) if batched else (2,)):
         allowed = "(points, d) or (batch, points, d)" if batched else "(points, d)"
-        raise ValueError(f"{name} must have shape {allowed}, got {shape}")
+        advice = f"; {FLATTEN_IMAGES}" if points.ndim > 2 else ""
+        raise ValueError(f"{name} must have shape {allowed}, got {shape}{advice}")
     return points
 
 
@@ -118,13 +125,13 @@ def check_same_space(x: Tensor, y: Tensor) -> None:
         raise ValueError(f"x and y must be on the same device, got {x.device} and {y.device}")
 
 
-def result_dtype(*values: ArrayLike) -> torch.dtype:
+def result_dtype(*values: object) -> torch.dtype:
     """The widest floating dtype among `values`, at least float32; the default dtype if none has one."""
     dtypes = [dtype for dtype in map(_floating_dtype, values) if dtype is not None]
     return functools.reduce(torch.promote_types, dtypes or [torch.get_default_dtype()], torch.float32)
 
 
-def _floating_dtype(value: ArrayLike) -> torch.dtype | None:
+def _floating_dtype(value: object) -> torch.dtype | None:
     if isinstance(value, Tensor):
         return value.dtype if value.is_floating_point() else None
     if isinstance(value, np.ndarray):

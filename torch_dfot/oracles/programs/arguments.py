@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_dfot.oracles.base import ONE_FEASIBLE_SET
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.oracles.precision import as_written
 from torch_dfot.runtime.checks import as_finite
@@ -37,7 +38,11 @@ def constraints_from(matrix: Any, limits: Any, kind: str) -> tuple[Any, np.ndarr
         as_finite(matrix.tocoo().data, f"the entries of A_{kind}")
     else:
         matrix = to_numpy(as_finite(matrix, f"A_{kind}"))
-    vector = to_numpy(as_finite(limits, f"b_{kind}")).ravel()
+    table = to_numpy(as_finite(limits, f"b_{kind}"))
+    vector = table.ravel()
+    if matrix.ndim > 2 or (table.ndim > 1 and matrix.shape[:1] == table.shape[-1:] != vector.shape):
+        shapes = f"{matrix.shape} and {table.shape}"
+        raise ValueError(f"A_{kind} must be a matrix and b_{kind} a vector, got shapes {shapes}; {ONE_FEASIBLE_SET}")
     if matrix.ndim != 2 or matrix.shape[1] == 0 or matrix.shape[0] != len(vector):
         raise ValueError(
             f"A_{kind} must be a matrix with one row for each of the {len(vector)} entries of b_{kind}, "
@@ -71,8 +76,12 @@ def bounds_from(bounds: Any) -> np.ndarray:
     try:
         limits = _as_pairs(_plain(given), two_sides=hasattr(bounds, "lb"))
     except (TypeError, ValueError):
+        tables = getattr(given, "ndim", 0) > 2 or (
+            isinstance(given, tuple | list) and any(getattr(side, "ndim", 0) > 1 for side in given)
+        )
         raise ValueError(
-            f"bounds must be a (lower, upper) pair of numbers or of vectors, or a list of pairs, got {bounds!r}"
+            "bounds must be a (lower, upper) pair of numbers or of vectors, or a list of pairs, "
+            + (f"got tables of them; {ONE_FEASIBLE_SET}" if tables else f"got {bounds!r}")
         ) from None
     limits = as_written(np.where(np.isnan(limits), [-np.inf, np.inf], limits), given)
     wrong = (limits[:, 0] > limits[:, 1]) | (limits[:, 0] == np.inf) | (limits[:, 1] == -np.inf)
