@@ -59,8 +59,40 @@ def test_large_and_hard_knapsacks_match_highs():
         assert weights @ decision <= capacity
 
 
+@given(seed=st.integers(0, 2**32), kind=st.sampled_from(["real", "small", "huge"]), limits=st.integers(1, 4))
+def test_a_knapsack_with_several_limits_matches_brute_force(seed, kind, limits):
+    random = np.random.default_rng(seed)
+    weights = random.lognormal(0, 2, (limits, 9)) if kind == "real" else random.integers(0, 5, (limits, 9))
+    weights = weights + 10**14 * (kind == "huge")
+    capacities = (weights * random.integers(0, 2, weights.shape)).sum(1) + 0.01 * (kind == "real")
+    values = np.r_[random.integers(-1, 4, (10, 9)), random.normal(1, 1, (10, 9))]
+    decisions = oracles.Knapsack(weights, capacities)(values).numpy()
+    assert (decisions @ weights.T <= capacities).all()
+    assert not decisions[values <= 0].any()
+    best = (values @ subsets(9, lambda w: (weights @ w <= capacities).all()).T).max(1)
+    np.testing.assert_allclose((values * decisions).sum(1), best, atol=1e-12)
+
+
+@pytest.mark.parametrize(("spread", "by_highs"), [(0.5, False), (0.0, True)])
+def test_large_knapsacks_with_several_limits_match_scipy(spread, by_highs):
+    random = np.random.default_rng(0)
+    weights, values = random.uniform(3, 8, (3, 200)).round(2), random.lognormal(0, spread, (2, 200)) - 0.4
+    oracle = oracles.Knapsack(weights, capacities := weights.sum(1) * [0.3, 0.3, 0.5])
+    limit = LinearConstraint(weights, ub=capacities)
+    for value, decision in zip(values, oracle(values).numpy(), strict=True):
+        best = milp(-value, constraints=limit, bounds=(0, 1), integrality=1, options={"mip_rel_gap": 0})
+        assert value @ decision == pytest.approx(-best.fun, rel=1e-9)
+        assert (weights @ decision <= capacities).all()
+    assert ("_program" in vars(oracle)) == by_highs
+
+
+def test_a_ranking_favours_the_earlier_of_tied_items():
+    assert oracles.Ranking([1, 3, 2])([5.0, 9.0, 5.0]).tolist() == [2, 3, 1]
+
+
 def test_knapsack_allows_for_the_rounding_of_real_weights():
     assert oracles.Knapsack([0.1, 0.2], 0.3)([1.0, 1.0]).tolist() == [1, 1]
+    assert oracles.Knapsack([[0.1, 0.2], [0.4, 0.2]], [0.3, 0.6])([1.0, 1.0]).tolist() == [1, 1]
 
 
 def test_an_exponential_knapsack_is_refused():
@@ -88,12 +120,14 @@ def test_newsvendor_orders_the_critical_quantile():
         (lambda: oracles.TopK(0), "k must be an integer"),
         (lambda: oracles.TopK(3)([1.0, 2.0]), "at least k=3 items"),
         (lambda: oracles.GridShortestPath(1, 1), "at least two nodes"),
-        (lambda: oracles.ShortestPath([[0, 1], [1, 2], [2, 1]], 0, 2), "acyclic graph, got the cycle"),
         (lambda: oracles.ShortestPath([[0, 1], [2, 1]], 0, 2), "target 2 is unreachable from source 0"),
         (lambda: oracles.ShortestPath([[0, 1]], 0, 9), "target 9 is unreachable"),
         (lambda: oracles.ShortestPath([[0, 1.5]], 0, 1), "edges must hold whole numbers"),
         (lambda: oracles.Knapsack([1, -1], 2), "weights must be non-negative"),
         (lambda: oracles.Knapsack([1, 1], -2), "capacity must be"),
+        (lambda: oracles.Knapsack([[1, 1], [1, 2]], [2, -2]), "capacity must be"),
+        (lambda: oracles.Assignment(3, columns=2), "columns must be at least n=3"),
+        (lambda: oracles.Ranking([]), "weights must have shape"),
         (lambda: oracles.Newsvendor([1, 2], 1, 1).expected_costs([1, 2], [0.5]), "probabilities must hold"),
         (lambda: oracles.Function(3), "fn must be callable"),
         (lambda: oracles.Function(lambda c: c[:, :1])([[1.0, 2.0]]), "one decision per cost vector"),

@@ -8,8 +8,11 @@ from torch_dfot.oracles.knapsack import Knapsack
 from torch_dfot.oracles.linear_program import LinearProgram
 from torch_dfot.oracles.newsvendor import Newsvendor
 from torch_dfot.oracles.pyepo import PyEPO
-from torch_dfot.oracles.shortest_path import GridShortestPath, ShortestPath
+from torch_dfot.oracles.ranking import Ranking
+from torch_dfot.oracles.shortest_path import GridShortestPath, ShortestPath, TerrainPath
+from torch_dfot.oracles.spanning_tree import SpanningTree
 from torch_dfot.oracles.top_k import TopK
+from torch_dfot.oracles.travelling_salesman import TravellingSalesman
 from torch_dfot.oracles.vertices import Vertices
 
 __all__ = [
@@ -22,7 +25,11 @@ __all__ = [
     "Newsvendor",
     "Oracle",
     "PyEPO",
+    "Ranking",
     "ShortestPath",
+    "SpanningTree",
+    "TerrainPath",
     "TopK",
+    "TravellingSalesman",
     "Vertices",
 ]

@@ -1,35 +1,19 @@
-"""The 0/1 knapsack, by dynamic programming outwards from the greedy solution.
+"""The 0/1 knapsack, with one limit or several."""
 
-Items are sorted by value per weight, and the greedy solution takes a prefix. Items on either side of its
-end are then opened in turn, and only the undominated (weight, value) changes whose linear bound beats the
-best so far are kept. This is the expanding core of Pisinger (1997); no table is indexed by weight.
-"""
-
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_dfot.errors import TooLargeError
-from torch_dfot.oracles.base import Oracle
+from torch_dfot.oracles.base import ONE_FEASIBLE_SET, Oracle
+from torch_dfot.oracles.linear_program import LinearProgram
+from torch_dfot.oracles.packing.one_limit import pack_within_one_limit
+from torch_dfot.oracles.packing.several_limits import pack_within_several_limits
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.oracles.precision import FLOAT32_ROUNDING, was_rounded
 from torch_dfot.runtime.checks import ArrayLike, as_finite, as_number
-from torch_dfot.runtime.kernels import kernel, run_in_chunks, run_interruptibly, to_numpy
-
-# The room for partial solutions. Nearly every instance fits the first, which stays in the CPU's cache. The rest get a
-# second try, in about 400 MB.
-_FEW_STATES, _MOST_STATES = 1 << 11, 1 << 23
-_UNSOLVED = -1.0  # In a decision's first entry, it says that the room ran out.
-
-
-class _Items(NamedTuple):
-    """A batch of knapsacks, as the kernel takes it."""
-
-    costs: np.ndarray
-    weights: np.ndarray
-    capacity: float
+from torch_dfot.runtime.kernels import to_numpy
 
 
 class Knapsack(Oracle):
@@ -39,48 +23,59 @@ class Knapsack(Oracle):
     get room for their rounding, so that 0.1 and 0.2 fit in 0.3.
 
     Args:
-        weights: each item's non-negative weight, (d,).
-        capacity: the limit on the total weight.
+        weights: each item's non-negative weight, (d,); or (r, d), for r limits that all hold at once.
+        capacity: the limit on the total weight; or the r limits.
 
     Example:
         >>> Knapsack([2.5, 2.0, 2.0], capacity=4)([[5.0, 3.0, 3.0]])
         tensor([[0., 1., 1.]])
+        >>> Knapsack([[2.5, 2.0, 2.0], [1, 1, 1]], capacity=[4, 1])([[5.0, 3.0, 3.0]])
+        tensor([[1., 0., 0.]])
     """
 
     weights: Tensor
     capacity: Tensor
     _rounding = 0.0  # The share by which the data's dtype may have moved the weights and the capacity apart.
 
-    def __init__(self, weights: ArrayLike, capacity: float) -> None:
-        sizes = as_finite(weights, "weights").detach()
-        if sizes.ndim != 1 or len(sizes) == 0:
+    def __init__(self, weights: ArrayLike, capacity: float | ArrayLike) -> None:
+        sizes, limits = as_finite(weights, "weights").detach(), as_finite(capacity, "capacity").detach()
+        if sizes.numel() == 0 or sizes.ndim == 0:
+            raise ValueError(f"weights must have shape (d,) or (r, d) with r, d ≥ 1, got {tuple(sizes.shape)}")
+        if sizes.ndim > 2 or limits.ndim > 1 or limits.numel() != sizes[..., 0].numel():
             raise ValueError(
-                f"weights must have shape (d,) with d ≥ 1, got {tuple(sizes.shape)}; "
-                "for several capacities, use LinearProgram"
+                "weights (d,) need one capacity, and weights (r, d) one for each row, got shapes "
+                f"{tuple(sizes.shape)} and {tuple(limits.shape)}. Every row holds for every sample: {ONE_FEASIBLE_SET}"
             )
         if (sizes < 0).any():
             raise ValueError(f"weights must be non-negative, got {sizes.min().item()}")
-        super().__init__("max", len(sizes))
+        as_number(limits.min().item(), "capacity")
+        super().__init__("max", sizes.shape[-1])
         self.register_buffer("weights", sizes.to(torch.float64, copy=True))
-        self.register_buffer("capacity", self.weights.new_tensor(as_number(capacity, "capacity")))
+        self.register_buffer("capacity", limits.to(self.weights, copy=True).view(sizes.shape[:-1]))
         self._rounding = FLOAT32_ROUNDING * was_rounded([weights, capacity])
 
     def minimize(self, costs: Tensor) -> Tensor:
-        weights, decisions = to_numpy(self.weights), np.zeros(costs.shape)
-        items = _Items(to_numpy(costs), weights, _usable_capacity(weights, self.capacity.item() * (1 + self._rounding)))
-        run_in_chunks(_pack_rows, len(costs), 100 * len(weights), _FEW_STATES, items, decisions)
-        for row in np.flatnonzero(decisions[:, 0] == _UNSOLVED).tolist():
-            run_interruptibly(10 * _MOST_STATES, _pack_rows, row, row + 1, _MOST_STATES, items, decisions)
-            if decisions[row, 0] == _UNSOLVED:
-                raise TooLargeError(
-                    f"the knapsack of cost vector {row} needs more than {_MOST_STATES:,} partial solutions, "
-                    "as when values are nearly proportional to real weights; round the weights to integers, "
-                    "or use LinearProgram"
-                )
+        rows, (weights, capacities) = to_numpy(costs), self._limits()
+        if len(weights) == 1:
+            return torch.from_numpy(pack_within_one_limit(rows, weights[0], capacities[0])).to(costs.device)
+        decisions = pack_within_several_limits(rows, weights, capacities)
+        if (hard := np.isnan(decisions[:, 0])).any():
+            packed = self._program.minimize(torch.from_numpy(rows[hard].clip(max=0)))
+            decisions[hard] = packed.numpy() * (rows[hard] < 0)
         return torch.from_numpy(decisions).to(costs.device)
 
     def relaxation(self, dim: int) -> Polytope:
-        return Polytope.in_unit_cube(to_numpy(self.weights)[None], -np.inf, self.capacity.item())
+        return Polytope.in_unit_cube(to_numpy(self.weights).reshape(-1, dim), -np.inf, to_numpy(self.capacity))
+
+    def _limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The weights (r, d), and the r capacities with their room for rounding."""
+        weights, given = np.atleast_2d(to_numpy(self.weights)), to_numpy(self.capacity).ravel() * (1 + self._rounding)
+        return weights, np.array([_usable_capacity(*limit) for limit in zip(weights, given, strict=True)])
+
+    @cached_property
+    def _program(self) -> LinearProgram:
+        """For the knapsacks that a plain search cannot finish."""
+        return LinearProgram(*self._limits(), bounds=(0, 1), integrality=1)
 
 
 def _usable_capacity(weights: np.ndarray, capacity: float) -> float:
@@ -88,83 +83,3 @@ def _usable_capacity(weights: np.ndarray, capacity: float) -> float:
     if capacity < 2**52 and np.array_equal(weights, weights.round()):
         return float(np.floor(capacity))
     return capacity * (1 + len(weights) * 2.0**-52)
-
-
-@kernel
-def _pack_rows(first: int, stop: int, state_limit: int, items: _Items, decisions: np.ndarray) -> None:
-    costs, weights, capacity = items
-    d = len(weights)
-    item, rate, weight, value = np.empty(d, np.int64), np.empty(d), np.empty(d), np.empty(d)
-    states, nodes = np.empty((2, state_limit // 2, 3)), np.empty((2 * state_limit, 2), np.int32)
-    for i in range(first, stop):
-        count = 0
-        for c in range(d):
-            decisions[i, c] = costs[i, c] < 0 and weights[c] == 0
-            if costs[i, c] < 0 and 0 < weights[c] <= capacity:
-                item[count], rate[count] = c, costs[i, c] / weights[c]
-                count += 1
-        order = item[np.argsort(rate[:count], kind="mergesort")]
-        greedy, room = 0, capacity
-        for p in range(count):
-            weight[p], value[p] = weights[order[p]], -costs[i, order[p]]
-            if p == greedy and weight[p] <= room:
-                greedy, room, decisions[i, order[p]] = greedy + 1, room - weight[p], 1.0
-        node = _best_change(weight[:count], value[:count], greedy, room, states, nodes)
-        while node > 0:
-            changed = order[nodes[node, 1]]
-            decisions[i, changed], node = 1.0 - decisions[i, changed], nodes[node, 0]
-        if node < 0:
-            decisions[i, 0] = _UNSOLVED
-
-
-@kernel
-def _best_change(
-    weight: np.ndarray, value: np.ndarray, greedy: int, room: float, states: np.ndarray, nodes: np.ndarray
-) -> int:
-    """The node of the best change to the greedy solution: 0 for none, -1 if the work space ran out.
-
-    A state is (added weight, added value, node), in order of weight; a node is (parent, item to flip).
-    """
-    count = len(weight)
-    if greedy == count:
-        return 0
-    critical_rate = value[greedy] / weight[greedy]
-    old, new = states[0], states[1]
-    old[0, 0], old[0, 1], old[0, 2] = 0.0, 0.0, 0.0
-    size, node_count, best, best_node, left, right = 1, 1, 0.0, 0, greedy - 1, greedy
-    while size > 0 and (left >= 0 or right < count):
-        if left < 0 or (right < count and right - greedy < greedy - left):
-            flip, sign, right = right, 1.0, right + 1
-        else:
-            flip, sign, left = left, -1.0, left - 1
-        if room * critical_rate - abs(value[flip] - weight[flip] * critical_rate) <= best:
-            continue
-        if 2 * size > len(new) or node_count + size > len(nodes):
-            return -1
-        fill_rate = value[right] / weight[right] if right < count else 0.0
-        shed_rate = value[left] / weight[left] if left >= 0 else np.inf
-        more_weight, more_value = sign * weight[flip], sign * value[flip]
-        kept, plain, flipped, richest = 0, 0, 0, -np.inf
-        while plain < size or flipped < size:
-            takes_flip = plain == size or (flipped < size and old[flipped, 0] + more_weight < old[plain, 0])
-            if takes_flip:
-                w, v, node = old[flipped, 0] + more_weight, old[flipped, 1] + more_value, old[flipped, 2]
-                flipped += 1
-            else:
-                w, v, node = old[plain, 0], old[plain, 1], old[plain, 2]
-                plain += 1
-            if v <= richest:
-                continue
-            richest = v
-            if v + (room - w) * (fill_rate if w <= room else shed_rate) <= best:
-                continue
-            if takes_flip:
-                nodes[node_count, 0], nodes[node_count, 1] = node, flip
-                node, node_count = float(node_count), node_count + 1
-            if w <= room and v > best:
-                best, best_node = v, int(node)
-            kept -= kept > 0 and new[kept - 1, 0] == w
-            new[kept, 0], new[kept, 1], new[kept, 2] = w, v, node
-            kept += 1
-        old, new, size = new, old, kept
-    return best_node

@@ -1,93 +1,90 @@
-"""Shortest paths in a directed acyclic graph."""
+"""Shortest paths: in a graph, in a grid of one-way arcs, and across a terrain."""
 
+import itertools
+from collections.abc import Hashable
 from functools import cached_property
-from graphlib import CycleError, TopologicalSorter
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_dfot.oracles.base import Oracle
+from torch_dfot.oracles.base import Oracle, check_single
+from torch_dfot.oracles.graphs.acyclic import AcyclicGraph, acyclic_graph
+from torch_dfot.oracles.graphs.edges import read_edges
+from torch_dfot.oracles.graphs.network import Network
 from torch_dfot.oracles.polytope import Polytope
-from torch_dfot.runtime.checks import ArrayLike, as_count, as_integers
-from torch_dfot.runtime.kernels import kernel, run_in_chunks, to_numpy
-
-
-class _Graph(NamedTuple):
-    """The arcs that lead to the target. Nodes are numbered from the target, 0, against the arcs."""
-
-    start: np.ndarray  # Node v leaves by the arcs at start[v]:start[v + 1].
-    arc: np.ndarray
-    head: np.ndarray
-    source: int
+from torch_dfot.runtime.checks import as_count
+from torch_dfot.runtime.kernels import to_numpy
 
 
 class ShortestPath(Oracle):
-    """Chooses the cheapest path from `source` to `target` in a DAG. Costs may be negative.
+    """Chooses the cheapest path from `source` to `target`.
 
-    Among equally cheap paths, it leaves each node by the arc that is listed first.
+    Without cycles, costs may be negative, and among equally cheap paths it leaves each node by the arc that is listed
+    first. A graph with cycles, such as any undirected one, needs non-negative costs: see `Oracle`.
 
     Args:
-        edges: the arcs as (tail, head) node ids, (d, 2). Cost c belongs to arc c.
+        edges: (tail, head) pairs, (d, 2), or a networkx graph. Cost c belongs to edge c of the list, or of
+            `graph.edges`. Nodes are whole numbers, strings or tuples.
         source: the node where paths start.
         target: the node where they end.
+        directed: False if an edge can be taken either way, at its one cost. By default a list is directed, and a
+            networkx graph is as it says.
 
     Example:
-        >>> ShortestPath([[0, 1], [1, 2], [0, 2]], source=0, target=2)([[1.0, 1.0, 3.0]])
-        tensor([[1., 1., 0.]])
+        >>> ShortestPath([[0, 1], [1, 2], [2, 1], [0, 2]], source=0, target=2)([[1.0, 1.0, 1.0, 3.0]])
+        tensor([[1., 1., 0., 0.]])
     """
 
     edges: Tensor
+    _directed = True
 
-    def __init__(self, edges: ArrayLike, source: int, target: int) -> None:
-        arcs = as_integers(edges, "edges")
-        if arcs.ndim != 2 or arcs.shape[1] != 2 or len(arcs) == 0:
-            raise ValueError(f"edges must have shape (d, 2) with d ≥ 1, got {tuple(arcs.shape)}")
-        super().__init__("min", len(arcs))
-        self.source, self.target = as_count(source, "source", 0), as_count(target, "target", 0)
-        self.register_buffer("edges", arcs.clone())
-        self._graph  # noqa: B018 - a bad graph should fail here, not in the first training step.
-
-    def minimize(self, costs: Tensor) -> Tensor:
-        decisions = np.zeros(costs.shape)
-        run_in_chunks(_cheapest_paths, len(costs), 3 * costs.shape[1], to_numpy(costs), self._graph, decisions)
-        return torch.from_numpy(decisions).to(costs.device)
-
-    def relaxation(self, dim: int) -> Polytope:
-        """Unit flows, whose vertices are the paths."""
-        from scipy.sparse import coo_array
-
-        nodes, ends = np.unique(to_numpy(self.edges).ravel(), return_inverse=True)
-        outflow = coo_array((np.tile([1.0, -1.0], dim), (ends, np.arange(dim).repeat(2))))
-        supply = 1.0 * (nodes == self.source) - (nodes == self.target)
-        return Polytope.in_unit_cube(outflow, supply, supply)
+    def __init__(self, edges: Any, source: Any, target: Any, *, directed: bool | None = None) -> None:
+        graph = read_edges(edges)
+        super().__init__("min", len(graph.ends))
+        self.register_buffer("edges", graph.ends)
+        self._directed = graph.directed is not False if directed is None else bool(directed)
+        start, end = _as_node(source, "source"), _as_node(target, "target")
+        if start == end:
+            raise ValueError(f"source and target must differ, got {start!r} for both")
+        unreachable = f"target {end!r} is unreachable from source {start!r} along edges"
+        if missing := [node for node in (start, end) if node not in graph.ids]:
+            raise ValueError(f"{unreachable}, which have no node {missing[0]!r}")
+        self.source, self.target = graph.ids[start], graph.ids[end]
+        if not self._network.has_a_path():
+            raise ValueError(unreachable)
 
     @cached_property
-    def _graph(self) -> _Graph:
-        leaving: dict[int, dict[int, int]] = {}
-        for arc, (tail, head) in enumerate(self.edges.tolist()):
-            leaving.setdefault(tail, {})[arc] = head
-            leaving.setdefault(head, {})
-        if self.source == self.target:
-            raise ValueError(f"source and target must differ, got {self.source} for both")
-        try:
-            order = list(TopologicalSorter({v: out.values() for v, out in leaving.items()}).static_order())
-        except CycleError as error:
-            cycle = " → ".join(map(str, reversed(error.args[1])))
-            raise ValueError(f"edges must form an acyclic graph, got the cycle {cycle}") from None
+    def nonnegative(self) -> bool:  # type: ignore[override]
+        """Whether the graph has a cycle."""
+        return isinstance(self._graph, Network)
 
-        number, start, arcs = {self.target: 0}, [0, 0], []
-        for node in order:
-            useful = [(arc, number[head]) for arc, head in leaving[node].items() if head in number]
-            if useful and node != self.target:
-                number[node] = len(number)
-                arcs += useful
-                start.append(len(arcs))
-        if self.source not in number:
-            raise ValueError(f"target {self.target} is unreachable from source {self.source} along edges")
-        ids, heads = np.array(arcs).T.copy()
-        return _Graph(np.array(start), ids, heads, number[self.source])
+    def minimize(self, costs: Tensor) -> Tensor:
+        return torch.from_numpy(self._graph.cheapest_paths(to_numpy(costs))).to(costs.device)
+
+    def relaxation(self, dim: int) -> Polytope:
+        """Unit flows. Without cycles, their vertices are the paths."""
+        return self._network.unit_flows(dim)
+
+    @cached_property
+    def _network(self) -> Network:
+        arcs, item = to_numpy(self.edges), np.arange(len(self.edges))
+        if not self._directed:
+            arcs, item = np.r_[arcs, arcs[:, ::-1]], np.tile(item, 2)
+        return Network.of(arcs, item, self.source, self.target)
+
+    @cached_property
+    def _graph(self) -> AcyclicGraph | Network:
+        if not self._network.has_a_path():  # A state dict may have replaced the edges.
+            raise ValueError(f"target {self.target} is unreachable from source {self.source} along the loaded edges")
+        acyclic = acyclic_graph(to_numpy(self.edges), self.source, self.target) if self._directed else None
+        return acyclic or self._network
+
+
+def _as_node(node: Any, name: str) -> Hashable:
+    check_single(node, name)
+    return node.item() if hasattr(node, "item") else node
 
 
 class GridShortestPath(ShortestPath):
@@ -119,19 +116,49 @@ class GridShortestPath(ShortestPath):
         return f"rows={self.rows}, cols={self.cols}"
 
 
-@kernel
-def _cheapest_paths(first: int, stop: int, costs: np.ndarray, graph: _Graph, decisions: np.ndarray) -> None:
-    start, arc, head, source = graph
-    remaining, leave_by = np.zeros(source + 1), np.empty(source + 1, np.int64)
-    for i in range(first, stop):
-        for node in range(1, source + 1):
-            least, best = np.inf, start[node]
-            for e in range(start[node], start[node + 1]):
-                length = costs[i, arc[e]] + remaining[head[e]]
-                best = e if length < least else best
-                least = min(length, least)
-            remaining[node], leave_by[node] = least, best
-        node = source
-        while node != 0:
-            decisions[i, arc[leave_by[node]]] = 1.0
-            node = head[leave_by[node]]
+class TerrainPath(Oracle):
+    """Chooses the cheapest way across a map of cells, from the top left to the bottom right.
+
+    A step goes to any of a cell's eight neighbours. A path pays for each cell on it, both corners included, as in the
+    Warcraft task of Vlastelica et al. (2020). It needs non-negative costs: see `Oracle`.
+
+    Args:
+        rows: the number of rows of cells. A cost vector is the map, row by row.
+        cols: the number of columns.
+
+    Example:
+        >>> heights = torch.tensor([[1.0, 1.0, 9.0], [9.0, 9.0, 1.0], [9.0, 9.0, 1.0]])
+        >>> TerrainPath(3, 3)(heights.flatten()).view(3, 3)
+        tensor([[1., 1., 0.],
+                [0., 0., 1.],
+                [0., 0., 1.]])
+    """
+
+    nonnegative = True
+
+    def __init__(self, rows: int, cols: int) -> None:
+        rows, cols = as_count(rows, "rows"), as_count(cols, "cols")
+        super().__init__("min", rows * cols)
+        self.rows, self.cols = rows, cols
+
+    def minimize(self, costs: Tensor) -> Tensor:
+        decisions = self._network.cheapest_paths(to_numpy(costs))
+        decisions[:, 0] = 1.0
+        return torch.from_numpy(decisions).to(costs.device)
+
+    def relaxation(self, dim: int) -> Polytope:
+        """The flow into each cell."""
+        return self._network.unit_flows(dim, always=np.eye(1, dim)[0])
+
+    @cached_property
+    def _network(self) -> Network:
+        """An arc pays for the cell that it enters."""
+        cells = np.arange(self.rows * self.cols).reshape(self.rows, self.cols)
+        framed, steps = np.pad(cells, 1, constant_values=-1), itertools.product(range(3), repeat=2)
+        heads = np.ravel([framed[down : down + self.rows, right : right + self.cols] for down, right in steps])
+        tails = np.tile(cells.ravel(), 9)
+        arcs = np.c_[tails, heads][(heads > 0) & (heads != tails)]
+        return Network.of(arcs, arcs[:, 1], 0, cells.size - 1)
+
+    def extra_repr(self) -> str:
+        return f"rows={self.rows}, cols={self.cols}"
