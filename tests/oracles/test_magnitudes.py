@@ -242,6 +242,6 @@ def test_the_users_own_highs_may_choose_its_threads(integrality):
 @pytest.mark.parametrize("statuses", [["Infeasible", "SolveError"], ["SolveError", "Infeasible"]])
 def test_one_search_alone_does_not_make_a_program_infeasible(monkeypatch, statuses):
     left = iter(statuses)
-    monkeypatch.setattr(branches.Branch, "propose", lambda self, cost, size: (cost * np.nan, next(left)))
+    monkeypatch.setattr(branches.Branch, "propose", lambda self, cost, *limits: (cost * np.nan, next(left)))
     with pytest.raises(ConvergenceError, match="status SolveError"):
         LinearProgram([[2, 2]], [3], integrality=1, sense="max")([1, 2])

@@ -20,6 +20,8 @@ class Cvxpy(LinearProgram):
         constraints: constraints that describe a polyhedron. They may use further variables.
         sense: "min" or "max".
         progress: whether a batch that takes longer than two seconds shows a progress bar.
+        time_limit: as in `LinearProgram`.
+        strict: as in `LinearProgram`.
 
     Example:
         >>> import cvxpy as cp
@@ -29,7 +31,14 @@ class Cvxpy(LinearProgram):
     """
 
     def __init__(
-        self, variable: Any, constraints: Sequence[Any], sense: Sense = "min", *, progress: bool = True
+        self,
+        variable: Any,
+        constraints: Sequence[Any],
+        sense: Sense = "min",
+        *,
+        progress: bool = True,
+        time_limit: float | None = None,
+        strict: bool = True,
     ) -> None:
         cp = import_extra("cvxpy", "cvx")
         if not isinstance(variable, cp.Expression) or not variable.is_affine() or variable.is_complex():
@@ -42,7 +51,7 @@ class Cvxpy(LinearProgram):
             # Its entries are not columns of their own, as in a symmetric matrix.
             copy = cp.Variable(variable.size)
             data = _compile(cp, copy, [*constraints, copy == entries])
-        super().__init__(**_arguments(data), sense=sense, progress=progress)
+        super().__init__(**_arguments(data), sense=sense, progress=progress, time_limit=time_limit, strict=strict)
         self.dim = variable.size
 
 

@@ -14,6 +14,8 @@ from torch_dfot.runtime.kernels import run_in_chunks, to_numpy
 _LARGEST_COST, _TIER = 1e3, 1e6
 # A shorter batch, such as a training step's, shows no progress bar.
 _SECONDS_BEFORE_PROGRESS = 2.0
+# Rows are solved so many at a time, so that a long batch gains from the vertices that its first rows found.
+_BLOCK = 1024
 
 
 class ExternalOracle(Oracle):
@@ -33,12 +35,18 @@ class ExternalOracle(Oracle):
         """The nanoseconds that one solve takes, roughly."""
         raise NotImplementedError
 
+    def recall(self, costs: np.ndarray) -> np.ndarray:
+        """What `solve_scaled` would give for each row, where that is known without a solver; NaN elsewhere.
+
+        It is called before any thread asks for a solve, so it is also the place to build what they share.
+        """
+        return np.full(costs.shape, np.nan)
+
     def minimize(self, costs: Tensor) -> Tensor:
         from tqdm import tqdm
 
-        rows = to_numpy(costs)
-        first, index = label_rows(rows)
-        decisions = np.empty((len(first), rows.shape[1]))
+        first, index = label_rows(rows := to_numpy(costs))
+        rows, decisions = rows[first], np.empty((len(first), rows.shape[1]))
         bar = tqdm(
             desc=type(self).__name__,
             total=len(first),
@@ -48,12 +56,18 @@ class ExternalOracle(Oracle):
             disable=not self.progress,
         )
 
-        def solve_span(start: int, stop: int) -> None:
-            decisions[start:stop] = self._solve_rows(rows[first[start:stop]])
+        def solve_span(start: int, stop: int, unknown: np.ndarray) -> None:
+            decisions[unknown[start:stop]] = self._solve_rows(rows[unknown[start:stop]])
             bar.update(stop - start)
 
         with bar:
-            run_in_chunks(solve_span, len(first), self.work(rows.shape[1]), threaded=self.thread_safe)
+            for start in range(0, len(rows), _BLOCK):
+                decisions[start : start + _BLOCK] = recalled = self.recall(rows[start : start + _BLOCK])
+                unknown = start + np.flatnonzero(np.isnan(recalled[:, 0]))
+                bar.update(len(recalled) - len(unknown))
+                if len(unknown):
+                    work = self.work(rows.shape[1])
+                    run_in_chunks(solve_span, len(unknown), work, unknown, threaded=self.thread_safe)
         return torch.from_numpy(decisions[index]).to(costs.device)
 
     def _solve_rows(self, costs: np.ndarray) -> np.ndarray:

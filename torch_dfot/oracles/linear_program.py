@@ -1,5 +1,7 @@
 """Linear and mixed-integer programs, stated as SciPy's `linprog` takes them."""
 
+import os
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,8 +21,10 @@ from torch_dfot.oracles.programs.arguments import (
     without_round_off,
 )
 from torch_dfot.oracles.programs.feasibility import feasible_solver
-from torch_dfot.oracles.programs.integer import IntegerSolver
+from torch_dfot.oracles.programs.files import read_program
+from torch_dfot.oracles.programs.integer import IntegerSolver, TimeLimit
 from torch_dfot.oracles.programs.linear import LinearSolver
+from torch_dfot.runtime.checks import as_number
 from torch_dfot.runtime.kernels import to_numpy
 
 
@@ -40,6 +44,9 @@ class LinearProgram(ExternalOracle):
             besides the bounds. One for all, or one for each.
         sense: "min" or "max".
         progress: whether a batch that takes longer than two seconds shows a progress bar.
+        time_limit: the seconds that the search for one cost vector's integers may take. A pure LP has no search.
+        strict: whether a search that runs out of time raises `ConvergenceError`. If not, the best decision found
+            stands in, and `unproven` counts it. Such a decision depends on the machine's speed.
 
     Example:
         >>> LinearProgram(A_ub=[[2, 2]], b_ub=[3], bounds=(0, 1), sense="max")([[2.0, 1.0]])
@@ -48,6 +55,8 @@ class LinearProgram(ExternalOracle):
 
     thread_safe = True
     _rounding = 0.0  # The share by which the data's dtype may have moved a row.
+    _time_limit = TimeLimit()
+    variable_names: list[str] | None = None  # Those of a file's variables, in the order of the costs.
     positions: Tensor
     coefficients: Tensor
     row_limits: Tensor
@@ -65,6 +74,8 @@ class LinearProgram(ExternalOracle):
         sense: Sense = "min",
         *,
         progress: bool = True,
+        time_limit: float | None = None,
+        strict: bool = True,
     ) -> None:
         from scipy import sparse
 
@@ -82,6 +93,9 @@ class LinearProgram(ExternalOracle):
             raise ValueError(f"the arguments must agree on the number of variables, got {widths}")
         super().__init__(sense, next(iter(widths.values()), None), progress)
         self._variable_count = self.dim
+        if time_limit is not None:
+            self._time_limit = TimeLimit(as_number(time_limit, "time_limit", strict=True), strict)
+            self.always_optimal = strict or not integer.any()
         self._rounding = FLOAT32_ROUNDING * was_rounded([A_ub, b_ub, A_eq, b_eq, bounds])
 
         blocks = [rows for rows in (upper_rows, equal_rows) if rows is not None]
@@ -93,17 +107,52 @@ class LinearProgram(ExternalOracle):
         self.register_buffer("bounds", torch.from_numpy(limits))
         self.register_buffer("integrality", torch.from_numpy(integer))
 
+    @staticmethod
+    def from_file(
+        path: str | os.PathLike[str],
+        sense: Sense | None = None,
+        *,
+        progress: bool = True,
+        time_limit: float | None = None,
+        strict: bool = True,
+    ) -> "LinearProgram":
+        """Read the constraints, bounds and integrality from an MPS or LP file, which may be gzipped.
+
+        A cost vector takes the place of the file's objective. It has an entry for every variable, in order of first
+        appearance, as `variable_names` lists them. The sense is the file's, unless one is given. The other arguments
+        are the constructor's.
+        """
+        file = read_program(path)
+        program = LinearProgram(
+            **file.arguments, sense=sense or file.sense, progress=progress, time_limit=time_limit, strict=strict
+        )
+        program.variable_names, program.dim = file.names, len(file.names)
+        return program
+
+    @property
+    def unproven(self) -> int:
+        """How many of this object's searches ran out of time, with `strict=False`."""
+        return sum(solver.unproven for solver, _ in self._programs.values() if isinstance(solver, IntegerSolver))
+
+    def recall(self, costs: np.ndarray) -> np.ndarray:
+        solver, columns = self._program(costs.shape[1])
+        if isinstance(solver, IntegerSolver):
+            return super().recall(costs)
+        return solver.known_vertices.recall(_padded(costs, columns))[:, : costs.shape[1]]
+
     def solve_scaled(self, costs: np.ndarray) -> np.ndarray:
         solver, columns = self._program(costs.shape[1])
-        return solver.solve(np.pad(costs, ((0, 0), (0, columns - costs.shape[1]))))[:, : costs.shape[1]]
+        points = solver.solve(_padded(costs, columns))
+        if isinstance(solver, LinearSolver):
+            solver.known_vertices.note(points)
+        return points[:, : costs.shape[1]]
 
     def improving_rays(self, costs: Tensor) -> Tensor:
         (solver, columns), dim = self._program(costs.shape[1]), costs.shape[1]
-        rays = solver.improving_rays(np.pad(to_numpy(costs), ((0, 0), (0, columns - dim))))
+        rays = solver.improving_rays(_padded(to_numpy(costs), columns))
         return torch.from_numpy(rays[:, :dim]).to(costs.device)
 
     def work(self, dim: int) -> float:
-        self._program(dim)  # Built here once, before the threads ask for it.
         return (5_000_000 if self.integrality.any() else 50_000) + 500 * len(self.coefficients)
 
     def relaxation(self, dim: int) -> Polytope:
@@ -121,12 +170,23 @@ class LinearProgram(ExternalOracle):
         )
         return with_switches(polytope, to_numpy(self.integrality.expand(shape[1])))
 
+    @cached_property
+    def _programs(self) -> dict[int, tuple[LinearSolver | IntegerSolver, int]]:
+        return {}
+
     def _program(self, dim: int) -> tuple[LinearSolver | IntegerSolver, int]:
         """The solver, and its number of columns."""
-        if (key := ("program", dim)) not in self.cache:
-            (polytope, integer), rounding = self._feasible_set(dim), self._rounding
+        if dim not in self._programs:
+            polytope, integer = self._feasible_set(dim)
             solver = (
-                IntegerSolver(polytope, integer, rounding) if integer.any() else feasible_solver(polytope, rounding)
+                IntegerSolver(polytope, integer, self._rounding, self._time_limit)
+                if integer.any()
+                else feasible_solver(polytope, self._rounding)
             )
-            self.cache[key] = solver, len(integer)
-        return self.cache[key]
+            self._programs.setdefault(dim, (solver, len(integer)))
+        return self._programs[dim]
+
+
+def _padded(costs: np.ndarray, columns: int) -> np.ndarray:
+    """With zeros for the auxiliary variables."""
+    return costs if costs.shape[1] == columns else np.pad(costs, ((0, 0), (0, columns - costs.shape[1])))

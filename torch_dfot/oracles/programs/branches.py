@@ -4,13 +4,14 @@ Given a row whose coefficients lie 1e15 apart, or a bound of 1e12 that stands fo
 optimum or crash the process. So it is shown a relaxation without them. Its optimum still bounds the true one.
 """
 
+import time
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from torch_dfot.oracles.polytope import Polytope
-from torch_dfot.oracles.programs.highs import Highs
+from torch_dfot.oracles.programs.highs import TIMED_OUT, Highs
 from torch_dfot.oracles.programs.scaling import Scaling, balanced
 from torch_dfot.oracles.programs.tightening import without_big_m
 
@@ -39,17 +40,17 @@ class Branch:
         tame = _without_loose_bounds(tame, self.scaling.columns)
         self._highs = Highs(tame, balanced(tame, integer) if self._has_tiny_entries else self.scaling, options, integer)
 
-    def propose(self, cost: np.ndarray, size: float) -> tuple[np.ndarray, str]:
+    def propose(self, cost: np.ndarray, size: float, deadline: float) -> tuple[np.ndarray, str]:
         """HiGHS's best point and its status. `size` is that of the objective's terms, or zero if it is not known."""
         largest = np.abs(cost * self.scaling.columns).max()
         largest_cost = np.clip(1e3 * largest / size, 1e3, 1e9) if size else 1e3
-        (point,), _, (status,) = self._highs.propose(cost[None], largest_cost)
+        (point,), _, (status,) = self._highs.propose(cost[None], largest_cost, deadline - time.monotonic())
         beyond = np.maximum(self.polytope.lower - point, point - self.polytope.upper) > 1e-3 * self.scaling.columns
-        if status != "Infeasible" and (status != "Optimal" or beyond.any()):
+        if status not in ("Infeasible", TIMED_OUT) and (status != "Optimal" or beyond.any()):
             # What was left out does bind, so its size is a real one.
             scaling = Scaling.none(self.polytope) if self._has_tiny_entries else self.scaling
             whole = Highs(self.polytope, scaling, self._options, self._integer)
-            (point,), _, (status,) = whole.propose(cost[None], largest_cost)
+            (point,), _, (status,) = whole.propose(cost[None], largest_cost, deadline - time.monotonic())
         return point, status
 
 

@@ -14,6 +14,7 @@ from torch_dfot.runtime.kernels import run_interruptibly
 _COMMON_OPTIONS = {"output_flag": False, "threads": 1}
 # On a tie, auxiliary variables are settled by a generic cost of this share of the largest.
 _NUDGE = 1e-9
+TIMED_OUT = "TimeLimit"  # HiGHS's status. The point that comes with it is the best that was found.
 
 
 class Proposals(NamedTuple):
@@ -50,19 +51,24 @@ class Highs:
 
         run_interruptibly(np.inf, find_basis, cancel=solver.cancelSolve)
 
-    def propose(self, costs: np.ndarray, largest_cost: float) -> Proposals:
-        """Minimise each row of `costs`, brought to a largest entry near `largest_cost`."""
+    def propose(self, costs: np.ndarray, largest_cost: float, seconds: float = np.inf) -> Proposals:
+        """Minimise each row of `costs`, brought to a largest entry near `largest_cost`. A search ends in `seconds`."""
         scaled = costs * self._cost_units
         factors = np.ldexp(1.0, np.frexp(largest_cost)[1] - np.frexp(np.abs(scaled).max(1, keepdims=True))[1])
         found = Proposals(np.full(costs.shape, np.nan), np.full((len(costs), len(self._scaling.rows)), np.nan), [])
         solver, cancelled = self._take_solver(), threading.Event()
+        if self._integer is not None:
+            solver.setOptionValue("time_limit", max(seconds, 0.0))
 
         def solve_rows() -> None:
             for row, cost in enumerate(scaled * factors):
                 if cancelled.is_set():
                     break
                 found.statuses.append(self._solve(solver, cost))
-                if found.statuses[-1] in ("Optimal", "Unknown") and (solution := solver.getSolution()).value_valid:
+                if (
+                    found.statuses[-1] in ("Optimal", "Unknown", TIMED_OUT)
+                    and (solution := solver.getSolution()).value_valid
+                ):
                     found.points[row], found.duals[row] = solution.col_value, solution.row_dual
 
         def cancel() -> None:

@@ -7,6 +7,8 @@ with other settings, and the best checked decision is kept.
 """
 
 import functools
+import threading
+import time
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,6 +19,7 @@ from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.oracles.programs.branches import Branch
 from torch_dfot.oracles.programs.errors import InfeasibleError, UnboundedError
 from torch_dfot.oracles.programs.feasibility import WRITTEN_ROUNDING, feasible_solver
+from torch_dfot.oracles.programs.highs import TIMED_OUT
 from torch_dfot.oracles.programs.linear import LinearSolver
 from torch_dfot.oracles.programs.tightening import implied_bounds
 from torch_dfot.runtime.arithmetic import ratio
@@ -49,11 +52,18 @@ _MOST_BRANCHES = 20_000
 _CACHED_ENTRIES, _ENTRIES_PER_SOLVER = 1 << 18, 1 << 11
 
 
+class TimeLimit(NamedTuple):
+    """The seconds for each cost, and whether running out of them is an error even with a decision in hand."""
+
+    seconds: float = np.inf
+    strict: bool = True
+
+
 class _Best:
     """The best checked decision so far for one cost, and the size of its objective's terms."""
 
-    def __init__(self, cost: np.ndarray) -> None:
-        self.cost, self.value, self.size = cost, np.inf, 0.0
+    def __init__(self, cost: np.ndarray, seconds: float) -> None:
+        self.cost, self.value, self.size, self.deadline = cost, np.inf, 0.0, time.monotonic() + seconds
         self.point: np.ndarray | None = None
 
     def offer(self, point: np.ndarray | None) -> None:
@@ -70,12 +80,13 @@ class IntegerSolver:
     `rounding` is the share by which the data's dtype may have moved a row. Safe in threads.
     """
 
-    def __init__(self, polytope: Polytope, integer: np.ndarray, rounding: float) -> None:
+    def __init__(self, polytope: Polytope, integer: np.ndarray, rounding: float, limit: TimeLimit) -> None:
         lower = np.where(integer, np.ceil(polytope.lower - WRITTEN_ROUNDING), polytope.lower)
         upper = np.where(integer, np.floor(polytope.upper + WRITTEN_ROUNDING), polytope.upper)
         if (lower > upper).any():
             raise InfeasibleError
         self._polytope, self._integer, self._rounding = replace(polytope, lower=lower, upper=upper), integer, rounding
+        self._limit, self._counting, self.unproven = limit, threading.Lock(), 0
         self._relaxed = feasible_solver(self._polytope, rounding)
         # An inequality is held strictly, as some other choice will meet it. An equality gets the benefit of the doubt.
         self._written = WRITTEN_ROUNDING * (polytope.row_lower == polytope.row_upper)
@@ -99,11 +110,15 @@ class IntegerSolver:
     def _solve_one(self, cost: np.ndarray) -> np.ndarray:
         if self._root is None:
             raise InfeasibleError
-        best = _Best(cost)
+        best = _Best(cost, self._limit.seconds)
         statuses = self._search(best, self._first_search, self._root)
         coarse = 0 < best.size < _SMALL_OBJECTIVE * np.abs(cost * self._root.scaling.columns).max()
+        if TIMED_OUT in statuses:
+            return self._unproven(best)
         if statuses != ["Optimal"] or coarse or self._root.is_delicate:
             second = self._search(best, _SECOND_SEARCH, None)
+            if TIMED_OUT in second:
+                return self._unproven(best)
             failures = [set(each) - {"Optimal", "Infeasible"} for each in (statuses, second)]
             # With no decision in hand, it takes both searches to say that there is none.
             if all(failures) or (any(failures) and best.point is None):
@@ -113,6 +128,19 @@ class IntegerSolver:
                 )
         if best.point is None:
             raise InfeasibleError
+        return best.point
+
+    def _unproven(self, best: _Best) -> np.ndarray:
+        within = f"within time_limit={self._limit.seconds:g} seconds"
+        if best.point is None:
+            raise ConvergenceError(f"no feasible decision was found {within}; raise the limit")
+        if self._limit.strict:
+            raise ConvergenceError(
+                f"no decision was proven optimal {within}; raise the limit, or give the oracle strict=False to take "
+                "the best that was found"
+            )
+        with self._counting:
+            self.unproven += 1
         return best.point
 
     def _search(self, best: _Best, search: _Search, root: Branch | None) -> list[str]:
@@ -126,11 +154,17 @@ class IntegerSolver:
                 )
             bounds, started_blind = open_bounds.pop(), best.point is None
             branch, root = root or self._branch(bounds, best, search), None
-            point, status = (None, "Infeasible") if branch is None else branch.propose(best.cost, best.size)
-            statuses.append(status)
-            if branch is None or point is None or status != "Optimal" or best.meets(point, search.tolerance):
+            if branch is None:
+                statuses.append("Infeasible")
                 continue
+            point, status = branch.propose(best.cost, best.size, best.deadline)
+            statuses.append(status)
             whole = np.where(self._integer, point.round(), point).clip(branch.polytope.lower, branch.polytope.upper)
+            if status == TIMED_OUT:
+                best.offer(self._completed(whole, best.cost) if np.isfinite(whole).all() else None)
+                break
+            if status != "Optimal" or best.meets(point, search.tolerance):
+                continue
             best.offer(self._completed(whole, best.cost))
             if best.meets(point, search.tolerance):
                 continue

@@ -12,6 +12,7 @@ from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.oracles.programs.errors import UnboundedError
 from torch_dfot.oracles.programs.evidence import Evidence, Verdict
 from torch_dfot.oracles.programs.highs import Highs, Proposals
+from torch_dfot.oracles.programs.known_vertices import KnownVertices
 from torch_dfot.oracles.programs.rounding import ROUND_OFFS, VertexRounder
 from torch_dfot.oracles.programs.scaling import Scaling, balanced
 
@@ -52,6 +53,11 @@ class LinearSolver:
         self.polytope, self.evidence, self.scaling = polytope, Evidence(polytope), balanced(polytope)
         self._rounder = VertexRounder(self.evidence, self.scaling)
         self._solvers: dict[int, Highs] = {}
+
+    @cached_property
+    def known_vertices(self) -> KnownVertices:
+        """For a caller that expects the same vertices again."""
+        return KnownVertices(self.evidence, self.scaling)
 
     def solve(self, costs: np.ndarray) -> np.ndarray:
         """The best vertex for each cost, given that the polytope has a point."""
