@@ -2,6 +2,7 @@
 
 from torch_dfot.oracles.assignment import Assignment
 from torch_dfot.oracles.base import Oracle
+from torch_dfot.oracles.cached import Cached
 from torch_dfot.oracles.cvxpy import Cvxpy
 from torch_dfot.oracles.function import Function
 from torch_dfot.oracles.knapsack import Knapsack
@@ -17,6 +18,7 @@ from torch_dfot.oracles.vertices import Vertices
 
 __all__ = [
     "Assignment",
+    "Cached",
     "Cvxpy",
     "Function",
     "GridShortestPath",
