@@ -9,6 +9,7 @@ from torch_dfot.divergence import df_divergence
 from torch_dfot.errors import ConvergenceError, TooLargeError
 from torch_dfot.interpolation import df_average, mccann_geodesic
 from torch_dfot.losses import DFLoss, SPOPlusLoss
+from torch_dfot.problem.logs import Decisions
 from torch_dfot.regret import spo_cost, spo_loss
 from torch_dfot.runtime import pickles as _pickles
 from torch_dfot.semidiscrete.loss import SemiDiscreteDFLoss
@@ -21,6 +22,7 @@ __all__ = [
     "Coupling",
     "CouplingBatch",
     "DFLoss",
+    "Decisions",
     "Result",
     "SPOPlusLoss",
     "SemiDiscreteDFLoss",

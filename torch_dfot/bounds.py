@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_dfot.couplings.wasserstein import wasserstein
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.inputs import checked_measures
+from torch_dfot.problem.logs import Source
 from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.reduction import group_by_decision, total_by
 from torch_dfot.runtime.checks import ArrayLike, as_count, as_number
@@ -42,12 +43,13 @@ def w1_bound(
         2.0
     """
     source, target, width = _checked(oracle, x, y, a, b, diameter)
-    return width * wasserstein(source.points[0], target.points[0], source.weights[0], target.weights[0], 1).item()
+    points = source.cost_vectors("w1_bound")[0]
+    return width * wasserstein(points, target.points[0], source.weights[0], target.weights[0], 1).item()
 
 
 @entry_point
 def tv_bound(
-    x: ArrayLike,
+    x: Source,
     y: ArrayLike,
     oracle: Oracle,
     a: ArrayLike | None = None,
@@ -73,7 +75,7 @@ def tv_bound(
 
 @entry_point
 def kl_bound(
-    x: ArrayLike,
+    x: Source,
     y: ArrayLike,
     oracle: Oracle,
     a: ArrayLike | None = None,
@@ -97,7 +99,7 @@ def kl_bound(
 
 @entry_point
 def pushforward_bound(
-    x: ArrayLike, y: ArrayLike, oracle: Oracle, a: ArrayLike | None = None, b: ArrayLike | None = None
+    x: Source, y: ArrayLike, oracle: Oracle, a: ArrayLike | None = None, b: ArrayLike | None = None
 ) -> float:
     """`V·W2` between the two laws of decisions, with `V² = E‖Y‖²`. It bounds the optimistic distance.
 
@@ -113,7 +115,7 @@ def pushforward_bound(
 
 @entry_point
 def robust_bound(
-    x: ArrayLike,
+    x: Source,
     y: ArrayLike,
     oracle: Oracle,
     a: ArrayLike | None = None,
@@ -159,7 +161,7 @@ def sample_size_bound(
 
 
 def _checked(
-    oracle: Oracle, x: ArrayLike, y: ArrayLike, a: ArrayLike | None, b: ArrayLike | None, diameter: float | None
+    oracle: Oracle, x: Source, y: ArrayLike, a: ArrayLike | None, b: ArrayLike | None, diameter: float | None
 ) -> tuple[Measure, Measure, float]:
     source, target = (measure.detach() for measure in checked_measures(oracle, x, y, a, b, batched=False)[:2])
     if diameter is not None:
@@ -170,6 +172,8 @@ def _checked(
 
 def _common_support(source: Measure, target: Measure, width: float, decisions: bool) -> tuple[Tensor, Tensor, float]:
     """Both laws on the union of their atoms, and the factor that their distance takes in the bound."""
+    if not decisions:
+        source.cost_vectors("a bound without decisions=True")
     both = source.mixed_with(target)[0]
     atoms, label = distinct_rows(both.chosen() if decisions else both.points)
     own, other = label.split([source.weights.shape[1], target.weights.shape[1]])

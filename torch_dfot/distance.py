@@ -13,7 +13,8 @@ from torch_dfot.couplings.rows import Rows
 from torch_dfot.gradients.dual import differentiable_value
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.inputs import checked_measures
-from torch_dfot.problem.measure import best_decisions
+from torch_dfot.problem.logs import Source
+from torch_dfot.problem.measure import decisions_of
 from torch_dfot.problem.transport import Transport, TransportBatch
 from torch_dfot.runtime.checks import ArrayLike, finite_result, result_dtype
 from torch_dfot.runtime.entry import HasHome, entry_point
@@ -23,7 +24,7 @@ from torch_dfot.solvers.settings import Backend, Mode, Settings
 
 @entry_point
 def solve(
-    x: ArrayLike,
+    x: Source,
     y: ArrayLike,
     oracle: Oracle,
     a: ArrayLike | None = None,
@@ -46,7 +47,8 @@ def solve(
     - independent: `E_{a⊗b}[ℓ]`
 
     Args:
-        x: the cost vectors that decisions are made for, (n, d), or (B, n, d) for B problems.
+        x: the cost vectors that decisions are made for, (n, d), or (B, n, d) for B problems; or a log of the
+            `Decisions` themselves.
         y: the cost vectors that they face, (m, d) or (B, m, d).
         oracle: the decision problem.
         a: non-negative weights of `x`, (n,) or (B, n). They are normalised; the default is equal weights.
@@ -146,6 +148,6 @@ def coupling_of(transport: Transport, dtype: torch.dtype) -> Coupling:
     return Coupling(problem.source, problem.target, Lift(rows, problem.grouping.index, embed), transport.oracle, dtype)
 
 
-def _embed(transport: Transport, points: Tensor) -> tuple[Tensor, Tensor]:
-    decisions, choice = best_decisions(transport.oracle, points)
+def _embed(transport: Transport, x: Source, points: Tensor) -> tuple[Tensor, Tensor]:
+    decisions, choice = decisions_of(transport.oracle, x, points, transport.problem.source.decisions)
     return transport.problem.grouping.sources_of(decisions, transport.problem.sign), choice

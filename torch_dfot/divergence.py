@@ -8,19 +8,20 @@ from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.inputs import checked_clouds
-from torch_dfot.problem.measure import decide, normalised
-from torch_dfot.regret import regret_of, spo_cost
+from torch_dfot.problem.logs import Source, rows_of
+from torch_dfot.problem.measure import normalised
+from torch_dfot.regret import paired_regrets, spo_cost
 from torch_dfot.runtime.checks import ArrayLike, as_finite, as_weights, finite_result, result_dtype
 from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.entry import entry_point
 
 
 @entry_point
-def df_divergence(x: ArrayLike, y: ArrayLike, oracle: Oracle, coupling: Any = None) -> Tensor:
+def df_divergence(x: Source, y: ArrayLike, oracle: Oracle, coupling: Any = None) -> Tensor:
     """The expected regret `E_γ[y·w*(x) − y·w*(y)]` under a given coupling γ (Liu and Liu, Definition 1).
 
     Args:
-        x: source points, (n, d).
+        x: source points, (n, d), or `Decisions`.
         y: target points, (m, d).
         oracle: the decision problem.
         coupling: non-negative masses, which are normalised: an (n, m) matrix, dense or sparse from torch
@@ -35,13 +36,13 @@ def df_divergence(x: ArrayLike, y: ArrayLike, oracle: Oracle, coupling: Any = No
         >>> df_divergence(x, y, oracles.TopK(1, "min"), [[1, 1], [0, 2]])
         tensor(1.7500)
     """
-    (sources, _), (targets, _) = checked_clouds(oracle, x, y, None, None, batched=False)
+    (sources, _), (targets, _) = checked_clouds(oracle, rows_of(x), y, None, None, batched=False)
     shape = len(sources), len(targets)
     i, j, masses = _entries(coupling, shape, targets.device)
     if i is None:
-        regrets = spo_cost(sources, targets.double(), oracle).flatten()
+        regrets = spo_cost(x, targets.double(), oracle).flatten()
     else:
-        regrets = regret_of(decide(oracle, sources)[i], decide(oracle, targets)[j], targets[j], oracle)
+        regrets, _ = paired_regrets(oracle, x, sources, targets, (i, j))
     weights = normalised(as_weights(masses, "coupling", regrets[:, None]), regrets[:, None])
     return finite_result(weights @ regrets / weights.sum(), result_dtype(x, y))
 

@@ -6,7 +6,8 @@ from torch import Tensor
 from torch_dfot.couplings.coupling import Coupling
 from torch_dfot.distance import coupling_of, solve
 from torch_dfot.oracles.base import Oracle
-from torch_dfot.problem.inputs import checked_measures
+from torch_dfot.problem.inputs import check_observed, checked_measures
+from torch_dfot.problem.logs import Source
 from torch_dfot.problem.measure import measure_of
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.runtime.checks import ArrayLike, as_number, result_dtype
@@ -38,7 +39,7 @@ def df_average(
 
 @entry_point
 def mccann_geodesic(
-    x: ArrayLike, y: ArrayLike, oracle: Oracle, t: float, a: ArrayLike | None = None, b: ArrayLike | None = None
+    x: Source, y: ArrayLike, oracle: Oracle, t: float, a: ArrayLike | None = None, b: ArrayLike | None = None
 ) -> Coupling:
     """The W2 geodesic from the law of `−w*(X)` to that of Y at time `t`, lifted to a coupling with `x`.
 
@@ -57,5 +58,6 @@ def mccann_geodesic(
     whole = TransportBatch.between(source, target, oracle, Settings())[0]
     row, j, mass = whole.plan.entries()
     points = t * whole.problem.target.points[j].double() - (1 - t) * whole.problem.grouping.decisions[row]
+    check_observed(oracle, points, f"the geodesic's points at t={t:g}, which start from −w*(x),")
     lift = TransportBatch.between(source.copy(), measure_of(oracle, points, mass), oracle, Settings())[0]
     return coupling_of(lift, result_dtype(x, y))

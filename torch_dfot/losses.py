@@ -1,23 +1,28 @@
 """The distances as training losses."""
 
 import functools
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from torch_dfot.gradients.dual import Surrogate, differentiable_value
+from torch_dfot.gradients.lifting import clipped_for
 from torch_dfot.gradients.surrogates import Gradient, check_gradient, surrogate_gradient
 from torch_dfot.oracles.base import Oracle, check_oracle
-from torch_dfot.problem.inputs import checked_measures, checked_pairs
-from torch_dfot.problem.measure import Measure, decide
+from torch_dfot.oracles.cached import Cached
+from torch_dfot.oracles.pooled import Pool, Pooled
+from torch_dfot.problem.inputs import checked_pairs, checked_parts, measures_of
+from torch_dfot.problem.logs import Decisions, Source
+from torch_dfot.problem.measure import Measure, best_decisions, decide, measure_of
 from torch_dfot.problem.probes import probe_decisions
 from torch_dfot.problem.symmetry import SYMMETRIES, Symmetry, symmetrised
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.regret import regret_of
-from torch_dfot.runtime.checks import ArrayLike, check_choice, finite_result, result_dtype
+from torch_dfot.runtime.checks import ArrayLike, as_number, check_choice, finite_result, result_dtype
 from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.entry import entry_point
+from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.runtime.replay import Call
 from torch_dfot.runtime.shards import Group, shards_of
 from torch_dfot.solvers.settings import Backend, Mode, Settings
@@ -26,13 +31,44 @@ Reduction = Literal["mean", "sum", "none"]
 
 
 class OracleLoss(nn.Module):
-    """What the losses share: an oracle, and a reduction over the batch."""
+    """What the losses share: an oracle, a reduction over the batch, and a pool that spares a slow oracle."""
 
-    def __init__(self, oracle: Oracle, reduction: Reduction) -> None:
+    solve_share = 1.0
+    _pool: Pool | None = None
+
+    def __init__(self, oracle: Oracle, reduction: Reduction, solve_share: float = 1.0) -> None:
         super().__init__()
         check_oracle(oracle)
         check_choice(reduction, "reduction", ("mean", "sum", "none"))
         self.oracle, self.reduction = oracle, reduction
+        self.solve_share = as_number(solve_share, "solve_share", 0, 1)
+
+    def _is_approximate(self, x: Tensor) -> bool:
+        return self.solve_share < 1 and self.training and x.requires_grad and torch.is_grad_enabled()
+
+    def _data_oracle(self) -> Oracle:
+        """What decides for y. Solving it at every step would cost more than the share of x does."""
+        return self.oracle if self.solve_share == 1 or isinstance(self.oracle, Cached) else Cached(self.oracle)
+
+    def _model_oracle(self, x: Tensor, data_decisions: Tensor, call: Call) -> Oracle:
+        """What decides for x, and for the vectors that its gradient asks about."""
+        if not self._is_approximate(x):
+            return self.oracle
+        pool = self._pool = self._pool or Pool()
+        oracle = Pooled(self.oracle, self.solve_share, pool, call.choose("pool", lambda: pool.decisions))
+        oracle.learn(self.oracle.as_costs(data_decisions))
+        return oracle
+
+    # The pool is no buffer, as its size differs among ranks; and a state dict loads with or without it.
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._pool is not None:
+            destination[f"{prefix}pool"] = torch.from_numpy(self._pool.decisions.copy())
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        stored = state_dict.pop(f"{prefix}pool", None)
+        self._pool = None if stored is None else Pool(to_numpy(stored).copy())
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _reduced(self, values: Tensor, dtype: torch.dtype) -> Tensor:
         if self.reduction != "none":
@@ -52,8 +88,9 @@ class TransportLoss(OracleLoss):
         gradient: Gradient,
         reduction: Reduction,
         symmetry: Symmetry | None = None,
+        solve_share: float = 1.0,
     ) -> None:
-        super().__init__(oracle, reduction)
+        super().__init__(oracle, reduction, solve_share)
         check_choice(symmetry, "symmetry", SYMMETRIES)
         check_gradient(gradient, oracle, settings.mode, symmetry)
         self.settings, self.gradient = settings, gradient
@@ -102,6 +139,9 @@ class DFLoss(TransportLoss):
         backend: as in `solve`.
         group: a process group, or "world" for the default one, whose ranks each hold a part of `x` and `y`.
             Every rank gets the global value, and `DistributedDataParallel` the one-process gradient.
+        solve_share: for a slow oracle, the share of `x` that a training step solves. The rest get the best of the
+            decisions found so far, and `y` is solved once and remembered. Below 1, a training step's value is
+            approximate. It is exact after `eval()`, under `no_grad`, and for an `x` that needs no gradient.
 
     Example:
         >>> from torch_dfot import oracles
@@ -126,28 +166,40 @@ class DFLoss(TransportLoss):
         strict: bool = True,
         backend: Backend = "native",
         group: Group = None,
+        solve_share: float = 1.0,
     ) -> None:
-        super().__init__(oracle, Settings(mode, eps, tol, max_iter, strict, backend), gradient, reduction, symmetry)
+        settings = Settings(mode, eps, tol, max_iter, strict, backend)
+        super().__init__(oracle, settings, gradient, reduction, symmetry, solve_share)
         self.symmetry, self.group, self.converged = symmetry, group, True
 
     @entry_point
-    def forward(self, x: ArrayLike, y: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None) -> Tensor:
+    def forward(self, x: Source, y: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None) -> Tensor:
         """The distance from `x` (n, d) with weights `a` to `y` (m, d) with weights `b`, or a batch of them."""
         shards = shards_of(self.group)
-        model, data, batched = checked_measures(self.oracle, x, y, a, b, shards)
-        call = Call.of(self, model.points) if self.gradient == "perturbed" else Call()  # No other makes a choice.
+        (points, weights), observed = checked_parts(self.oracle, x, y, a, b, shards, batched=True)
+        makes_choices = self.gradient == "perturbed" or self._is_approximate(points)
+        call, outputs = Call.of(self, points) if makes_choices else Call(), (clipped_for(self.oracle, points), weights)
+        if self.solve_share == 1 or isinstance(x, Decisions):
+            oracle, (model, data) = self.oracle, measures_of(self.oracle, x, outputs, observed, shards)
+        else:
+            data = measure_of(self._data_oracle(), *observed, shards)
+            oracle = self._model_oracle(points, data.decisions, call)
+            model = measure_of(oracle, *outputs, shards)
+        if self.symmetry is not None:
+            model.cost_vectors(f"symmetry={self.symmetry!r}")
         self.converged, surrogate = True, self._surrogate_for(call)
 
         def distance(source: Measure, target: Measure) -> Tensor:
-            batch = TransportBatch.between(source, target, self.oracle, self.settings, shards)
+            batch = TransportBatch.between(source, target, oracle, self.settings, shards)
             self.converged &= batch.solution.converged
             return differentiable_value(batch, source, target, surrogate if source is model else None)
 
         values = call.keep_with(symmetrised(distance, model, data, self.symmetry))
-        return self._reduced(values if batched else values[0], shards.widest(result_dtype(x, y)))
+        return self._reduced(values if points.ndim == 3 else values[0], shards.widest(result_dtype(x, y)))
 
     def extra_repr(self) -> str:
-        return f"{super().extra_repr()}, symmetry={self.symmetry!r}"
+        share = f", solve_share={self.solve_share:g}" if self.solve_share < 1 else ""
+        return f"{super().extra_repr()}, symmetry={self.symmetry!r}{share}"
 
 
 class SPOPlusLoss(OracleLoss):
@@ -155,10 +207,13 @@ class SPOPlusLoss(OracleLoss):
 
     It is convex in `x` and bounds the regret from above (Elmachtoub and Grigas, 2022). Where the program is unbounded
     at `2x − y` the loss would be infinite, so its decision there takes one finite step. That still bounds the regret.
+    So does the rule for an oracle that needs non-negative costs: where `2x − y` has a negative one, it takes the best
+    of the decisions for that vector clipped, for `x` and for `y`.
 
     Args:
         oracle: the decision problem.
         reduction: "mean", "sum" or "none", over the pairs.
+        solve_share: as in `DFLoss`.
 
     Example:
         >>> from torch_dfot import oracles
@@ -166,23 +221,38 @@ class SPOPlusLoss(OracleLoss):
         tensor(5.)
     """
 
-    def __init__(self, oracle: Oracle, reduction: Reduction = "mean") -> None:
-        super().__init__(oracle, reduction)
+    def __init__(self, oracle: Oracle, reduction: Reduction = "mean", *, solve_share: float = 1.0) -> None:
+        super().__init__(oracle, reduction, solve_share)
 
     @entry_point
     def forward(self, x: ArrayLike, y: ArrayLike) -> Tensor:
         """The loss of predictions `x` (..., d) for the true cost vectors `y`."""
         predicted, true = checked_pairs(self.oracle, x, y)
+        call = Call.of(self, predicted) if self._is_approximate(predicted) else Call()
+        known, choice = best_decisions(self._data_oracle(), true[None])
+        oracle = self._model_oracle(predicted, known, call)
+        predicted = clipped_for(oracle, predicted)
         mirrored = 2 * predicted - true
-        best = decide(self.oracle, true).expand_as(mirrored)
-
-        def better_of_the_pair(probes: Tensor) -> Tensor:
-            made, ideal = (w.reshape(probes.shape) for w in (decide(self.oracle, predicted).expand_as(best), best))
-            return torch.where((probes * (made - ideal)).sum(1, keepdim=True) < 0, made, ideal)
-
-        decisions, choice = probe_decisions(self.oracle, mirrored[None], better_of_the_pair, _typical_length(best))
-        return self._reduced(regret_of(best, decisions[choice[0]], mirrored, self.oracle), result_dtype(x, y))
+        best = known[choice[0]].expand_as(mirrored)
+        values = regret_of(best, _decisions_at(mirrored.detach(), predicted, best, oracle), mirrored, oracle)
+        return self._reduced(call.keep_with(values), result_dtype(x, y))
 
 
-def _typical_length(decisions: Tensor) -> float:
-    return decisions.norm(dim=-1).mean().item() or 1.0
+def _decisions_at(mirrored: Tensor, predicted: Tensor, best: Tensor, oracle: Oracle) -> Tensor:
+    """The signed decisions for `2x − y`, or where the oracle has none, ones at least as good as x's and y's."""
+    probes, points, ideal = (
+        part.expand_as(mirrored).reshape(-1, mirrored.shape[-1]) for part in (mirrored, predicted, best)
+    )
+
+    def better(rows: Any, first: Tensor, second: Tensor) -> Tensor:
+        return torch.where((probes[rows] * (first - second)).sum(1, keepdim=True) < 0, first, second)
+
+    def better_of_the_pair(rows: Any) -> Tensor:
+        return better(rows, decide(oracle, points[rows]), ideal[rows])
+
+    step = ideal.norm(dim=1).mean().item() or 1.0
+    decisions, choice = probe_decisions(oracle, probes, lambda _: better_of_the_pair(...), step)
+    found = decisions[choice]
+    if oracle.nonnegative and (clipped := (probes < 0).any(1)).any():
+        found[clipped] = better(clipped, found[clipped], better_of_the_pair(clipped))
+    return found.view(mirrored.shape)

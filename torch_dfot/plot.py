@@ -11,6 +11,7 @@ from torch_dfot.couplings.coupling import Coupling
 from torch_dfot.distance import solve
 from torch_dfot.oracles.base import Oracle, check_oracle
 from torch_dfot.problem.inputs import checked_cloud
+from torch_dfot.problem.logs import Source, rows_of
 from torch_dfot.problem.measure import normalised
 from torch_dfot.runtime.checks import ArrayLike, as_count, as_finite, as_number, as_points, as_weights, import_extra
 from torch_dfot.runtime.devices import CPU
@@ -178,7 +179,7 @@ def interpolated_density(
 
 
 def eps_band(
-    x: ArrayLike,
+    x: Source,
     y: ArrayLike,
     oracle: Oracle,
     a: ArrayLike | None = None,
@@ -191,7 +192,7 @@ def eps_band(
 
     `eps` lists the positive values to solve at. The default spans four decades around the exact values' gap.
     """
-    as_points(x, "x", batched=False)
+    as_points(rows_of(x), "x", batched=False)
 
     def value(mode: Any, strength: float = 0.0) -> float:
         return solve(x, y, oracle, a, b, mode, strength).value.item()

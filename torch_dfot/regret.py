@@ -1,12 +1,15 @@
 """The regret of deciding for one cost vector and facing another."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.charges import without_common_charges
 from torch_dfot.problem.inputs import checked_pairs
-from torch_dfot.problem.measure import best_decisions, check_regret, decide
+from torch_dfot.problem.logs import Decisions, Source, check_log, check_paired_log, rows_of
+from torch_dfot.problem.measure import best_decisions, check_regret, decisions_of
 from torch_dfot.runtime.checks import ArrayLike, as_points, finite_result, result_dtype
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.entry import entry_point
@@ -14,11 +17,11 @@ from torch_dfot.runtime.memory import require_memory
 
 
 @entry_point
-def spo_loss(x: ArrayLike, y: ArrayLike, oracle: Oracle) -> Tensor:
+def spo_loss(x: Source, y: ArrayLike, oracle: Oracle) -> Tensor:
     """The paired regret `y·w*(x) − y·w*(y)`, negated when maximising (Elmachtoub and Grigas, 2022).
 
     Args:
-        x: the cost vectors that decisions are made for, (..., n, d).
+        x: the cost vectors that decisions are made for, (..., n, d); or the `Decisions` themselves.
         y: the cost vectors that they face, of a shape that broadcasts with `x`.
         oracle: the decision problem.
 
@@ -30,17 +33,16 @@ def spo_loss(x: ArrayLike, y: ArrayLike, oracle: Oracle) -> Tensor:
         >>> spo_loss([[0.0, 1.0]], [[3.0, 0.0]], oracles.TopK(1, "min"))
         tensor([3.])
     """
-    predicted, true = checked_pairs(oracle, x, y)
-    regret = regret_of(decide(oracle, predicted), decide(oracle, true), true, oracle)
-    return finite_result(regret, result_dtype(x, y))
+    predicted, true = checked_pairs(oracle, rows_of(x), y)
+    return finite_result(paired_regrets(oracle, x, predicted, true)[0], result_dtype(x, y))
 
 
 @entry_point
-def spo_cost(x: ArrayLike, y: ArrayLike, oracle: Oracle) -> Tensor:
+def spo_cost(x: Source, y: ArrayLike, oracle: Oracle) -> Tensor:
     """The regret of every pair: entry (i, j) is that of deciding for `x[i]` and facing `y[j]`.
 
     Args:
-        x: (n, d) or (B, n, d).
+        x: (n, d) or (B, n, d); or `Decisions`.
         y: (m, d) or (B, m, d).
         oracle: the decision problem.
 
@@ -53,15 +55,20 @@ def spo_cost(x: ArrayLike, y: ArrayLike, oracle: Oracle) -> Tensor:
         tensor([[3.],
                 [0.]])
     """
-    sources, targets = as_points(x, "x"), as_points(y, "y")
+    sources, targets = as_points(rows_of(x), "x"), as_points(y, "y")
+    oracle.check_dim(sources, "x")
     _, true = checked_pairs(oracle, sources[..., :1, :], targets)
     n, m = sources.shape[-2], targets.shape[-2]
     size = 24 * n * true[..., 0].numel()
     require_memory(size, f"the {n:,}×{m:,} cost table", "solve() does not need it", targets.device)
-    (decisions, choice), (best, best_choice) = best_decisions(oracle, sources), best_decisions(oracle, targets)
+    best, best_choice = best_decisions(oracle, targets)
+    decisions, choice = decisions_of(oracle, x, sources, best)
+    if isinstance(x, Decisions):
+        check_log(oracle, decisions, targets.flatten(0, -2), best[best_choice.flatten()])
     # Coordinates that no decision varies add nothing, but a huge cost on one would round the rest away.
     varying = (torch.cat([decisions, best]) != decisions[0]).any(0)
-    costs, made, best = without_common_charges(targets, oracle).double() * varying, decisions[choice], best[best_choice]
+    costs = without_common_charges(targets, oracle, decisions).double() * varying
+    made, best = decisions[choice], best[best_choice]
     regret = made @ costs.mT - (costs * best).sum(-1)[..., None, :]
     _, label = distinct_rows(torch.cat([made.flatten(0, -2), best.flatten(0, -2)]))
     own, theirs = label.split([choice.numel(), best_choice.numel()])
@@ -70,18 +77,30 @@ def spo_cost(x: ArrayLike, y: ArrayLike, oracle: Oracle) -> Tensor:
     return finite_result(regret, result_dtype(x, y))
 
 
+def paired_regrets(
+    oracle: Oracle, x: Source, sources: Tensor, targets: Tensor, pairs: tuple[Any, Any] = (..., ...)
+) -> tuple[Tensor, Tensor]:
+    """The regrets and the best signed decisions of `pairs`, which index the checked rows of `x` and of y."""
+    known, best_choice = best_decisions(oracle, targets[None])
+    decisions, choice = decisions_of(oracle, x, sources, known)
+    made, best, costs = decisions[choice[pairs[0]]], known[best_choice[0][pairs[1]]], targets[pairs[1]]
+    if isinstance(x, Decisions):
+        check_paired_log(oracle, made, costs, best)
+    return regret_of(made, best, costs, oracle), best
+
+
 def regret_of(made: Tensor, best: Tensor, costs: Tensor, oracle: Oracle) -> Tensor:
     """What the signed decisions `made` lose against `best` under `costs`. An oracle that they beat is refused."""
-    regret = (without_common_charges(costs, oracle) * (made - best)).sum(-1)
+    regret = (without_common_charges(costs, oracle, made) * (made - best)).sum(-1)
     _check_mean(regret, costs, best, oracle)
     return regret
 
 
 @entry_point
-def normalized_regret(x: Tensor, y: Tensor, oracle: Oracle) -> Tensor:
+def normalized_regret(x: Source, y: Tensor, oracle: Oracle) -> Tensor:
     """The total paired regret over the total of `|y·w*(y)|`; infinite if only the latter is zero."""
-    best = decide(oracle, y)
-    regret, scale = regret_of(decide(oracle, x), best, y, oracle).sum(), (y * best).sum(-1).abs().sum()
+    regrets, best = paired_regrets(oracle, x, *checked_pairs(oracle, rows_of(x), y))
+    regret, scale = regrets.sum(), (y * best).sum(-1).abs().sum()
     return (regret / scale if regret else regret).to(result_dtype(x, y))
 
 

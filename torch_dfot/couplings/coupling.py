@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,8 +10,9 @@ from torch import Tensor
 from torch_dfot.couplings.rows import Rows
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.charges import without_common_charges
+from torch_dfot.problem.logs import Source, rows_of
 from torch_dfot.problem.measure import Measure
-from torch_dfot.runtime.checks import ArrayLike, as_count, as_number, as_points
+from torch_dfot.runtime.checks import as_count, as_number, as_points
 from torch_dfot.runtime.devices import running_totals
 from torch_dfot.runtime.entry import HasHome, entry_point
 from torch_dfot.runtime.memory import require_memory
@@ -34,7 +35,7 @@ class Lift(NamedTuple):
 
     rows: Rows
     row_of: Tensor  # For each point of x.
-    embed: Callable[[Tensor], tuple[Tensor, Tensor]]  # Any points, as distinct sources of the table and an index.
+    embed: Callable[[Source, Tensor], tuple[Tensor, Tensor]]  # Any x and its checked rows, as sources and an index.
 
 
 class Coupling(HasHome):
@@ -66,7 +67,7 @@ class Coupling(HasHome):
     @entry_point
     def x(self) -> Tensor:
         """The source points, (n, d)."""
-        return self._source.points.to(self._dtype, copy=True)
+        return self._source.cost_vectors("a coupling's x").to(self._dtype, copy=True)
 
     @property
     @entry_point
@@ -114,7 +115,7 @@ class Coupling(HasHome):
     def interpolate(self, t: float) -> tuple[Tensor, Tensor]:
         """The law of `(1 − t)·X + t·Y`, as points and weights: one point for each pair with mass."""
         t = as_number(t, "t", 0, 1)
-        x, y = self._source.points.to(self._dtype), self._target.points.to(self._dtype)
+        x, y = self._source.cost_vectors("an interpolation").to(self._dtype), self._target.points.to(self._dtype)
         i, j, mass = self._pairs("the interpolation", 48 + 2 * x.shape[1] * self._dtype.itemsize)
         return x[i].mul_(1 - t).add_(y[j], alpha=t), mass.to(self._dtype)
 
@@ -131,23 +132,27 @@ class Coupling(HasHome):
         return members[position.minimum((first + sizes - 1)[row])], j
 
     @entry_point
-    def conditional(self, points: ArrayLike) -> Tensor:
-        """The law of Y given X, as (q, m) probabilities, for any source points (q, d).
+    def conditional(self, points: Source) -> Tensor:
+        """The law of Y given X, as (q, m) probabilities, for any source points (q, d), or `Decisions`.
 
         A point counts through its decision. A decision that no weighted point of `x` leads to is treated
         as one whose weight tends to zero.
         """
-        sources, choice = self._embed(self._checked(points))
+        sources, choice = self._embed(points, self._checked(rows_of(points)))
         q, m = len(choice), len(self._rows.b)
         require_memory(32 * q * m, f"the {q:,}×{m:,} conditional law", "use forecast()", choice.device)
         used, choice = choice.unique(return_inverse=True)
         return self._rows.laws(sources[used]).to(self._dtype)[choice]
 
     @entry_point
-    def forecast(self, points: ArrayLike, t: float = 1.0) -> Tensor:
-        """`(1 − t)·x + t·E[Y | X = x]` for any source points (q, d), with the law of `conditional`."""
-        t, checked = as_number(t, "t", 0, 1), self._checked(points)
-        sources, choice = self._embed(checked)
+    def forecast(self, points: Source, t: float = 1.0) -> Tensor:
+        """`(1 − t)·x + t·E[Y | X = x]` for any source points (q, d), with the law of `conditional`.
+
+        At t = 1 they may be `Decisions`.
+        """
+        t = as_number(t, "t", 0, 1)
+        checked = self._checked(rows_of(points) if t == 1 else points)
+        sources, choice = self._embed(points, checked)
         return ((1 - t) * checked + t * self._rows.means(sources, self._target.points)[choice]).to(self._dtype)
 
     @entry_point
@@ -172,7 +177,8 @@ class Coupling(HasHome):
         source, target, index = self._source, self._target, self._index
         # Coordinates that no decision varies add nothing, but a huge cost on one would round the rest away.
         varying = (torch.cat([source.decisions, target.decisions]) != source.decisions[0]).any(0)
-        costs, made = without_common_charges(target.points, oracle).double() * varying, source.chosen()
+        made = source.chosen()
+        costs = without_common_charges(target.points, oracle, made[source.weights > 0]).double() * varying
         ideal = (costs * target.chosen()).sum(1, keepdim=True)
         sums = self._plan.sum_by_source(torch.cat([costs, ideal], 1))[index]
         by_source = self._share * ((sums[:, :-1] * made).sum(1) - sums[:, -1])
@@ -204,7 +210,7 @@ class Coupling(HasHome):
         i = members[torch.arange(len(entry), device=entry.device) + (first[row] - repeats.cumsum(0) + repeats)[entry]]
         return i, j[entry], mass[entry] * self._share[i]
 
-    def _checked(self, points: ArrayLike) -> Tensor:
+    def _checked(self, points: Any) -> Tensor:
         checked, own = as_points(points, "points", batched=False).detach(), self._source.points
         if checked.shape[1] != own.shape[1]:
             raise ValueError(f"points must have shape (q, {own.shape[1]}), as x has, got {tuple(checked.shape)}")

@@ -11,6 +11,7 @@ from torch_dfot.couplings.rows import Rows
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.oracles.top_k import TopK
 from torch_dfot.problem.inputs import checked_clouds
+from torch_dfot.problem.logs import NO_COST_VECTORS, Decisions, Source
 from torch_dfot.problem.measure import measure_of
 from torch_dfot.problem.reduction import total_by
 from torch_dfot.runtime.checks import ArrayLike, as_points, result_dtype
@@ -56,7 +57,7 @@ def w2_coupling(
     targets = _coordinates(features, target.points)
     centre = target.weights @ targets
     embed = functools.partial(_embed, features, centre)
-    sources, index = embed(source.points)
+    sources, index = embed(x, source.points)
     table, mass = CostTable(targets - centre, sources), total_by(index, source.weights, len(sources))
     solution = solve_table(table.problem(None), mass[None], target.weights[None], Settings())
     rows = Rows(solution.plans[0], table, mass, target.weights, 0.0, solution.g[0].clone)
@@ -79,6 +80,8 @@ def _coordinates(features: Features | None, points: Tensor) -> Tensor:
     return mapped.detach().double()
 
 
-def _embed(features: Features | None, centre: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+def _embed(features: Features | None, centre: Tensor, x: Source, points: Tensor) -> tuple[Tensor, Tensor]:
+    if isinstance(x, Decisions):
+        raise ValueError(f"a W2 coupling needs cost vectors, but {NO_COST_VECTORS}")
     # Of ‖x − y‖², only −2x·y depends on the coupling.
     return distinct_rows(centre - _coordinates(features, points))

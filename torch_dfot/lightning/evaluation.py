@@ -175,7 +175,7 @@ class _Epoch(PointMetric):
         self._held_back: tuple[Tensor, Tensor] | None = None  # The batch with the repeated item.
 
     def add(self, x: Tensor, y: Tensor, paired: bool, batch: int) -> None:
-        x, y = _as_rows(x, "x"), _as_rows(y, "y")
+        x, y = self._as_rows(x, "x"), self._as_rows(y, "y")
         self.paired &= paired and len(x) == len(y)
         if self._first_targets is None:
             self._first_targets = to_numpy(y).copy()
@@ -199,9 +199,10 @@ class _Epoch(PointMetric):
     def compute(self) -> tuple[Tensor, Tensor]:
         return self.points()[:2]
 
-
-def _as_rows(costs: Tensor, name: str) -> Tensor:
-    return torch.atleast_2d(as_finite(costs, name).detach()).flatten(0, -2)
+    def _as_rows(self, costs: Tensor, name: str) -> Tensor:
+        rows = torch.atleast_2d(as_finite(costs, name).detach())
+        self.oracle.check_dim(rows, name)  # While an image still has its shape, which the message can then name.
+        return rows.flatten(0, -2)
 
 
 def _flattened(loaders: Any) -> list[Any]:

@@ -12,6 +12,7 @@ from torchmetrics.utilities.distributed import gather_all_tensors
 from torch_dfot.distance import solve
 from torch_dfot.oracles.base import Oracle, check_oracle
 from torch_dfot.problem.inputs import checked_clouds
+from torch_dfot.problem.logs import Decisions, Source, rows_of
 from torch_dfot.regret import normalized_regret
 from torch_dfot.runtime.checks import ArrayLike, result_dtype
 from torch_dfot.runtime.devices import CPU, lacks_float64, with_float64
@@ -30,7 +31,7 @@ class PointMetric(Metric):
     is_differentiable = False
     higher_is_better = False
     full_state_update = False
-    layouts: list[Tensor]  # For each update: d, and whether it came in float64.
+    layouts: list[Tensor]  # For each update: d, and 1 if it came in float64, plus 2 if x was a log.
 
     def __init__(self, oracle: Oracle, **options: Any) -> None:
         super().__init__(**{"dist_sync_fn": _gather_as_float64} | options)
@@ -40,28 +41,32 @@ class PointMetric(Metric):
             self.add_state(name, [], "cat")
 
     @entry_point
-    def update(self, x: ArrayLike, y: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None) -> None:
-        """Add source points (n, d) and target points (m, d). Weights count across batches; the default is 1."""
-        clouds = checked_clouds(self.oracle, x, y, a, b, batched=False, empty=True)
+    def update(self, x: Source, y: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None) -> None:
+        """Add sources (n, d) or `Decisions`, and targets (m, d). Weights count across batches; the default is 1."""
+        clouds = checked_clouds(self.oracle, rows_of(x), y, a, b, batched=False, empty=True)
         device = self._state_device()
         for names, (points, weights) in zip(("xa", "yb"), clouds, strict=True):
             for name, values in zip(
                 names, (points, points.new_ones(len(points)) if weights is None else weights), strict=True
             ):
                 getattr(self, name).append(values.detach().to(device, torch.float64, copy=True).flatten())
-        layout = [clouds[0][0].shape[1], result_dtype(x, y) == torch.float64]
+        layout = [clouds[0][0].shape[1], (result_dtype(rows_of(x), y) == torch.float64) + 2 * isinstance(x, Decisions)]
         self.layouts.append(torch.tensor(layout, dtype=torch.float64, device=device))
 
-    def points(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def points(self) -> tuple[Any, Tensor, Tensor, Tensor]:
         """All of x, y, a and b so far."""
         x, y, a, b, layouts = (self._joined(name) for name in ("x", "y", "a", "b", "layouts"))
         if len(layouts) == 0:
             raise ValueError(f"{type(self).__name__} has no points; call update(x, y) before compute()")
-        dims, wide = layouts.view(-1, 2).T
+        dims, kinds = layouts.view(-1, 2).T
+        wide, logged = kinds % 2, kinds >= 2
+        if logged.any() and not logged.all():
+            raise ValueError("x must be Decisions in every update, or in none")
         if dims.min() != dims.max():
             raise ValueError(f"x and y must have the same d in every update, got {dims.unique().long().tolist()}")
         dtype, d = torch.float64 if wide.any() else torch.float32, int(dims[0])
-        return x.view(-1, d).to(dtype), y.view(-1, d).to(dtype), a, b
+        x, y = x.view(-1, d).to(dtype), y.view(-1, d).to(dtype)
+        return Decisions(x) if logged.any() else x, y, a, b
 
     def _state_device(self) -> torch.device:
         return with_float64(torch.zeros(0, device=self.device)).device
@@ -149,7 +154,7 @@ class NormalizedRegretMetric(PointMetric):
         # A collection updates only one of the metrics with equal states, and this one would not pass weights on.
         self.add_state("_takes_no_weights", [], "cat")
 
-    def update(self, x: ArrayLike, y: ArrayLike) -> None:  # type: ignore[override]
+    def update(self, x: Source, y: ArrayLike) -> None:  # type: ignore[override]
         """Add predictions (n, d) and the true cost vectors (n, d)."""
         if len(x) != len(y):
             raise ValueError(f"x and y must be paired row by row, got {len(x)} and {len(y)} rows")

@@ -20,10 +20,13 @@ _PROBED_COSTS = 256
 _SAME_TOTAL = 1e-12
 
 
-def without_common_charges(points: Tensor, oracle: Oracle) -> Tensor:
-    """Cost vectors (..., d) with the same regrets and gradients as `points`, and as a rule `points` itself."""
+def without_common_charges(points: Tensor, oracle: Oracle, made: Tensor) -> Tensor:
+    """Cost vectors (..., d) under which the signed decisions `made` have the same regrets and gradients.
+
+    As a rule they are `points` itself.
+    """
     rows = points.detach().reshape(-1, points.shape[-1])
-    if len(rows) == 0 or rows.shape[1] == 1:
+    if len(rows) == 0 or rows.shape[1] == 1 or oracle.nonnegative:  # The proof takes negative costs.
         return points
     differences = np.abs(np.diff(to_numpy(rows[:: max(1, rows.numel() // _PROBED_COSTS)])))
     differences = np.sort(differences[differences > 0])
@@ -32,14 +35,14 @@ def without_common_charges(points: Tensor, oracle: Oracle) -> Tensor:
     if max(-least.item(), most.item()) <= limit:
         return points
     suspects = (rows.abs().amax(1) > limit).nonzero()[:, 0]
-    charges = _common_charges(to_numpy(rows[suspects]), oracle, rows)
+    charges = _common_charges(to_numpy(rows[suspects]), oracle, oracle.as_costs(made).reshape(-1, rows.shape[1]), rows)
     if not charges.any():
         return points
     taken = torch.zeros_like(rows).index_copy_(0, suspects, torch.from_numpy(charges).to(rows))
     return points - taken.view_as(points)
 
 
-def _common_charges(rows: np.ndarray, oracle: Oracle, like: Tensor) -> np.ndarray:
+def _common_charges(rows: np.ndarray, oracle: Oracle, made: Tensor, like: Tensor) -> np.ndarray:
     """Each row's largest cost, on the coordinates that nearly equal it, if all decisions have one total on those."""
     largest = np.take_along_axis(rows, np.abs(rows).argmax(1)[:, None], 1)
     charged = np.abs(rows - largest) <= np.abs(largest) / _HUGE
@@ -48,11 +51,11 @@ def _common_charges(rows: np.ndarray, oracle: Oracle, like: Tensor) -> np.ndarra
     if len(several):
         groups = charged[several] * 1.0
         first, index = label_rows(groups)
-        common[several] = _have_one_total(groups[first], oracle, like)[index]
+        common[several] = _have_one_total(groups[first], oracle, to_numpy(made), like)[index]
     return largest * (charged & common[:, None])
 
 
-def _have_one_total(groups: np.ndarray, oracle: Oracle, like: Tensor) -> np.ndarray:
+def _have_one_total(groups: np.ndarray, oracle: Oracle, made: np.ndarray, like: Tensor) -> np.ndarray:
     """Whether the least and the most that a decision can put on each group of coordinates agree, and are not zero."""
     possible, confirmed = np.ones(len(groups), bool), np.zeros(len(groups), bool)
     while len(untested := np.flatnonzero(possible & ~confirmed)):
@@ -63,5 +66,7 @@ def _have_one_total(groups: np.ndarray, oracle: Oracle, like: Tensor) -> np.ndar
             break
         # Two decisions rule out most other groups too, which spares a slow oracle.
         possible &= (most != 0) & (np.abs(most - least) <= _SAME_TOTAL * np.abs(most))
-        confirmed[untested[0]] = True
+        # A logged decision may be no feasible one, and so pay another total.
+        total, confirmed[untested[0]] = most[untested[0]], True
+        possible[untested[0]] &= (np.abs(made @ group - total) <= _SAME_TOTAL * abs(total)).all()
     return possible & confirmed

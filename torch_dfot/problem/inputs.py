@@ -5,8 +5,9 @@ import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle, check_oracle
-from torch_dfot.problem.measure import Measure, measure_of
-from torch_dfot.runtime.checks import ArrayLike, as_finite, as_points, as_weights, check_same_space
+from torch_dfot.problem.logs import Decisions, Source, rows_of
+from torch_dfot.problem.measure import Measure, measure_of, measure_of_log
+from torch_dfot.runtime.checks import FLATTEN_IMAGES, ArrayLike, as_finite, as_points, as_weights, check_same_space
 from torch_dfot.runtime.shards import ALONE, Shards
 
 Cloud = tuple[Tensor, Tensor | None]  # Checked points, and their weights if they have any.
@@ -19,8 +20,10 @@ def checked_pairs(oracle: Oracle, x: ArrayLike, y: ArrayLike) -> tuple[Tensor, T
     for name, points in (("x", predicted), ("y", true)):
         if points.numel() == 0 or points.ndim == 0:
             raise ValueError(f"{name} must hold at least one cost vector, got shape {tuple(points.shape)}")
+    oracle.check_dim(predicted, "x")
+    oracle.check_dim(true, "y")
     check_same_space(predicted, true)
-    oracle.check_dim(predicted, "x and y")
+    check_observed(oracle, true, "y")
     try:
         np.broadcast_shapes(predicted.shape, true.shape)
     except ValueError:
@@ -28,6 +31,19 @@ def checked_pairs(oracle: Oracle, x: ArrayLike, y: ArrayLike) -> tuple[Tensor, T
             f"x and y must have shapes that broadcast, got {tuple(predicted.shape)} and {tuple(true.shape)}"
         ) from None
     return predicted, true
+
+
+def check_observed(oracle: Oracle, costs: Tensor, name: str, weights: Tensor | None = None) -> None:
+    """Refuse a negative cost, where it counts, that the oracle cannot solve for."""
+    if oracle.nonnegative and costs.numel() and costs.min() < 0:
+        negative = (costs < 0) & (True if weights is None else (weights > 0)[..., None])
+        if negative.any():
+            where = tuple(negative.nonzero()[0].tolist())
+            raise ValueError(
+                f"{name} must be non-negative for this {type(oracle).__name__} oracle, got the negative cost "
+                f"{costs[where].item():g} at index {where}. Only x is clipped at zero, as regret under a changed cost "
+                "would be wrong; pass observed costs in their own units, not standardised"
+            )
 
 
 def checked_cloud(
@@ -62,13 +78,15 @@ def checked_clouds(
     check_same_space(source[0], target[0])
     if source[0].shape[:-2] != target[0].shape[:-2]:
         shapes = f"{tuple(source[0].shape)} and {tuple(target[0].shape)}"
-        raise ValueError(f"x and y must have the same batch size, or none, got shapes {shapes}")
+        advice = f"; {FLATTEN_IMAGES}" if source[0].shape[1:] == target[0].shape[1:] else ""
+        raise ValueError(f"x and y must have the same batch size, or none, got shapes {shapes}{advice}")
+    check_observed(oracle, target[0], "y", target[1])
     return source, target
 
 
 def checked_measures(
     oracle: Oracle,
-    x: ArrayLike,
+    x: Source,
     y: ArrayLike,
     a: ArrayLike | None,
     b: ArrayLike | None,
@@ -77,16 +95,28 @@ def checked_measures(
     batched: bool = True,
 ) -> tuple[Measure, Measure, bool]:
     """Check the arguments of a distance and call the oracle: source, target, and whether they came batched."""
+    source, target = checked_parts(oracle, x, y, a, b, shards, batched=batched)
+    return *measures_of(oracle, x, source, target, shards), source[0].ndim == 3
+
+
+def measures_of(oracle: Oracle, x: Source, source: Cloud, target: Cloud, shards: Shards) -> tuple[Measure, Measure]:
+    """The measures of two checked clouds. The first is that of `x`, which may be a log."""
+    if isinstance(x, Decisions):
+        data = measure_of(oracle, *target, shards)
+        return measure_of_log(oracle, *source, data, shards), data
+    return measure_of(oracle, *source, shards), measure_of(oracle, *target, shards)
+
+
+def checked_parts(
+    oracle: Oracle, x: Source, y: ArrayLike, a: ArrayLike | None, b: ArrayLike | None, shards: Shards, *, batched: bool
+) -> tuple[Cloud, Cloud]:
+    """Check this rank's part of the source and of the target, which is all of them in one process."""
     with shards.raising_together():
         # A rank's part belongs to one problem, and may be empty.
         batched, empty = batched and shards.all_here, not shards.all_here
-        source, target = checked_clouds(oracle, x, y, a, b, batched=batched, empty=empty)
-    shards.require_same(d=source[0].shape[-1], sense=oracle.sense)
-    source, target = (
-        _checked_across_ranks(source, ("x", "a"), shards),
-        _checked_across_ranks(target, ("y", "b"), shards),
-    )
-    return measure_of(oracle, *source, shards), measure_of(oracle, *target, shards), source[0].ndim == 3
+        source, target = checked_clouds(oracle, rows_of(x), y, a, b, batched=batched, empty=empty)
+    shards.require_same(d=source[0].shape[-1], sense=oracle.sense, logged=isinstance(x, Decisions))
+    return _checked_across_ranks(source, ("x", "a"), shards), _checked_across_ranks(target, ("y", "b"), shards)
 
 
 def _checked_across_ranks(cloud: Cloud, names: tuple[str, str], shards: Shards) -> Cloud:

@@ -7,13 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
+from torch_dfot.problem.logs import NO_COST_VECTORS, ORACLE_ROUNDING, Decisions, Source, check_log, logged_decisions
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.pickles import renamed_fields
 from torch_dfot.runtime.shards import ALONE, Shards
-
-# A regret may be this share of the objective below zero before the oracle is blamed: about a hundred roundings of
-# float32, in which a user's solver may work.
-_ORACLE_ROUNDING = 1e-5
 
 
 @renamed_fields(seams="part_starts")
@@ -30,11 +27,17 @@ class Measure:
     decisions: Tensor  # (V, d), float64, for the whole batch and for all ranks
     choice: Tensor  # (n,), into `decisions`
     part_starts: tuple[int, ...] = ()  # In a mixture, where each later part begins. Each was normalised on its own.
+    logged: bool = False  # Whether the decisions were given, and `points` only holds their place.
 
     def __getitem__(self, problem: int | None) -> "Measure":
-        return Measure(
-            self.points[problem], self.weights[problem], self.decisions, self.choice[problem], self.part_starts
-        )
+        parts = self.points[problem], self.weights[problem], self.decisions, self.choice[problem]
+        return Measure(*parts, self.part_starts, self.logged)
+
+    def cost_vectors(self, purpose: str) -> Tensor:
+        """`points`, for a purpose that a log cannot serve."""
+        if self.logged:
+            raise ValueError(f"{purpose} needs the cost vectors of x, but {NO_COST_VECTORS}")
+        return self.points
 
     def detach(self) -> "Measure":
         """Out of the graph. Its points may still be the caller's array."""
@@ -81,7 +84,7 @@ def best_decisions(oracle: Oracle, points: Tensor) -> tuple[Tensor, Tensor]:
     rows = points.detach().flatten(0, -2)
     if len(rows) == 0:
         return rows.double(), rows.new_zeros(points.shape[:-1], dtype=torch.int64)
-    decisions, choice = oracle.distinct_minimizers(oracle.as_costs(rows))
+    decisions, choice = oracle.distinct_minimizers(oracle.as_costs(oracle.clipped(rows)))
     return oracle.as_costs(decisions), choice.view(points.shape[:-1])
 
 
@@ -91,9 +94,17 @@ def decide(oracle: Oracle, points: Tensor) -> Tensor:
     return decisions[choice[0]]
 
 
+def decisions_of(oracle: Oracle, x: Source, points: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+    """As `best_decisions`, where `points` are the checked rows of an `x` that may be a log. `known` are those of y."""
+    if isinstance(x, Decisions):
+        return logged_decisions(oracle, points, known)
+    decisions, choice = best_decisions(oracle, points[None])
+    return decisions, choice[0]
+
+
 def check_regret(regret: float, size: float, oracle: Oracle) -> None:
     """Refuse a mean regret that is below zero by more than the rounding of objectives with terms of this size."""
-    if regret < -_ORACLE_ROUNDING * size:
+    if oracle.always_optimal and regret < -ORACLE_ROUNDING * size:
         raise ValueError(
             f"oracle returned decisions that are not optimal, since the regret is {regret:.3g}; "
             f"check its sense, which is {oracle.sense!r}"
@@ -103,8 +114,23 @@ def check_regret(regret: float, size: float, oracle: Oracle) -> None:
 def measure_of(oracle: Oracle, points: Tensor, weights: Tensor | None = None, shards: Shards = ALONE) -> Measure:
     """The measure of checked points, as a batch. `weights` may have any positive total."""
     with shards.raising_together():
-        decisions, choice = best_decisions(oracle, points)
-    decisions, choice = shards.pool_rows(decisions, choice)
+        decided = best_decisions(oracle, points)
+    return _batch_of(points, weights, decided, shards)
+
+
+def measure_of_log(oracle: Oracle, log: Tensor, weights: Tensor | None, target: Measure, shards: Shards) -> Measure:
+    """The same for checked logged decisions, none of which may beat the oracle's at a point of `target`."""
+    decided = logged_decisions(oracle, log, target.decisions)
+    measure = replace(_batch_of(log, weights, decided, shards), logged=True)
+    for own, faced in ((measure[p], target[p]) for p in range(len(measure.choice))):
+        made, _ = shards.gather(own.decisions[own.choice[own.weights > 0].unique()])
+        with shards.raising_together():
+            check_log(oracle, made, faced.points[faced.weights > 0], faced.chosen()[faced.weights > 0])
+    return measure
+
+
+def _batch_of(points: Tensor, weights: Tensor | None, decided: tuple[Tensor, Tensor], shards: Shards) -> Measure:
+    decisions, choice = shards.pool_rows(*decided)
     measure = Measure(points, normalised(weights, points, shards), decisions, choice)
     return measure if points.ndim == 3 else measure[None]
 

@@ -113,9 +113,9 @@ class Problem:
 def reduce(source: Measure, target: Measure, oracle: Oracle, sign: float, shards: Shards = ALONE) -> Problem:
     """Reduce a batch of problems. The result is outside the autograd graph."""
     source, target = source.detach(), target.detach()
-    return Problem(
-        source, group_by_decision(source, shards), target, without_common_charges(target.points, oracle).double(), sign
-    )
+    grouping = group_by_decision(source, shards)
+    made = grouping.decisions[grouping.mass > 0] if source.logged else source.decisions
+    return Problem(source, grouping, target, without_common_charges(target.points, oracle, made).double(), sign)
 
 
 def total_by(index: Tensor, weights: Tensor, count: int) -> Tensor:

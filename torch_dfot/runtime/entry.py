@@ -39,7 +39,7 @@ def entry_point(function: Callable[Arguments, Returned]) -> Callable[Arguments, 
                 f"{function.__qualname__} calls solvers that torch.func cannot transform. For gradients, use "
                 'backward() or torch.autograd.grad; for vmap, pass a batch (B, n, d), with reduction="none" in a loss'
             )
-        home = next(filter(None, map(_home_of, (*args, *kwargs.values()))), None)
+        home = next(filter(None, map(home_of, (*args, *kwargs.values()))), None)
         result = function(*args, **kwargs)
         return result if home is None else _sent_to(home, result)
 
@@ -66,11 +66,12 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def _home_of(value: object) -> torch.device | None:
+def home_of(value: object) -> torch.device | None:
+    """The device without float64 that an argument came from, if any."""
     if isinstance(value, Tensor):
         return value.device if lacks_float64(value) else None
     if isinstance(value, list | tuple):
-        return _home_of(value[0]) if value else None
+        return home_of(value[0]) if value else None
     return value._home if isinstance(value, HasHome) else None
 
 

@@ -6,17 +6,20 @@ import torch
 from torch import Tensor
 
 from torch_dfot.gradients.dual import differentiable_value
+from torch_dfot.gradients.lifting import clipped_for
 from torch_dfot.gradients.surrogates import Gradient
 from torch_dfot.losses import Reduction, TransportLoss
 from torch_dfot.oracles.base import Oracle
-from torch_dfot.problem.inputs import checked_cloud
-from torch_dfot.problem.measure import measure_of
+from torch_dfot.problem.inputs import check_observed, checked_cloud
+from torch_dfot.problem.logs import Decisions, Source, rows_of
+from torch_dfot.problem.measure import measure_of, measure_of_log
 from torch_dfot.problem.reduction import reduce
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.runtime.checks import ArrayLike, as_count, result_dtype
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.entry import entry_point
 from torch_dfot.runtime.replay import Call
+from torch_dfot.runtime.shards import ALONE
 from torch_dfot.semidiscrete.target import Draws, StreamEnded, Target
 from torch_dfot.solvers.settings import Mode, Settings
 
@@ -64,22 +67,26 @@ class SemiDiscreteDFLoss(TransportLoss):
         self._last: tuple[Tensor, Tensor] | None = None
 
     @entry_point
-    def forward(self, x: ArrayLike, a: ArrayLike | None = None) -> Tensor:
+    def forward(self, x: Source, a: ArrayLike | None = None) -> Tensor:
         """The distance from `x` (n, d) with weights `a`, or from each problem of a batch, to the target."""
-        points, weights = checked_cloud(self.oracle, x, a, batched=True)
+        points, weights = checked_cloud(self.oracle, rows_of(x), a, batched=True)
         call = Call.of(self, points)
         try:
             drawn = self._draws.take(self.samples, points, call)
         except StreamEnded:
             raise ValueError(f"target is a stream that ended before it gave {self.samples:,} more points") from None
-        source, target = measure_of(self.oracle, points, weights), measure_of(self.oracle, drawn)
-        shape = len(source.points), self.samples
+        check_observed(self.oracle, drawn, "each sample of target")
+        target, shape = measure_of(self.oracle, drawn), (len(points) if points.ndim == 3 else 1, self.samples)
         target = dataclasses.replace(
             target,
             points=drawn.expand(*shape, -1),
             weights=target.weights.expand(shape),
             choice=target.choice.expand(shape),
         )
+        if isinstance(x, Decisions):
+            source = measure_of_log(self.oracle, points, weights, target, ALONE)
+        else:
+            source = measure_of(self.oracle, clipped_for(self.oracle, points), weights)
         problem = reduce(source, target, self.oracle, self.settings.sign)
         start = call.choose("start", lambda: self._start(problem.grouping.decisions))
         batch = TransportBatch(problem, self.oracle, self.settings, start=start)

@@ -8,7 +8,7 @@ The dual is that of Genevay, Cuturi, Peyré and Bach (2016), Stochastic optimiza
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -18,8 +18,9 @@ from torch import Tensor
 from torch_dfot.errors import ConvergenceError
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.charges import without_common_charges
-from torch_dfot.problem.inputs import checked_cloud
-from torch_dfot.problem.measure import measure_of
+from torch_dfot.problem.inputs import check_observed, checked_cloud
+from torch_dfot.problem.logs import Decisions, Source, check_log, rows_of
+from torch_dfot.problem.measure import Measure, decisions_of, measure_of, normalised
 from torch_dfot.problem.reduction import Grouping, group_by_decision
 from torch_dfot.runtime.checks import ArrayLike, as_count, as_number, as_points, finite_result, result_dtype
 from torch_dfot.runtime.devices import with_float64
@@ -93,7 +94,7 @@ class _Score(NamedTuple):
 @entry_point
 @torch.no_grad()
 def solve_semidiscrete(
-    x: ArrayLike,
+    x: Source,
     target: Target,
     oracle: Oracle,
     a: ArrayLike | None = None,
@@ -113,7 +114,7 @@ def solve_semidiscrete(
     `2·K/tol²` draws.
 
     Args:
-        x: source points, (n, d).
+        x: source points, (n, d), or `Decisions`.
         target: a torch `Distribution`, a function from a count to (count, d) points, or an iterable of
             (any, d) batches in random order, which is read once.
         oracle: the decision problem.
@@ -138,8 +139,9 @@ def solve_semidiscrete(
 
     settings, tol = Settings(mode, eps), as_number(tol, "tol", strict=True)
     max_samples, draws = as_count(max_samples, "max_samples", 4), Draws(target, generator)
-    points, weights = checked_cloud(oracle, x, a)
-    grouping = group_by_decision(measure_of(oracle, points, weights))[0].without_massless()
+    points, weights = checked_cloud(oracle, rows_of(x), a)
+    source = Measure(points, normalised(weights, points), *decisions_of(oracle, x, points, points[:0]))
+    grouping = group_by_decision(source[None])[0].without_massless()
     planned = _sufficient_size(grouping.mass * (1 - grouping.mass), tol)
     expected = planned + _check_size(planned)
     if strict and planned > 2 * max_samples:
@@ -163,7 +165,14 @@ def solve_semidiscrete(
             part = draws.take(min(chunk, count - start), points)
             drawn += len(part)
             bar.update(len(part))
-            yield without_common_charges(part, oracle)
+            check_observed(oracle, part, "each sample of target")
+            yield without_common_charges(part, oracle, grouping.decisions)
+
+    def decided(part: Tensor) -> Measure:
+        measure = measure_of(oracle, part)[0]
+        if isinstance(x, Decisions):
+            check_log(oracle, grouping.decisions, part, measure.chosen())
+        return measure
 
     estimator, fitted, best, finished = unfitted(newton=True), 0, None, False
     shortage = f"max_samples={max_samples:,} was reached"
@@ -178,7 +187,7 @@ def solve_semidiscrete(
                 estimator = estimator.extended(chunks(size - fitted))
                 early, fitted = size < min(planned, fitted + room), size
                 check = chunks(min(_check_size(size), _EARLY_CHECK if early else size, max_samples - drawn))
-                best = estimator, _score(estimator, fitted, check, grouping, oracle, settings.sign)
+                best = estimator, _score(estimator, fitted, check, grouping, decided, settings.sign)
                 finished = not early and best[1].meets(tol, planned)
         except StreamEnded:
             shortage = f"the stream ended after about {drawn:,} points"
@@ -228,13 +237,18 @@ def _mean_noise(variances: Tensor) -> float:
 
 
 def _score(
-    estimator: Estimator, fitted: int, fresh: Iterator[Tensor], grouping: Grouping, oracle: Oracle, sign: float
+    estimator: Estimator,
+    fitted: int,
+    fresh: Iterator[Tensor],
+    grouping: Grouping,
+    decided: Callable[[Tensor], Measure],
+    sign: float,
 ) -> _Score:
     """The dual objective and the masses' error on fresh points, for potentials that were fitted to so many."""
     tally, moments, count, centre = grouping.mass.new_zeros(2, len(grouping.mass)), grouping.mass.new_zeros(2), 0, 0.0
     for points in fresh:
         wide = points.double()
-        values = sign * estimator.g(wide) + grouping.offsets(measure_of(oracle, points)[0], wide)
+        values = sign * estimator.g(wide) + grouping.offsets(decided(points), wide)
         # Squares are summed about the first chunk's mean, or large costs would cancel the variance away.
         centre = centre if count else values.mean().item()
         values -= centre

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.inputs import checked_measures
+from torch_dfot.problem.logs import Source
 from torch_dfot.problem.measure import pooled_decisions
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.runtime.checks import ArrayLike, as_count, as_number, result_dtype
@@ -41,7 +42,7 @@ class DriftTest(NamedTuple):
 
 @entry_point
 def drift_test(
-    x: ArrayLike,
+    x: Source,
     y: ArrayLike,
     oracle: Oracle,
     *,
@@ -56,7 +57,7 @@ def drift_test(
     smaller p-value: χ² on the decisions' counts, and the distance between the mean decisions.
 
     Args:
-        x: independent draws from the old law, (n, d).
+        x: independent draws from the old law, (n, d), or `Decisions`.
         y: independent draws from the new law, (m, d).
         oracle: the decision problem.
         permutations: how many to draw. The least p-value is about 2/permutations.

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.inputs import checked_measures
+from torch_dfot.problem.logs import Source
 from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.runtime.checks import ArrayLike, as_number
@@ -35,7 +36,7 @@ class Interval(NamedTuple):
 
 @entry_point
 def confidence_interval(
-    x: ArrayLike,
+    x: Source,
     y: ArrayLike,
     oracle: Oracle,
     a: ArrayLike | None = None,
@@ -53,7 +54,7 @@ def confidence_interval(
     decisions are distinct, neither holds, and a `ReliabilityWarning` says so.
 
     Args:
-        x: independent draws from the source law, (n, d).
+        x: independent draws from the source law, (n, d), or `Decisions`.
         y: independent draws from the target law, (m, d).
         oracle: the decision problem.
         a: sampling weights of `x`. A row is one draw whatever its weight, so these are not counts.

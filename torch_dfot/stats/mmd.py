@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.inputs import checked_measures
+from torch_dfot.problem.logs import Source
 from torch_dfot.problem.measure import Measure, pooled_decisions
 from torch_dfot.problem.reduction import total_by
 from torch_dfot.runtime.checks import ArrayLike, result_dtype
@@ -19,7 +20,7 @@ _CANCELLED = 1e-8
 
 @entry_point
 def decision_mmd(
-    x: ArrayLike, y: ArrayLike, oracle: Oracle, a: ArrayLike | None = None, b: ArrayLike | None = None
+    x: Source, y: ArrayLike, oracle: Oracle, a: ArrayLike | None = None, b: ArrayLike | None = None
 ) -> Tensor:
     """The unbiased energy distance `2E‖w − v‖ − E‖w − w′‖ − E‖v − v′‖` between the decisions w of `x` and v of `y`.
 
@@ -32,7 +33,7 @@ def decision_mmd(
     and time with the square of the number of distinct decisions.
 
     Args:
-        x: independent draws from one law, (n, d), with n ≥ 2.
+        x: independent draws from one law, (n, d), with n ≥ 2; or `Decisions`.
         y: independent draws from the other, (m, d), with m ≥ 2.
         oracle: the decision problem.
         a: sampling weights of `x`. A row is one draw whatever its weight, so these are not counts.

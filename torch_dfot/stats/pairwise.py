@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
-from torch_dfot.problem.inputs import checked_cloud
+from torch_dfot.problem.inputs import check_observed, checked_cloud
 from torch_dfot.problem.measure import Measure, measure_of
 from torch_dfot.problem.symmetry import SYMMETRIES, Symmetry, symmetrised
 from torch_dfot.problem.transport import TransportBatch
@@ -56,6 +56,8 @@ def pairwise_distances(
     clouds = [checked_cloud(oracle, datasets[s], weights[s], (f"datasets[{s}]", f"weights[{s}]")) for s in range(count)]
     if len(dims := {points.shape[1] for points, _ in clouds}) > 1:
         raise ValueError(f"datasets must all have the same d, got {sorted(dims)}")
+    for s, (points, own_weights) in enumerate(clouds):
+        check_observed(oracle, points, f"datasets[{s}]", own_weights)
     measures = [measure_of(oracle, *cloud).detach() for cloud in clouds]
 
     def distance(source: Measure, target: Measure) -> Tensor:
