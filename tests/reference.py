@@ -104,3 +104,15 @@ def pot_entropic(a, b, cost, eps):
 
 def normal(*shape, seed=0):
     return torch.randn(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+
+
+class Counted(oracles.Function):
+    """Counts the cost vectors that an oracle is asked about."""
+
+    def __init__(self, oracle):
+        super().__init__(oracle, oracle.sense, nonnegative=oracle.nonnegative)
+        self.count = 0
+
+    def minimize(self, costs):
+        self.count += len(costs)
+        return super().minimize(costs)

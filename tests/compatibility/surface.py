@@ -12,6 +12,7 @@ RETURNED = {"Coupling", "CouplingBatch", "Result", "SemiDiscreteResult", "Parkin
 # Members that the package's own classes share, and that docs/api.md leaves out.
 INTERNAL = {
     *("as_costs", "cache", "check_dim", "distinct_minimizers", "improving_rays", "relaxation"),
+    *("always_optimal", "clipped", "recall"),
     *("solve_scaled", "thread_safe", "work"),
     *("draw", "layouts", "points", "test", "validation"),
     *("bounds", "coefficients", "integrality", "noise_seed", "positions", "row_limits", "unit_costs"),

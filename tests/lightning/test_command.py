@@ -49,6 +49,40 @@ def test_the_last_checkpoint_holds_the_last_step_though_the_score_did_not_improv
     assert "val_df_mmd=" in run.stdout  # In the progress bar.
 
 
+def test_a_config_trains_on_a_cached_program_from_a_file(tmp_path):
+    (tmp_path / "paths.lp").write_text("Minimize\n a + b + c + d\nSubject To\n a - c = 0\n b - d = 0\n a + b = 1\nEnd")
+    (tmp_path / "run.yaml").write_text("""
+    model:
+      model: {class_path: torch_dfot.models.MLP, init_args: {inputs: 2, hidden: [8], outputs: 4}}
+      noise_dim: 2
+      loss:
+        class_path: torch_dfot.DFLoss
+        init_args:
+          solve_share: 0.1
+          oracle:
+            class_path: torch_dfot.oracles.Cached
+            init_args:
+              megabytes: 10
+              oracle: {class_path: torch_dfot.oracles.LinearProgram.from_file, init_args: {path: paths.lp}}
+    data: {class_path: torch_dfot.lightning.GridDataModule, init_args: {rows: 2, cols: 2, steps_per_epoch: 2}}
+    trainer:
+      callbacks:
+        - class_path: torch_dfot.lightning.DFEvaluation
+          init_args:
+            oracle: {class_path: torch_dfot.oracles.Knapsack, init_args: {weights: [[1, 2, 3, 4]], capacity: [5]}}
+        - class_path: torch_dfot.lightning.DFEvaluation
+          init_args:
+            name: roads
+            oracle:
+              class_path: torch_dfot.oracles.ShortestPath
+              init_args: {edges: [[a, b], [a, c], [b, d], [c, d]], source: a, target: d, directed: false}
+    """)
+    run = command(tmp_path, "fit", "--config", "run.yaml", "--trainer.max_steps=2", *QUICK)
+    assert re.search(r"val_df_mmd .*val_roads_mmd", run.stdout), run.stderr
+    state = torch.load(next(tmp_path.rglob("*.ckpt")), weights_only=True)["state_dict"]
+    assert sorted(state["loss.pool"].tolist()) == [[0, 1, 0, 1], [1, 0, 1, 0]]
+
+
 def test_help_prints_on_a_console_without_greek(tmp_path):
     run = command(tmp_path, "fit", "--model.loss.help", "torch_dfot.DFLoss", encoding="cp1251")
     assert "W(mu, nu)" in " ".join(run.stdout.split()), run.stderr

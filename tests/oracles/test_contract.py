@@ -34,6 +34,16 @@ def test_returns_an_optimal_vertex(case, oracle, tied):
     assert (decisions[:, None] - listed).abs().amax(2).amin(1).max() < 1e-9
 
 
+def test_says_whether_it_needs_non_negative_costs(case, oracle):
+    assert oracle.nonnegative == case.nonnegative
+    if case.nonnegative:
+        signed, listed = case.costs(30) - 0.7, torch.tensor(case.decisions)
+        decisions, clipped = oracle(signed), signed.clamp(min=0)
+        assert torch.equal(decisions, oracle(clipped))
+        assert_close((clipped * decisions).sum(1), (clipped @ listed.T).amin(1))
+        assert (decisions[:, None] == listed).all(2).any(1).all()
+
+
 def test_ties_ignore_order_and_history(case, oracle):
     costs = case.costs(24, tied=True)
     first = oracle(costs)

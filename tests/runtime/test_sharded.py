@@ -97,7 +97,29 @@ def check_errors(rank, count):
             dfot.solve(**{"x": x, "y": y, "oracle": oracles.TopK(1), "group": "world"} | change)
 
 
+def check_logs(rank, count):
+    oracle, x, y = oracles.Ranking([1 / 3, 0.1, 0]), normal(30, 3) + 1, normal(40, 3, seed=1)
+    i, j, log = own_rows(30, rank, count, 0), own_rows(40, rank, count, 1), oracle(x.float())
+    close(dfot.solve(dfot.Decisions(log[i]), y[j], oracle, group="world").value, dfot.solve(x, y, oracle).value)
+    # The rank that holds this decision has no y to show it up.
+    with pytest.raises(ValueError, match="beats the oracle's"):
+        dfot.solve(dfot.Decisions(log[i] * (1 + (rank == 1))), y[j], oracle, group="world")
+
+
+def check_pools(rank, count):
+    oracle, model = oracles.GridShortestPath(2, 3), Pair()
+    model.loss = dfot.DFLoss(oracle, group="world", solve_share=0.2)
+    shared, rows = DistributedDataParallel(model), own_rows(60, rank, count, 0)
+    for step in range(3):
+        x, y = shared(normal(60, 3, seed=step)[rows] + 1, normal(60, 3, seed=9)[rows])[:2]
+        (value := model.loss(x, y)).backward()
+        assert model.maps.grad.any()
+    assert_close(value, model.loss.eval()(x, y), rtol=0.2, atol=0)
+
+
 def check_all(rank, count, folder):
+    check_logs(rank, count)
+    check_pools(rank, count)
     check_errors(rank, count)
     check_values(rank, count)
     check_gradients(rank, count)

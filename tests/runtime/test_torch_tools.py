@@ -61,6 +61,9 @@ def everything(device):
     law = dfot.solve_semidiscrete(x, stream, oracle, tol=0.1)
     found += [law.value, law.potentials, law.assign(y, generator())]
     found += trained(dfot.SemiDiscreteDFLoss(oracle, stream, samples=24), x)
+    log, terrain = dfot.Decisions(oracle(x)), oracles.TerrainPath(2, 2)
+    found += [dfot.solve(log, y, oracle).value, dfot.spo_loss(log, y, oracle), dfot.spo_cost(log, y, oracle)]
+    found += [trained(kind(terrain, solve_share=0.5), x, y.abs()) for kind in (dfot.DFLoss, dfot.SPOPlusLoss)]
     found += [dfot.stats.decision_mmd(x, y, oracle), dfot.stats.pairwise_distances([x, y], oracle)]
     with warnings.catch_warnings(action="ignore", category=dfot.stats.ReliabilityWarning):
         found += [*dfot.stats.drift_test(x, y, oracle, generator=generator())]
@@ -160,10 +163,12 @@ def test_torch_func_is_told_what_to_use(transform, loss):
 
 
 @pytest.mark.parametrize("reentrant", [False, True])
-@pytest.mark.parametrize("target", ["points", "law", "stream"])
+@pytest.mark.parametrize("target", ["points", "pool", "law", "stream"])
 def test_checkpointing_changes_no_gradient(reentrant, target):
     if target == "points":
         loss, others = dfot.DFLoss(oracles.TopK(2), gradient="perturbed"), [Y]
+    elif target == "pool":
+        loss, others = dfot.DFLoss(oracles.TopK(2), solve_share=0.1), [Y[:1]]
     else:
         source = Normal(torch.zeros(4), 1.0) if target == "law" else list(normal(9, 8, 4).float())
         loss, others = (
