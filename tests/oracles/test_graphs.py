@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from torch_dfot import oracles
+from torch_dfot.oracles.graphs import network
 
 
 def costs_with_ties(random, dim):
@@ -18,6 +19,17 @@ def weighted(graph, cost):
     graph = graph.copy()
     nx.set_edge_attributes(graph, dict(zip(graph.edges, cost, strict=True)), "weight")
     return graph
+
+
+@pytest.fixture(scope="module", params=["sweeps", "Dijkstra"])
+def each_method(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if request.param == "Dijkstra":
+            patch.setattr(network, "_MOST_SWEPT_ARCS", 0)
+        yield
+
+
+pytestmark = pytest.mark.usefixtures("each_method")
 
 
 @given(seed=st.integers(0, 2**32), kind=st.sampled_from([nx.Graph, nx.DiGraph, nx.MultiGraph, nx.MultiDiGraph]))
@@ -31,6 +43,25 @@ def test_shortest_paths_match_networkx(seed, kind):
         assert cost @ decision == pytest.approx(nx.dijkstra_path_length(weighted(graph, cost), 3, 7), rel=1e-12)
         taken = graph.edge_subgraph(edge for edge, used in zip(graph.edges, decision, strict=True) if used)
         assert nx.shortest_path_length(taken, 3, 7) == decision.sum()
+
+
+@pytest.mark.parametrize("size", [20, 50], ids=["swept", "too large to sweep"])
+def test_grids_match_scipy_and_ignore_the_rest_of_the_batch(size):
+    random, arcs = np.random.default_rng(0), np.array(nx.DiGraph(nx.grid_2d_graph(size, size)).edges) @ [size, 1]
+    oracle = oracles.ShortestPath(arcs, 0, size**2 - 1)
+    costs = np.r_[random.lognormal(0, 2, (20, len(arcs))), random.integers(0, 3, (20, len(arcs)))]
+    decisions = oracle(costs).numpy()
+    for cost, decision in zip(costs, decisions, strict=True):
+        assert cost @ decision == pytest.approx(dijkstra(csr_array((cost, tuple(arcs.T))), indices=0)[-1])
+        assert np.array_equal(oracle(cost).numpy(), decision)
+
+
+def test_a_path_that_turns_round_at_every_step():
+    # Each node is one dear arc from the source, and the cheap way visits them from both ends in turn.
+    winding = [0, *np.c_[100:0:-1, 101:201].ravel().tolist()]
+    edges = [*((0, node) for node in winding[2:]), *nx.utils.pairwise(winding)]
+    costs = np.array([[dear] * 199 + [1.0] * 200 for dear in (1000, 0.5)])
+    assert oracles.ShortestPath([*edges, (200, 0)], 0, 200)(np.c_[costs, [1, 1]]).sum(1).tolist() == [200, 1]
 
 
 def test_nodes_may_have_any_names():

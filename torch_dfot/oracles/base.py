@@ -92,7 +92,7 @@ class Oracle(nn.Module):
 
     def clipped(self, vectors: Tensor) -> Tensor:
         """The user's vectors, as they are decided for."""
-        return vectors.clamp(min=0) if self.nonnegative else vectors
+        return vectors.clamp(min=0) if self.nonnegative and vectors.min() < 0 else vectors
 
     def check_dim(self, costs: Tensor, name: str) -> None:
         """Require that the last dimension of `costs` suits this problem."""

@@ -52,7 +52,7 @@ class ShortestPath(Oracle):
         if missing := [node for node in (start, end) if node not in graph.ids]:
             raise ValueError(f"{unreachable}, which have no node {missing[0]!r}")
         self.source, self.target = graph.ids[start], graph.ids[end]
-        if not self._network.has_a_path():
+        if not self._network.has_a_path:
             raise ValueError(unreachable)
 
     @cached_property
@@ -72,11 +72,11 @@ class ShortestPath(Oracle):
         arcs, item = to_numpy(self.edges), np.arange(len(self.edges))
         if not self._directed:
             arcs, item = np.r_[arcs, arcs[:, ::-1]], np.tile(item, 2)
-        return Network.of(arcs, item, self.source, self.target)
+        return Network(arcs, item, self.source, self.target)
 
     @cached_property
     def _graph(self) -> AcyclicGraph | Network:
-        if not self._network.has_a_path():  # A state dict may have replaced the edges.
+        if not self._network.has_a_path:  # A state dict may have replaced the edges.
             raise ValueError(f"target {self.target} is unreachable from source {self.source} along the loaded edges")
         acyclic = acyclic_graph(to_numpy(self.edges), self.source, self.target) if self._directed else None
         return acyclic or self._network
@@ -142,7 +142,9 @@ class TerrainPath(Oracle):
         self.rows, self.cols = rows, cols
 
     def minimize(self, costs: Tensor) -> Tensor:
-        decisions = self._network.cheapest_paths(to_numpy(costs))
+        maps = to_numpy(costs).copy()
+        maps[:, -1] = 0.0  # Every path pays for the last cell, where a huge cost would round the rest away.
+        decisions = self._network.cheapest_paths(maps)
         decisions[:, 0] = 1.0
         return torch.from_numpy(decisions).to(costs.device)
 
@@ -158,7 +160,7 @@ class TerrainPath(Oracle):
         heads = np.ravel([framed[down : down + self.rows, right : right + self.cols] for down, right in steps])
         tails = np.tile(cells.ravel(), 9)
         arcs = np.c_[tails, heads][(heads > 0) & (heads != tails)]
-        return Network.of(arcs, arcs[:, 1], 0, cells.size - 1)
+        return Network(arcs, arcs[:, 1], 0, cells.size - 1)
 
     def extra_repr(self) -> str:
         return f"rows={self.rows}, cols={self.cols}"
