@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from torch_dfot.oracles.programs.elimination import DenseProgram, eliminate, holds
 from torch_dfot.oracles.programs.evidence import Evidence
 from torch_dfot.oracles.programs.scaling import Scaling
 from torch_dfot.runtime.arithmetic import ratio
@@ -31,6 +32,9 @@ class VertexRounder:
         movable = evidence.polytope.lower < evidence.polytope.upper
         self._units = scaling.columns * movable
         self._row_units = evidence.sizes @ self._units
+        self._dense = None
+        if isinstance(evidence.matrix, np.ndarray):
+            self._dense = DenseProgram(np.ascontiguousarray(evidence.matrix), evidence.round_off / 2, *scaling)
         self._recompute = functools.lru_cache(_CACHED_ENTRIES // (sum(evidence.matrix.shape) + 32))(
             self._from_tight_set
         )
@@ -51,9 +55,25 @@ class VertexRounder:
         fixed[np.isnan(fixed) & (np.abs(points) <= noise * self._units)] = 0.0
         tolerance = noise * self._row_units + evidence.round_off * evidence.terms(points)
         tight = _snap(points @ evidence.matrix.T, tolerance, polytope.row_lower, polytope.row_upper)
-        recomputed = [self._recompute(f.tobytes(), t.tobytes()) for f, t in zip(fixed, tight, strict=True)]
-        vertices[inexact] = np.reshape(recomputed, points.shape)
+        for row in np.flatnonzero(~self._eliminate(fixed, tight)):
+            fixed[row] = self._recompute(fixed[row].tobytes(), tight[row].tobytes())
+        vertices[inexact] = fixed
         return vertices
+
+    def _eliminate(self, fixed: np.ndarray, tight: np.ndarray) -> np.ndarray:
+        """Fill in the rows of `fixed` that need no more care than that, and say which they are."""
+        done = np.zeros(len(fixed), bool)
+        if self._dense is not None:
+            eliminate(self._dense, tight, fixed, done)
+            whole = self._made_whole(fixed)
+            for row in np.flatnonzero(done & (whole != fixed).any(1)):
+                fixed[row] = whole[row] if holds(self._dense, tight[row], whole[row]) else fixed[row]
+        return done
+
+    def _made_whole(self, vertices: np.ndarray) -> np.ndarray:
+        nearest, polytope = vertices.round(), self._evidence.polytope
+        whole = np.where(np.abs(vertices - nearest) < _NEARLY_WHOLE * np.abs(vertices), nearest, vertices)
+        return whole.clip(polytope.lower, polytope.upper)
 
     def _from_tight_set(self, fixed_bytes: bytes, tight_bytes: bytes) -> np.ndarray:
         evidence = self._evidence
@@ -64,7 +84,7 @@ class VertexRounder:
             return vertex
         matrix, sizes, limits = evidence.matrix[rows], evidence.sizes[rows], tight[rows]
 
-        def holds(point: np.ndarray) -> bool:
+        def meets_limits(point: np.ndarray) -> bool:
             return bool(
                 (np.abs(limits - matrix @ point) <= evidence.round_off[rows] / 2 * (sizes @ np.abs(point))).all()
             )
@@ -75,13 +95,11 @@ class VertexRounder:
                 vertex[free] += units * solve(row_weights * (limits - matrix @ vertex))
 
         fit(self._scaling.rows[rows], self._scaling.columns[free])
-        if not holds(vertex):
+        if not meets_limits(vertex):
             # Large rows that disagree by their rounding must bear that themselves, and not pass it on to small ones.
             weights = ratio(1.0, sizes @ np.abs(vertex) + np.abs(limits))
             fit(weights, ratio(1.0, weights @ sizes[:, free]))
-        whole = np.where(np.abs(vertex - vertex.round()) < _NEARLY_WHOLE * np.abs(vertex), vertex.round(), vertex)
-        whole = whole.clip(evidence.polytope.lower, evidence.polytope.upper)
-        return whole if holds(whole) else vertex
+        return whole if meets_limits(whole := self._made_whole(vertex)) else vertex
 
 
 def _snap(values: np.ndarray, tolerance: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
