@@ -1,8 +1,14 @@
+import numpy as np
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.optimize import linear_sum_assignment
 
 from tests.reference import KINDS, MODES, pot_exact, random_problem
+from torch_dfot.solvers.dispatch import solve_table
+from torch_dfot.solvers.settings import Settings
+from torch_dfot.solvers.table import CostTable
 
 seeds, kinds = st.integers(0, 2**32), st.sampled_from(KINDS)
 
@@ -24,3 +30,14 @@ def test_every_exact_method_matches_pot(kind, n, m, k, d):
     sign, result = -1 if mode == "robust" else 1, problem.solve(mode)
     assert result.value.item() == pytest.approx(sign * pot_exact(*problem.masses, sign * problem.cost), rel=1e-9)
     assert result.duality_gap < 1e-9
+
+
+@given(seed=st.integers(0, 2**32), n=st.integers(32, 128), kind=st.sampled_from(["plain", "tied", "same", "forbidden"]))
+def test_one_to_one_matchings_agree_with_scipy(seed, n, kind):
+    random = np.random.default_rng(seed)
+    cost = random.normal(size=(n, 3)) @ random.normal(size=(3, n))
+    allowed = (random.random((n, n)) < 0.8) | np.eye(n, dtype=bool)
+    cost = {"plain": cost, "tied": cost.round(), "same": 0 * cost, "forbidden": np.where(allowed, cost, 1e30)}[kind]
+    mass = torch.full((1, n), 1 / n, dtype=torch.float64)
+    source, target, moved = solve_table(CostTable(torch.tensor(cost[None])), mass, mass, Settings()).plans[0].entries()
+    assert moved.numpy() @ cost[target, source] == pytest.approx(cost[linear_sum_assignment(cost)].mean(), abs=1e-9)

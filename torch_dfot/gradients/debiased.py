@@ -10,8 +10,10 @@ Zhang, Radford and Metaxas, 2018). Only decisions that are already known are use
 """
 
 import dataclasses
+import itertools
 import math
 import zlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +31,8 @@ from torch_dfot.solvers.table import CostTable
 # A fold is about as large as the data, within these limits. Smaller ones cost more in calls than in solving. The
 # upper limit keeps the time linear in the batch's size.
 _SMALLEST_FOLD, _LARGEST_FOLD = 32, 256
+# So many folds are solved in one call: enough to share its overhead, in a few MB of tables.
+_FOLDS_PER_CALL = 4
 # The next three were chosen on the study's first five tasks, with small and flexible samplers.
 # The weight of the reverse regret in matching. Near 0, small samplers get stuck; at 1, flexible ones fit less well.
 _REVERSE_WEIGHT = 0.3
@@ -62,6 +66,14 @@ class _Sample(NamedTuple):
         return self.take(np.searchsorted(cumulative, (np.arange(count) + phase) / count * cumulative[-1]))
 
 
+class _Match(NamedTuple):
+    """A fold, and the two sets of targets that it is transported to."""
+
+    fold: _Sample
+    data: _Sample
+    peers: _Sample
+
+
 def debiased(frame: Frame, settings: Settings) -> np.ndarray:
     """`w*(data partner) − w*(peer)` for each source point, times its weight. It needs no change of units."""
     model, own = _gathered(frame, frame.problem.source, frame.problem.source.points, frame.source_spreads)
@@ -80,16 +92,25 @@ def debiased(frame: Frame, settings: Settings) -> np.ndarray:
     eps = frame.transport.eps and frame.transport.eps / frame.mean_target_spread
     settings = dataclasses.replace(settings, eps=eps, backend="native")
     gradient, phase = np.zeros((own.stop - own.start, len(frame.varies))), random.random()
+    matches = []
     for number, fold in enumerate(folds):
         peers = folds[number - 1]
         # The floor falls with the number of targets, so it cancels only if data and peers are equally many.
         count = min(data_size, peers.effective_size())
-        targets = data.draw(count, (number + phase) / fold_count), peers.draw(count, phase)
-        data_partners, peer_partners = _partner_decisions(fold, targets, settings)
-        moves = fold.weights[:, None] * _without_collapse(fold, data_partners - peer_partners)
-        here = (own.start <= fold.row) & (fold.row < own.stop)
-        gradient[np.ix_(fold.row[here] - own.start, frame.varies)] = moves[here]
+        matches.append(_Match(fold, data.draw(count, (number + phase) / fold_count), peers.draw(count, phase)))
+    for together in _batches(matches):
+        for (fold, _, _), (data_partners, peer_partners) in zip(together, _partners(together, settings), strict=True):
+            moves = fold.weights[:, None] * _without_collapse(fold, data_partners - peer_partners)
+            here = (own.start <= fold.row) & (fold.row < own.stop)
+            gradient[np.ix_(fold.row[here] - own.start, frame.varies)] = moves[here]
     return gradient
+
+
+def _batches(matches: list[_Match]) -> Iterator[list[_Match]]:
+    """Runs of matches whose tables have one shape, so that one call solves them."""
+    for _, run in itertools.groupby(matches, lambda match: (len(match.fold.row), len(match.data.row))):
+        while together := list(itertools.islice(run, _FOLDS_PER_CALL)):
+            yield together
 
 
 def _gathered(frame: Frame, measure: Measure, own_points: Tensor, spreads: np.ndarray) -> tuple[_Sample, slice]:
@@ -104,22 +125,26 @@ def _gathered(frame: Frame, measure: Measure, own_points: Tensor, spreads: np.nd
     return _Sample(row, points[row], spread[row], decisions[choice[row]], weights[row]), own
 
 
-def _partner_decisions(fold: _Sample, targets: tuple[_Sample, ...], settings: Settings) -> np.ndarray:
-    """The mean decision that each point of the fold is sent to, for each set of targets: (sets, n, d).
+def _partners(matches: list[_Match], settings: Settings) -> np.ndarray:
+    """The mean decision that each point of a fold is sent to, among the data and among its peers: (folds, 2, n, d).
 
     The cost is the regret, plus a little of the reverse one: that of facing the point with the target's decision.
     This breaks ties among the points of one decision, so that those nearest to another are the ones sent there.
     Targets have spread 1, as a model need not learn the data's scale.
     """
-    origin, mass = fold.decisions[0], fold.weights / fold.weights.sum()
-    sources = np.c_[fold.decisions - origin, _REVERSE_WEIGHT * _rescaled(fold)]
-    faced = np.stack([np.c_[_divided(side.points, side.spread), side.decisions - origin] for side in targets])
-    sets, count = faced.shape[:2]
-    table = CostTable(torch.from_numpy(faced), torch.from_numpy(sources).expand(sets, -1, -1))
-    a, b = torch.from_numpy(np.tile(mass, (sets, 1))), torch.from_numpy(np.full((sets, count), 1 / count))
+    (n, d), count = matches[0].fold.points.shape, len(matches[0].data.row)
+    sources, faced = np.empty((len(matches), 2, n, 2 * d)), np.empty((len(matches), 2, count, 2 * d))
+    for number, (fold, *sides) in enumerate(matches):
+        origin = fold.decisions[0]
+        sources[number, ..., :d], sources[number, ..., d:] = fold.decisions - origin, _REVERSE_WEIGHT * _rescaled(fold)
+        for own, side in zip(faced[number], sides, strict=True):
+            own[:, :d], own[:, d:] = _divided(side.points, side.spread), side.decisions - origin
+    mass = np.repeat([fold.weights / fold.weights.sum() for fold, _, _ in matches], 2, axis=0)
+    table = CostTable(torch.from_numpy(faced).flatten(0, 1), torch.from_numpy(sources).flatten(0, 1))
+    a, b = torch.from_numpy(mass), torch.from_numpy(np.full((len(mass), count), 1 / count))
     plans = solve_table(table, a, b, settings).plans
-    sums = (plans[p].sum_by_source(table.targets[p, :, len(origin) :]).numpy() for p in range(sets))
-    return np.stack([_divided(total, mass) for total in sums])
+    sums = np.stack([plans[p].sum_by_source(table.targets[p, :, d:]).numpy() for p in range(len(mass))])
+    return ratio(sums, mass[..., None]).reshape(len(matches), 2, n, d)
 
 
 def _without_collapse(fold: _Sample, moves: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from torch_dfot.solvers.exact import multiscale
 from torch_dfot.solvers.exact.certificate import Certificate, certify, certify_batch
 from torch_dfot.solvers.exact.problems import DenseProblem, ExactProblem
 from torch_dfot.solvers.exact.shortest_paths import shortest_paths_batch
-from torch_dfot.solvers.exact.start import filling_potentials
+from torch_dfot.solvers.exact.start import small_potentials
 from torch_dfot.solvers.plans import Entries, SparsePlan
 from torch_dfot.solvers.solution import Solution
 from torch_dfot.solvers.table import CostTable
@@ -75,7 +75,7 @@ def solve_exact(
 def _solve_small(table: CostTable, a: np.ndarray, b: np.ndarray, start: np.ndarray | None, limit: int) -> _Solved:
     """Many small problems in one compiled call."""
     cost = to_numpy(table.dense())
-    problems = DenseProblem(cost, a, b, filling_potentials(cost, a, b) if start is None else start.copy())
+    problems = DenseProblem(cost, a, b, small_potentials(cost, a, b) if start is None else start.copy())
     batch, m, k = cost.shape
     shape = (batch, m + 2 * k)  # A vertex has under m + K entries, and ties can add some.
     plan = Entries(np.zeros(shape, np.int64), np.zeros(shape, np.int64), np.zeros(shape))

@@ -16,6 +16,21 @@ _LEAST_FLOAT32_EXPONENT = -30.0
 _PROBED_TARGETS = 32
 # Each bisection is a pass over the table. Five place a potential to 3% of its range, finer than the guess is good.
 _BISECTIONS = 5
+# An auction's least bids in each round, as shares of the cost scale. A round ends with so many targets unplaced, or
+# after so many bids for each. They were chosen on the folds of the debiased gradient, whose solves they halve.
+_LEAST_BIDS, _UNPLACED, _BIDS_PER_TARGET = (0.1, 0.02, 0.004), 4, 16
+# A smaller matching takes microseconds from any start.
+_AUCTION_FROM = 32
+
+
+def small_potentials(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """For a batch of small tables."""
+    is_matching = _AUCTION_FROM <= cost.shape[1] == cost.shape[2] and a.min() == a.max() == b.min() == b.max()
+    if not is_matching:
+        return filling_potentials(cost, a, b)
+    potentials = cost.mean(1)
+    _hold_auctions(cost, potentials)
+    return potentials
 
 
 def rough_potentials(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -67,3 +82,39 @@ def filling_potentials(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.nda
             for k in range(k_count):
                 low[p, k] = level[k] if won[k] < a[p, k] else low[p, k]
     return low
+
+
+@kernel
+def _hold_auctions(cost: np.ndarray, f: np.ndarray) -> None:
+    """For a batch of one-to-one matchings: each target outbids the holder of its cheapest source (Bertsekas, 1988)."""
+    n, low_bits = cost.shape[1], 1
+    holder, waiting, least, price = np.empty(n, np.int64), np.empty(n, np.int64), np.empty(n), np.empty(n)
+    # Non-negative floats sort as their bits do. With k in the lowest, one vectorised minimum finds the best k too.
+    bits = price.view(np.int64)
+    while low_bits < n:
+        low_bits = 2 * low_bits + 1
+    for p in range(len(cost)):
+        cost_scale = 0.0
+        for j in range(n):
+            cheapest, total = np.inf, 0.0
+            for k in range(n):
+                cheapest, total = min(cheapest, cost[p, j, k] - f[p, k]), total + cost[p, j, k] - f[p, k]
+            least[j], cost_scale = cheapest, cost_scale + (total / n - cheapest) / n
+        for least_bid in _LEAST_BIDS:
+            for k in range(n):
+                holder[k], waiting[k] = -1, k
+            count, bids = n, 0
+            while count > _UNPLACED and bids < _BIDS_PER_TARGET * n and cost_scale > 0:
+                j, best, second, bids = waiting[count - 1], np.iinfo(np.int64).max, np.iinfo(np.int64).max, bids + 1
+                floor = least[j]
+                for k in range(n):
+                    price[k] = max(cost[p, j, k] - f[p, k] - floor, 0.0)
+                for k in range(n):
+                    best = min(best, bits[k] & ~low_bits | k)
+                best &= low_bits
+                paid, price[best] = price[best], np.inf
+                for k in range(n):
+                    second = min(second, bits[k])
+                bits[best] = second
+                f[p, best] -= price[best] - paid + least_bid * cost_scale
+                waiting[count - 1], count, holder[best] = holder[best], count - (holder[best] < 0), j
