@@ -2,7 +2,17 @@
 
 import torch
 
-from experiments.benchmarks import crossovers, oracles, scaling, semidiscrete, sharded, speed, startup, tuning
+from experiments.benchmarks import (
+    crossovers,
+    oracles,
+    scaling,
+    semidiscrete,
+    sharded,
+    slow_oracles,
+    speed,
+    startup,
+    tuning,
+)
 from experiments.benchmarks.harness import THREADS
 from experiments.report import command_line, write_figure, write_table
 
@@ -12,6 +22,8 @@ BENCHMARKS = {
     "losses": speed.losses,
     "variants": speed.variants,
     "oracles": oracles.rows,
+    "steps": slow_oracles.steps,
+    "shares": slow_oracles.shares,
     "semidiscrete": semidiscrete.rows,
     "scaling": scaling.rows,
     "startup": startup.rows,

@@ -58,19 +58,23 @@ def timed(call: Callable[[], Any], budget: float = 1.5) -> Timing:
     return _repeated(call, budget)
 
 
-def race(*calls: Callable[[], Any], budget: float = 0.4) -> list[Timing]:
-    """Like `timed`, for several calls in turns, so that a machine whose speed wanders treats them alike."""
+def race(*calls: Callable[..., Any], budget: float = 0.4, draw: Callable[[], Any] | None = None) -> list[Timing]:
+    """Like `timed`, for several calls in turns, so that a machine whose speed wanders treats them alike.
+
+    With `draw`, each call gets a new argument from it, which is not timed.
+    """
     for call in calls:
-        call()
-    rounds = [[_repeated(call, budget) for call in calls] for _ in range(_ROUNDS)]
+        _repeated(call, 0, draw)
+    rounds = [[_repeated(call, budget, draw) for call in calls] for _ in range(_ROUNDS)]
     return [Timing(statistics.median(t.seconds for t in own), own[0].answer) for own in zip(*rounds, strict=True)]
 
 
-def _repeated(call: Callable[[], Any], budget: float) -> Timing:
+def _repeated(call: Callable[..., Any], budget: float, draw: Callable[[], Any] | None = None) -> Timing:
     times: list[float] = []
     while not times or sum(times) < budget:
+        arguments = () if draw is None else (draw(),)
         start = time.perf_counter()
-        answer = call()
+        answer = call(*arguments)
         times.append(time.perf_counter() - start)
     return Timing(statistics.median(times), answer)
 
