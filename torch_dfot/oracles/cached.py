@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.oracles.wrapper import Wrapper
 from torch_dfot.runtime.checks import as_number
-from torch_dfot.runtime.distinct import label_rows
+from torch_dfot.runtime.distinct import as_bytes, label_rows
 from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.runtime.store import Store
 
@@ -43,18 +43,14 @@ class Cached(Wrapper):
     def minimize(self, costs: Tensor) -> Tensor:
         store = self.cache.setdefault(("answers", self.megabytes), Store(1e6 * self.megabytes))
         first, index = label_rows(rows := to_numpy(costs))
-        keys = _as_bytes(rows[first] + 0.0)  # Adding zero removes any -0.0.
+        keys = as_bytes(rows[first] + 0.0)  # Adding zero removes any -0.0.
         answers = store.get_all(keys)
         decisions, new = np.empty((len(keys), rows.shape[1])), np.array([answer is None for answer in answers])
         decisions[~new] = np.frombuffer(b"".join(filter(None, answers))).reshape(-1, rows.shape[1])
         if new.any():
             decisions[new] = to_numpy(self.oracle.minimize(costs[torch.from_numpy(first[new]).to(costs.device)]))
-            store.put_all(zip(itertools.compress(keys, new.tolist()), _as_bytes(decisions[new]), strict=True))
+            store.put_all(zip(itertools.compress(keys, new.tolist()), as_bytes(decisions[new]), strict=True))
         return torch.from_numpy(decisions[index]).to(costs.device)
 
     def extra_repr(self) -> str:
         return f"megabytes={self.megabytes:g}"
-
-
-def _as_bytes(rows: np.ndarray) -> list[bytes]:
-    return rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel().tolist()

@@ -43,13 +43,21 @@ class ExternalOracle(Oracle):
         return np.full(costs.shape, np.nan)
 
     def minimize(self, costs: Tensor) -> Tensor:
+        first, index = label_rows(rows := to_numpy(costs))
+        rows = rows[first]
+        decisions = self.recall(rows[:_BLOCK])
+        if len(rows) > _BLOCK or np.isnan(decisions[:, 0]).any():
+            decisions = self._completed(rows, decisions)
+        return torch.from_numpy(decisions[index]).to(costs.device)
+
+    def _completed(self, costs: np.ndarray, first_block: np.ndarray) -> np.ndarray:
+        """All decisions, given what was recalled of the first block."""
         from tqdm import tqdm
 
-        first, index = label_rows(rows := to_numpy(costs))
-        rows, decisions = rows[first], np.empty((len(first), rows.shape[1]))
+        decisions = np.empty(costs.shape)
         bar = tqdm(
             desc=type(self).__name__,
-            total=len(first),
+            total=len(costs),
             unit="solve",
             leave=False,
             delay=_SECONDS_BEFORE_PROGRESS,
@@ -57,18 +65,19 @@ class ExternalOracle(Oracle):
         )
 
         def solve_span(start: int, stop: int, unknown: np.ndarray) -> None:
-            decisions[unknown[start:stop]] = self._solve_rows(rows[unknown[start:stop]])
+            decisions[unknown[start:stop]] = self._solve_rows(costs[unknown[start:stop]])
             bar.update(stop - start)
 
         with bar:
-            for start in range(0, len(rows), _BLOCK):
-                decisions[start : start + _BLOCK] = recalled = self.recall(rows[start : start + _BLOCK])
+            for start in range(0, len(costs), _BLOCK):
+                block = slice(start, start + _BLOCK)
+                decisions[block] = recalled = self.recall(costs[block]) if start else first_block
                 unknown = start + np.flatnonzero(np.isnan(recalled[:, 0]))
                 bar.update(len(recalled) - len(unknown))
                 if len(unknown):
-                    work = self.work(rows.shape[1])
+                    work = self.work(costs.shape[1])
                     run_in_chunks(solve_span, len(unknown), work, unknown, threaded=self.thread_safe)
-        return torch.from_numpy(decisions[index]).to(costs.device)
+        return decisions
 
     def _solve_rows(self, costs: np.ndarray) -> np.ndarray:
         sizes, decisions = np.abs(costs), np.empty_like(costs)

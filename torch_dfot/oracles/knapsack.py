@@ -1,5 +1,6 @@
 """The 0/1 knapsack, with one limit or several."""
 
+import numbers
 from functools import cached_property
 
 import numpy as np
@@ -38,7 +39,8 @@ class Knapsack(Oracle):
     _rounding = 0.0  # The share by which the data's dtype may have moved the weights and the capacity apart.
 
     def __init__(self, weights: ArrayLike, capacity: float | ArrayLike) -> None:
-        sizes, limits = as_finite(weights, "weights").detach(), as_finite(capacity, "capacity").detach()
+        given = as_number(capacity, "capacity") if isinstance(capacity, numbers.Real) else capacity
+        sizes, limits = as_finite(weights, "weights").detach(), as_finite(given, "capacity").detach()
         if sizes.numel() == 0 or sizes.ndim == 0:
             raise ValueError(f"weights must have shape (d,) or (r, d) with r, d ≥ 1, got {tuple(sizes.shape)}")
         if sizes.ndim > 2 or limits.ndim > 1 or limits.numel() != sizes[..., 0].numel():

@@ -49,9 +49,9 @@ class SpanningTree(Oracle):
         rows, decisions = to_numpy(costs), np.zeros(costs.shape)
 
         def solve_span(start: int, stop: int) -> None:
-            _join_greedily(np.argsort(rows[start:stop], kind="stable"), self._ends, decisions[start:stop])
+            _join_greedily(_stable_orders(rows[start:stop]), self._ends, decisions[start:stop])
 
-        run_in_chunks(solve_span, len(rows), 60 * rows.shape[1])
+        run_in_chunks(solve_span, len(rows), 20 * rows.shape[1])
         return torch.from_numpy(decisions).to(costs.device)
 
     def relaxation(self, dim: int) -> Polytope:
@@ -68,6 +68,15 @@ class SpanningTree(Oracle):
     def _ends(self) -> np.ndarray:
         """The edges, with the nodes numbered from 0."""
         return np.unique(to_numpy(self.edges).ravel(), return_inverse=True)[1].reshape(-1, 2)
+
+
+def _stable_orders(rows: np.ndarray) -> np.ndarray:
+    """A stable sort takes several times as long, so only the rows with a tie get one."""
+    orders = np.argsort(rows)
+    ranked = np.take_along_axis(rows, orders, 1)
+    tied = (ranked[:, 1:] == ranked[:, :-1]).any(1)
+    orders[tied] = np.argsort(rows[tied], kind="stable")
+    return orders
 
 
 @kernel

@@ -17,6 +17,8 @@ NO_COST_VECTORS = "logged Decisions have no cost vectors, and serve only as an x
 ORACLE_ROUNDING = 1e-5
 # A log's entry may be off by this share of its coordinate's size: float32, six decimals, or a solver's tolerance.
 _LOG_ROUNDING = 2e-6
+# A message shows so many entries of a decision: enough to find it in the log.
+_SHOWN_ENTRIES = 50
 
 
 class Decisions(HasHome):
@@ -103,7 +105,7 @@ def check_paired_log(oracle: Oracle, made: Tensor, costs: Tensor, best: Tensor) 
     if oracle.always_optimal and (beaten := gain > ORACLE_ROUNDING * size).any():
         worst = (gain * beaten).argmax()
         entries = [f"{entry + 0:g}" for entry in oracle.as_costs(made[worst]).tolist()]
-        shown = ", ".join(entries if len(entries) <= 12 else [*entries[:12], "..."])
+        shown = ", ".join(entries if len(entries) <= _SHOWN_ENTRIES else [*entries[:_SHOWN_ENTRIES], "..."])
         raise ValueError(
             f"x holds the decision [{shown}], which beats the oracle's best by {gain[worst]:.3g} for a cost vector of "
             f"y, so it is not feasible; check the log's columns and units, and the oracle's constraints and its sense, "

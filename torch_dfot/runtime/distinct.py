@@ -21,6 +21,11 @@ def varying_part(rows: Tensor) -> Tensor:
     return rows * (rows != rows[..., :1, :]).any(-2, keepdim=True)
 
 
+def as_bytes(rows: np.ndarray) -> list[bytes]:
+    """Each row, as a key for a dict."""
+    return np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}").ravel().tolist()
+
+
 def label_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number the distinct rows in order of appearance: each one's first position, and every row's number."""
     first, index = np.empty(len(rows), np.int64), np.empty(len(rows), np.int64)

@@ -29,7 +29,7 @@ class Network:
         """For each row of `costs`, clipped at zero, a 1 on the entries that its path pays. No node is visited twice."""
         decisions, done, count = np.zeros(costs.shape), np.zeros(len(costs), bool), len(self._arcs.tail)
         if 0 < count <= _MOST_SWEPT_ARCS:
-            run_in_chunks(sweep_paths, len(costs), 5 * count, costs, self._sweep, decisions, done)
+            run_in_chunks(sweep_paths, len(costs), 3 * count, costs, self._sweep, decisions, done)
         if len(rows := np.flatnonzero(~done)):
             run_in_chunks(dijkstra_paths, len(rows), 20 * count, costs, rows, self._arcs, decisions)
         return decisions

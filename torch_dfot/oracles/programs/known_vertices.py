@@ -11,6 +11,7 @@ from torch_dfot.oracles.programs.bases import Bases
 from torch_dfot.oracles.programs.evidence import Evidence, Verdict
 from torch_dfot.oracles.programs.scaling import Scaling
 from torch_dfot.oracles.vertices import best_vertex
+from torch_dfot.runtime.distinct import as_bytes
 
 # A vertex is kept from its second appearance, until it has been of no use for between one and two times so many costs.
 # Scoring it takes about a ten-thousandth of a solve, so a rarer one would not pay.
@@ -35,7 +36,7 @@ class KnownVertices:
 
     def note(self, vertices: np.ndarray) -> None:
         """Take note of proven answers."""
-        for key in map(np.ndarray.tobytes, vertices if self._capacity else ()):
+        for key in as_bytes(vertices) if self._capacity else ():
             if key in self._last_round:
                 self._last_round[key] = self._round
             elif (code := hash(key)) not in self._seen:
@@ -62,10 +63,10 @@ class KnownVertices:
         """The rows whose best known vertex is their only optimum, and those vertices."""
         costs = np.ldexp(costs, -np.frexp(np.abs(costs).max(1, keepdims=True))[1])
         best = best_vertex(*map(torch.from_numpy, (costs, table - table[0], np.zeros(len(table))))).numpy()
-        used, index = np.unique(best, return_inverse=True)
-        rows, duals = bases.strict_duals(table[used], index, costs)
+        is_used = np.bincount(best, minlength=len(table)) > 0
+        rows, duals = bases.strict_duals(table[is_used], (is_used.cumsum() - 1)[best], costs)
         rows = rows[self._evidence.verdicts(table[best[rows]], costs[rows], duals, self._units) == Verdict.OPTIMAL]
-        self._last_round.update(dict.fromkeys(map(np.ndarray.tobytes, table[np.unique(best[rows])]), self._round))
+        self._last_round.update(dict.fromkeys(as_bytes(table[np.bincount(best[rows]).nonzero()]), self._round))
         return rows, table[best[rows]]
 
     def _current_table(self, new_costs: int) -> np.ndarray:
