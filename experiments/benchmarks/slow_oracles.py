@@ -16,12 +16,11 @@ import torch
 from experiments.benchmarks import workers
 from experiments.benchmarks.harness import THREADS, Timing, comparison, in_new_process
 from experiments.report import Row
-from experiments.tasks.real import energy
 from torch_dfot.stats import decision_mmd
 
 _ROOT, _RELEASE = Path(__file__).parents[2], "3d3bd0e"
-_ROUNDS, _SEEDS, _TUNING_SEED = 5, 3, 1000
-_RATES = (0.001, 0.003, 0.01, 0.03, 0.1)
+_ROUNDS, _SEEDS, _TUNING_SEED = 9, 3, 1000
+_RATES = (0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
 
 
 def steps() -> Iterator[Row]:
@@ -41,22 +40,20 @@ def steps() -> Iterator[Row]:
 def shares() -> Iterator[Row]:
     """Samplers for the energy knapsack as a MIP, each at the learning rate that fits its training days best.
 
-    Only the runs with the least share wait for HiGHS. The others would take hours, so `Knapsack`, which gives the same
-    optima, stands in, and its calls are counted.
+    Only the runs with the fewest solves wait for HiGHS. The others would take hours, so `Knapsack`, which gives the
+    same optima, stands in, and its calls are counted.
     """
-    task = energy()
-    train, test = task.split()
+    oracle, train, test = workers.energy_task()
 
     def mmd(run: dict[str, Any], days: torch.Tensor) -> float:
-        return decision_mmd(run["draws"], days, task.oracle).item()
+        return decision_mmd(run["draws"], days, oracle).item()
 
-    yield {"sampler": "the training days", "MMD": decision_mmd(train, test, task.oracle).item()}
+    yield {"sampler": "the training days", "MMD": decision_mmd(train, test, oracle).item()}
     with _release() as old:
         for name, version, options, as_mip in [
             ("0.1.0's default", old, {}, False),
             ("debiased", _today, {"gradient": "debiased"}, False),
             ("debiased, solve_share=0.05", _today, {"gradient": "debiased", "solve_share": 0.05}, True),
-            ("debiased, solve_share=0.14", _today, {"gradient": "debiased", "solve_share": 0.14}, False),
             ("default, solve_share=0.05", _today, {"solve_share": 0.05}, False),
         ]:
             fits = {lr: mmd(version(workers.energy_sampler, False, options, lr, _TUNING_SEED), train) for lr in _RATES}

@@ -55,12 +55,21 @@ def seconds_per_step(threads: int, cached: bool, options: dict[str, Any]) -> flo
     return statistics.median(times[50:])
 
 
+def energy_task() -> tuple[oracles.Knapsack, Tensor, Tensor]:
+    """The energy knapsack, 480 training days and the rest. Weights move by up to a tenth, which makes the MIP slow."""
+    data, random = load_energy_knapsack(), np.random.default_rng(0)
+    weights, days = data.oracle.weights.numpy() * random.uniform(0.9, 1.1, 48), data.values.float()
+    order = torch.randperm(len(days), generator=torch.Generator().manual_seed(0))
+    return oracles.Knapsack(weights, data.oracle.capacity.item()), days[order[:480]], days[order[480:]]
+
+
 def energy_sampler(threads: int, as_mip: bool, options: dict[str, Any], lr: float, seed: int) -> dict[str, Any]:
-    """Train on 480 days of the energy knapsack. Returns the model's draws, the solves, and their time."""
+    """Train on `energy_task`. Returns the model's draws, the solves, and their time."""
     torch.set_num_threads(threads)
-    data, spent = load_energy_knapsack(), {"solves": 0, "solver seconds": 0.0}
-    limit = data.oracle.weights[None], data.oracle.capacity[None]
-    solver = oracles.LinearProgram(*limit, bounds=(0, 1), integrality=1, sense="max") if as_mip else data.oracle
+    (knapsack, days, _), spent = energy_task(), {"solves": 0, "solver seconds": 0.0}
+    limit = knapsack.weights[None], knapsack.capacity[None]
+    program = oracles.LinearProgram(*limit, bounds=(0, 1), integrality=1, sense="max", progress=False)
+    solver = program if as_mip else knapsack
 
     def counted(values: Tensor) -> Tensor:
         start, decisions = time.perf_counter(), solver(values)
@@ -68,7 +77,6 @@ def energy_sampler(threads: int, as_mip: bool, options: dict[str, Any], lr: floa
         spent["solver seconds"] += time.perf_counter() - start
         return decisions
 
-    days = data.values[torch.randperm(len(data.values), generator=torch.Generator().manual_seed(0))[:480]].float()
     draw, _ = _train(dfot.DFLoss(oracles.Function(counted, "max"), **options), days / days.mean(), lr, 400, seed)
     return spent | {"draws": draw(4096).tolist()}
 
