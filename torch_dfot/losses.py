@@ -14,8 +14,8 @@ from torch_dfot.oracles.cached import Cached
 from torch_dfot.oracles.pooled import Pool, Pooled
 from torch_dfot.problem.inputs import checked_pairs, checked_parts, measures_of
 from torch_dfot.problem.logs import Decisions, Source
-from torch_dfot.problem.measure import Measure, best_decisions, decide, measure_of
-from torch_dfot.problem.probes import probe_decisions
+from torch_dfot.problem.measure import Measure, best_decisions, measure_of
+from torch_dfot.problem.probes import mirrored_decisions
 from torch_dfot.problem.symmetry import SYMMETRIES, Symmetry, symmetrised
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.regret import regret_of
@@ -234,25 +234,5 @@ class SPOPlusLoss(OracleLoss):
         predicted = clipped_for(oracle, predicted)
         mirrored = 2 * predicted - true
         best = known[choice[0]].expand_as(mirrored)
-        values = regret_of(best, _decisions_at(mirrored.detach(), predicted, best, oracle), mirrored, oracle)
+        values = regret_of(best, mirrored_decisions(mirrored.detach(), predicted, best, oracle), mirrored, oracle)
         return self._reduced(call.keep_with(values), result_dtype(x, y))
-
-
-def _decisions_at(mirrored: Tensor, predicted: Tensor, best: Tensor, oracle: Oracle) -> Tensor:
-    """The signed decisions for `2x − y`, or where the oracle has none, ones at least as good as x's and y's."""
-    probes, points, ideal = (
-        part.expand_as(mirrored).reshape(-1, mirrored.shape[-1]) for part in (mirrored, predicted, best)
-    )
-
-    def better(rows: Any, first: Tensor, second: Tensor) -> Tensor:
-        return torch.where((probes[rows] * (first - second)).sum(1, keepdim=True) < 0, first, second)
-
-    def better_of_the_pair(rows: Any) -> Tensor:
-        return better(rows, decide(oracle, points[rows]), ideal[rows])
-
-    step = ideal.norm(dim=1).mean().item() or 1.0
-    decisions, choice = probe_decisions(oracle, probes, lambda _: better_of_the_pair(...), step)
-    found = decisions[choice]
-    if oracle.nonnegative and (clipped := (probes < 0).any(1)).any():
-        found[clipped] = better(clipped, found[clipped], better_of_the_pair(clipped))
-    return found.view(mirrored.shape)

@@ -6,6 +6,7 @@ raises the cost of the direction, and so keeps a model where the program is boun
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,6 +35,26 @@ def probe_decisions(
     _decide_where_possible(oracle, rows, (~rays.any(1)).nonzero()[:, 0], decisions)
     distinct, index = distinct_rows(decisions)
     return distinct, index.view(probes.shape[:-1])
+
+
+def mirrored_decisions(mirrored: Tensor, predicted: Tensor, best: Tensor, oracle: Oracle) -> Tensor:
+    """The signed decisions for `2x − y`, or where the oracle has none, ones at least as good as x's and y's."""
+    probes, points, ideal = (
+        part.expand_as(mirrored).reshape(-1, mirrored.shape[-1]) for part in (mirrored, predicted, best)
+    )
+
+    def better(rows: Any, first: Tensor, second: Tensor) -> Tensor:
+        return torch.where((probes[rows] * (first - second)).sum(1, keepdim=True) < 0, first, second)
+
+    def better_of_the_pair(rows: Any) -> Tensor:
+        return better(rows, decide(oracle, points[rows]), ideal[rows])
+
+    step = ideal.norm(dim=1).mean().item() or 1.0
+    decisions, choice = probe_decisions(oracle, probes, lambda _: better_of_the_pair(...), step)
+    found = decisions[choice]
+    if oracle.nonnegative and (clipped := (probes < 0).any(1)).any():
+        found[clipped] = better(clipped, found[clipped], better_of_the_pair(clipped))
+    return found.view(mirrored.shape)
 
 
 def _decide_where_possible(oracle: Oracle, rows: Tensor, index: Tensor, decisions: Tensor) -> None:
