@@ -229,10 +229,10 @@ class SPOPlusLoss(OracleLoss):
         """The loss of predictions `x` (..., d) for the true cost vectors `y`."""
         predicted, true = checked_pairs(self.oracle, x, y)
         call = Call.of(self, predicted) if self._is_approximate(predicted) else Call()
-        known, choice = best_decisions(self._data_oracle(), true[None])
+        known, choice = best_decisions(self._data_oracle(), true)
         oracle = self._model_oracle(predicted, known, call)
         predicted = clipped_for(oracle, predicted)
         mirrored = 2 * predicted - true
-        best = known[choice[0]].expand_as(mirrored)
+        best = known[choice].expand_as(mirrored)
         values = regret_of(best, mirrored_decisions(mirrored.detach(), predicted, best, oracle), mirrored, oracle)
         return self._reduced(call.keep_with(values), result_dtype(x, y))

@@ -81,9 +81,9 @@ def paired_regrets(
     oracle: Oracle, x: Source, sources: Tensor, targets: Tensor, pairs: tuple[Any, Any] = (..., ...)
 ) -> tuple[Tensor, Tensor]:
     """The regrets and the best signed decisions of `pairs`, which index the checked rows of `x` and of y."""
-    known, best_choice = best_decisions(oracle, targets[None])
+    known, best_choice = best_decisions(oracle, targets)
     decisions, choice = decisions_of(oracle, x, sources, known)
-    made, best, costs = decisions[choice[pairs[0]]], known[best_choice[0][pairs[1]]], targets[pairs[1]]
+    made, best, costs = decisions[choice[pairs[0]]], known[best_choice[pairs[1]]], targets[pairs[1]]
     if isinstance(x, Decisions):
         check_paired_log(oracle, made, costs, best)
     return regret_of(made, best, costs, oracle), best

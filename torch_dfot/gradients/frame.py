@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_dfot.oracles.vertices import best_vertex
+from torch_dfot.oracles.vertices import best_among
 from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.probes import probe_decisions
 from torch_dfot.problem.transport import Transport
-from torch_dfot.runtime.distinct import label_rows, varying_part
+from torch_dfot.runtime.distinct import label_rows
 from torch_dfot.runtime.kernels import kernel, to_numpy
 
 # A cost on a coordinate that no decision varies marks a forbidden choice if it is this many times the length of the
@@ -109,7 +109,7 @@ class Frame:
 
     def _best_known(self, points: Tensor) -> Tensor:
         known = self.on_device(self.decisions)
-        return known[best_vertex(points, varying_part(known), known.new_zeros(len(known)))]
+        return known[best_among(points, known)]
 
     def _mean(self, values: np.ndarray, weights: np.ndarray) -> float:
         return self.transport.shards.total(float((weights * values).sum()))

@@ -1,7 +1,6 @@
 """Linear and mixed-integer programs, stated as SciPy's `linprog` takes them."""
 
 import os
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -132,7 +131,8 @@ class LinearProgram(ExternalOracle):
     @property
     def unproven(self) -> int:
         """How many of this object's searches ran out of time, with `strict=False`."""
-        return sum(solver.unproven for solver, _ in self._programs.values() if isinstance(solver, IntegerSolver))
+        solvers = [value[0] for key, value in self.cache.copy().items() if key[0] == "program"]
+        return sum(solver.unproven for solver in solvers if isinstance(solver, IntegerSolver))
 
     def recall(self, costs: np.ndarray) -> np.ndarray:
         solver, columns = self._program(costs.shape[1])
@@ -170,21 +170,17 @@ class LinearProgram(ExternalOracle):
         )
         return with_switches(polytope, to_numpy(self.integrality.expand(shape[1])))
 
-    @cached_property
-    def _programs(self) -> dict[int, tuple[LinearSolver | IntegerSolver, int]]:
-        return {}
-
     def _program(self, dim: int) -> tuple[LinearSolver | IntegerSolver, int]:
         """The solver, and its number of columns."""
-        if dim not in self._programs:
+        if (key := ("program", dim)) not in self.cache:
             polytope, integer = self._feasible_set(dim)
             solver = (
                 IntegerSolver(polytope, integer, self._rounding, self._time_limit)
                 if integer.any()
                 else feasible_solver(polytope, self._rounding)
             )
-            self._programs.setdefault(dim, (solver, len(integer)))
-        return self._programs[dim]
+            self.cache.setdefault(key, (solver, len(integer)))
+        return self.cache[key]
 
 
 def _padded(costs: np.ndarray, columns: int) -> np.ndarray:

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
-from torch_dfot.oracles.vertices import best_vertex
+from torch_dfot.oracles.vertices import best_among
 from torch_dfot.oracles.wrapper import Wrapper
-from torch_dfot.runtime.distinct import label_rows, varying_part
+from torch_dfot.runtime.distinct import label_rows
 from torch_dfot.runtime.kernels import to_numpy
 
 # The most numbers in a pool: 8 MB, which a vector is scored against in a quarter of a millisecond.
@@ -55,5 +55,5 @@ class Pooled(Wrapper):
             solved = torch.from_numpy(random.permutation(len(costs))[:count]).to(costs.device)
             self.learn(self.oracle.minimize(costs[solved]))
         known = torch.from_numpy(self._known).to(costs.device)
-        used, index = best_vertex(costs, varying_part(known), known.new_zeros(len(known))).unique(return_inverse=True)
+        used, index = best_among(costs, known).unique(return_inverse=True)
         return known[used], index

@@ -63,6 +63,11 @@ class Vertices(Oracle):
         return simplex.mapped((vertices - corner).T, corner)
 
 
+def best_among(costs: Tensor, decisions: Tensor) -> Tensor:
+    """For each of `costs`, the index of the first of `decisions` that costs least."""
+    return best_vertex(costs, varying_part(decisions), decisions.new_zeros(len(decisions)))
+
+
 def best_vertex(costs: Tensor, vertices: Tensor, offsets: Tensor) -> Tensor:
     """For each of `costs`, the first k that minimises `cost·vertices[k] + offsets[k]`."""
     if costs.device.type != "cpu":

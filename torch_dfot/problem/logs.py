@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
-from torch_dfot.oracles.vertices import best_vertex
+from torch_dfot.oracles.vertices import best_among, best_vertex
 from torch_dfot.runtime.checks import ArrayLike, as_finite
-from torch_dfot.runtime.distinct import distinct_rows, varying_part
+from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.entry import HasHome, home_of
 
 NO_COST_VECTORS = "logged Decisions have no cost vectors, and serve only as an x that counts by its decisions alone"
@@ -93,8 +93,7 @@ def _with_digits_of(known: Tensor, decisions: Tensor) -> Tensor:
 def check_log(oracle: Oracle, made: Tensor, costs: Tensor, best: Tensor) -> None:
     """Refuse signed decisions `made` (K, d) of which one beats the oracle's `best` (m, d) for any of `costs`."""
     if len(made) and len(costs):
-        rival = best_vertex(costs.detach(), varying_part(made), made.new_zeros(len(made)))
-        check_paired_log(oracle, made[rival], costs, best)
+        check_paired_log(oracle, made[best_among(costs.detach(), made)], costs, best)
 
 
 def check_paired_log(oracle: Oracle, made: Tensor, costs: Tensor, best: Tensor) -> None:

@@ -81,7 +81,7 @@ def pooled_decisions(source: Measure, target: Measure) -> tuple[Tensor, Tensor]:
 
 def best_decisions(oracle: Oracle, points: Tensor) -> tuple[Tensor, Tensor]:
     """Distinct signed decisions (V, d), maybe not all in use, and the index into them of each of `points`."""
-    rows = points.detach().flatten(0, -2)
+    rows = points.detach().reshape(-1, points.shape[-1])
     if len(rows) == 0:
         return rows.double(), rows.new_zeros(points.shape[:-1], dtype=torch.int64)
     decisions, choice = oracle.distinct_minimizers(oracle.as_costs(oracle.clipped(rows)))
@@ -90,16 +90,13 @@ def best_decisions(oracle: Oracle, points: Tensor) -> tuple[Tensor, Tensor]:
 
 def decide(oracle: Oracle, points: Tensor) -> Tensor:
     """The signed float64 decision of each of `points`, (..., d)."""
-    decisions, choice = best_decisions(oracle, points[None])
-    return decisions[choice[0]]
+    decisions, choice = best_decisions(oracle, points)
+    return decisions[choice]
 
 
 def decisions_of(oracle: Oracle, x: Source, points: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
     """As `best_decisions`, where `points` are the checked rows of an `x` that may be a log. `known` are those of y."""
-    if isinstance(x, Decisions):
-        return logged_decisions(oracle, points, known)
-    decisions, choice = best_decisions(oracle, points[None])
-    return decisions, choice[0]
+    return logged_decisions(oracle, points, known) if isinstance(x, Decisions) else best_decisions(oracle, points)
 
 
 def check_regret(regret: float, size: float, oracle: Oracle) -> None:
