@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.inputs import checked_clouds
-from torch_dfot.problem.logs import Source, rows_of
+from torch_dfot.problem.logs import Decisions, Source, rows_of
 from torch_dfot.problem.measure import normalised
 from torch_dfot.regret import paired_regrets, spo_cost
 from torch_dfot.runtime.checks import ArrayLike, as_finite, as_weights, finite_result, result_dtype
@@ -40,7 +40,9 @@ def df_divergence(x: Source, y: ArrayLike, oracle: Oracle, coupling: Any = None)
     shape = len(sources), len(targets)
     i, j, masses = _entries(coupling, shape, targets.device)
     if i is None:
-        regrets = spo_cost(x, targets.double(), oracle).flatten()
+        regrets = spo_cost(
+            Decisions(sources) if isinstance(x, Decisions) else sources, targets.double(), oracle
+        ).flatten()
     else:
         regrets, _ = paired_regrets(oracle, x, sources, targets, (i, j))
     weights = normalised(as_weights(masses, "coupling", regrets[:, None]), regrets[:, None])

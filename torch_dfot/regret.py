@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.charges import without_common_charges
-from torch_dfot.problem.inputs import checked_pairs
+from torch_dfot.problem.inputs import checked_pairs, column_order
 from torch_dfot.problem.logs import Decisions, Source, check_log, check_paired_log, rows_of
 from torch_dfot.problem.measure import best_decisions, check_regret, decisions_of
 from torch_dfot.runtime.checks import ArrayLike, as_points, finite_result, result_dtype
@@ -55,7 +55,8 @@ def spo_cost(x: Source, y: ArrayLike, oracle: Oracle) -> Tensor:
         tensor([[3.],
                 [0.]])
     """
-    sources, targets = as_points(rows_of(x), "x"), as_points(y, "y")
+    order = column_order(oracle)
+    sources, targets = (order.arranged(as_points(*given), *given) for given in ((rows_of(x), "x"), (y, "y")))
     oracle.check_dim(sources, "x")
     _, true = checked_pairs(oracle, sources[..., :1, :], targets)
     n, m = sources.shape[-2], targets.shape[-2]

@@ -15,6 +15,7 @@ from torch_dfot.problem.measure import Measure
 from torch_dfot.runtime.checks import as_count, as_number, as_points
 from torch_dfot.runtime.devices import running_totals
 from torch_dfot.runtime.entry import HasHome, entry_point
+from torch_dfot.runtime.frames import ColumnOrder, Names
 from torch_dfot.runtime.memory import require_memory
 from torch_dfot.runtime.randomness import uniform
 from torch_dfot.solvers.plans import SparsePlan
@@ -62,6 +63,11 @@ class Coupling(HasHome):
 
     def __repr__(self) -> str:
         return f"Coupling(n={len(self._index)}, m={len(self._rows.b)}, K={int(self._rows.mass.count_nonzero())})"
+
+    @property
+    def names(self) -> Names | None:
+        """Those of the d items, if the points were frames or the oracle has `variable_names`."""
+        return self._source.names
 
     @property
     @entry_point
@@ -212,6 +218,7 @@ class Coupling(HasHome):
 
     def _checked(self, points: Any) -> Tensor:
         checked, own = as_points(points, "points", batched=False).detach(), self._source.points
+        checked = ColumnOrder(settled=self.names).arranged(checked, points, "points")
         if checked.shape[1] != own.shape[1]:
             raise ValueError(f"points must have shape (q, {own.shape[1]}), as x has, got {tuple(checked.shape)}")
         return checked.to(own.device)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from torch_dfot.couplings.coupling import Coupling, Lift
 from torch_dfot.couplings.rows import Rows
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.oracles.top_k import TopK
-from torch_dfot.problem.inputs import checked_clouds
+from torch_dfot.problem.inputs import checked_clouds, column_order
 from torch_dfot.problem.logs import NO_COST_VECTORS, Decisions, Source
 from torch_dfot.problem.measure import measure_of
 from torch_dfot.problem.reduction import total_by
@@ -51,9 +52,9 @@ def w2_coupling(
                 [5.]])
     """
     decider = TopK(1) if oracle is None else oracle
-    source, target = (
-        measure_of(decider, *cloud)[0].copy() for cloud in checked_clouds(decider, x, y, a, b, batched=False)
-    )
+    order = column_order(decider)
+    clouds = checked_clouds(decider, x, y, a, b, batched=False, order=order)
+    source, target = (replace(measure_of(decider, *cloud)[0].copy(), names=order.names) for cloud in clouds)
     targets = _coordinates(features, target.points)
     centre = target.weights @ targets
     embed = functools.partial(_embed, features, centre)

@@ -200,7 +200,7 @@ class _Epoch(PointMetric):
         return self.points()[:2]
 
     def _as_rows(self, costs: Tensor, name: str) -> Tensor:
-        rows = torch.atleast_2d(as_finite(costs, name).detach())
+        rows = torch.atleast_2d(self._order.arranged(as_finite(costs, name).detach(), costs, name))
         self.oracle.check_dim(rows, name)  # While an image still has its shape, which the message can then name.
         return rows.flatten(0, -2)
 

@@ -1,6 +1,7 @@
 """Metrics that score a whole epoch: a distance between distributions is not a mean over batches."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -11,12 +12,13 @@ from torchmetrics.utilities.distributed import gather_all_tensors
 
 from torch_dfot.distance import solve
 from torch_dfot.oracles.base import Oracle, check_oracle
-from torch_dfot.problem.inputs import checked_clouds
+from torch_dfot.problem.inputs import checked_clouds, column_order
 from torch_dfot.problem.logs import Decisions, Source, rows_of
 from torch_dfot.regret import normalized_regret
 from torch_dfot.runtime.checks import ArrayLike, result_dtype
 from torch_dfot.runtime.devices import CPU, lacks_float64, with_float64
 from torch_dfot.runtime.entry import entry_point
+from torch_dfot.runtime.frames import ColumnOrder
 from torch_dfot.solvers.settings import Mode, Settings
 from torch_dfot.stats.mmd import decision_mmd
 
@@ -43,7 +45,7 @@ class PointMetric(Metric):
     @entry_point
     def update(self, x: Source, y: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None) -> None:
         """Add sources (n, d) or `Decisions`, and targets (m, d). Weights count across batches; the default is 1."""
-        clouds = checked_clouds(self.oracle, rows_of(x), y, a, b, batched=False, empty=True)
+        clouds = checked_clouds(self.oracle, rows_of(x), y, a, b, batched=False, empty=True, order=self._order)
         device = self._state_device()
         for names, (points, weights) in zip(("xa", "yb"), clouds, strict=True):
             for name, values in zip(
@@ -67,6 +69,11 @@ class PointMetric(Metric):
         dtype, d = torch.float64 if wide.any() else torch.float32, int(dims[0])
         x, y = x.view(-1, d).to(dtype), y.view(-1, d).to(dtype)
         return Decisions(x) if logged.any() else x, y, a, b
+
+    @cached_property
+    def _order(self) -> ColumnOrder:
+        """One for all updates, so that a later frame is matched to the first."""
+        return column_order(self.oracle)
 
     def _state_device(self) -> torch.device:
         return with_float64(torch.zeros(0, device=self.device)).device

@@ -13,6 +13,7 @@ from torch_dfot.runtime.checks import FLATTEN_IMAGES, ArrayLike, as_finite, chec
 from torch_dfot.runtime.devices import CPU, lacks_float64
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.entry import entry_point
+from torch_dfot.runtime.frames import ColumnOrder
 
 Sense = Literal["min", "max"]
 
@@ -45,6 +46,7 @@ class Oracle(nn.Module):
     """
 
     nonnegative = False
+    variable_names: list[str] | None = None  # Those of the items, in the order of the costs, if it knows any.
     always_optimal = True  # Otherwise a decision that beats the oracle's is no sign of a mistake.
 
     def __init__(self, sense: Sense = "min", dim: int | None = None) -> None:
@@ -58,6 +60,7 @@ class Oracle(nn.Module):
         """Return the best decision for each cost vector: (..., d) to (..., d)."""
         vectors = as_finite(costs, "costs").detach()
         self.check_dim(vectors, "costs")
+        vectors = ColumnOrder(self.variable_names).arranged(vectors, costs, "costs")
         if vectors.numel() == 0:
             return torch.zeros_like(vectors, dtype=result_dtype(costs))
         decisions = self.minimize(self.as_costs(self.clipped(vectors)).reshape(-1, vectors.shape[-1]))

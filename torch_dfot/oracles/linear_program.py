@@ -55,7 +55,6 @@ class LinearProgram(ExternalOracle):
     thread_safe = True
     _rounding = 0.0  # The share by which the data's dtype may have moved a row.
     _time_limit = TimeLimit()
-    variable_names: list[str] | None = None  # Those of a file's variables, in the order of the costs.
     positions: Tensor
     coefficients: Tensor
     row_limits: Tensor

@@ -33,6 +33,10 @@ class Wrapper(Oracle):
         return self.oracle.nonnegative
 
     @property
+    def variable_names(self) -> list[str] | None:  # type: ignore[override]
+        return self.oracle.variable_names
+
+    @property
     def always_optimal(self) -> bool:  # type: ignore[override]
         return self.oracle.always_optimal
 

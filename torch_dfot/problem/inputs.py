@@ -1,5 +1,7 @@
 """Check the arguments of a distance against each other and against the oracle."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -8,20 +10,28 @@ from torch_dfot.oracles.base import Oracle, check_oracle
 from torch_dfot.problem.logs import Decisions, Source, rows_of
 from torch_dfot.problem.measure import Measure, measure_of, measure_of_log
 from torch_dfot.runtime.checks import FLATTEN_IMAGES, ArrayLike, as_finite, as_points, as_weights, check_same_space
+from torch_dfot.runtime.frames import ColumnOrder
 from torch_dfot.runtime.shards import ALONE, Shards
 
 Cloud = tuple[Tensor, Tensor | None]  # Checked points, and their weights if they have any.
 
 
+def column_order(oracle: Oracle) -> ColumnOrder:
+    """Check the oracle, and start the order in which a call's frames are matched."""
+    check_oracle(oracle)
+    return ColumnOrder(oracle.variable_names)
+
+
 def checked_pairs(oracle: Oracle, x: ArrayLike, y: ArrayLike) -> tuple[Tensor, Tensor]:
     """Check paired cost vectors."""
-    check_oracle(oracle)
+    order = column_order(oracle)
     predicted, true = as_finite(x, "x"), as_finite(y, "y")
     for name, points in (("x", predicted), ("y", true)):
         if points.numel() == 0 or points.ndim == 0:
             raise ValueError(f"{name} must hold at least one cost vector, got shape {tuple(points.shape)}")
     oracle.check_dim(predicted, "x")
     oracle.check_dim(true, "y")
+    predicted, true = order.arranged(predicted, x, "x"), order.arranged(true, y, "y")
     check_same_space(predicted, true)
     check_observed(oracle, true, "y")
     try:
@@ -54,10 +64,11 @@ def checked_cloud(
     *,
     batched: bool = False,
     empty: bool = False,
+    order: ColumnOrder | None = None,
 ) -> Cloud:
     """Check cost vectors against `oracle`, and their weights against them."""
-    check_oracle(oracle)
-    checked = as_points(points, names[0], batched=batched, empty=empty)
+    order = order or column_order(oracle)
+    checked = order.arranged(as_points(points, names[0], batched=batched, empty=empty), points, names[0])
     oracle.check_dim(checked, names[0])
     return checked, None if weights is None else as_weights(weights, names[1], checked, empty=empty)
 
@@ -71,10 +82,12 @@ def checked_clouds(
     *,
     batched: bool,
     empty: bool = False,
+    order: ColumnOrder | None = None,
 ) -> tuple[Cloud, Cloud]:
     """Check the source and the target of a distance."""
-    source = checked_cloud(oracle, x, a, batched=batched, empty=empty)
-    target = checked_cloud(oracle, y, b, ("y", "b"), batched=batched, empty=empty)
+    order = order or column_order(oracle)
+    source = checked_cloud(oracle, x, a, batched=batched, empty=empty, order=order)
+    target = checked_cloud(oracle, y, b, ("y", "b"), batched=batched, empty=empty, order=order)
     check_same_space(source[0], target[0])
     if source[0].shape[:-2] != target[0].shape[:-2]:
         shapes = f"{tuple(source[0].shape)} and {tuple(target[0].shape)}"
@@ -95,8 +108,12 @@ def checked_measures(
     batched: bool = True,
 ) -> tuple[Measure, Measure, bool]:
     """Check the arguments of a distance and call the oracle: source, target, and whether they came batched."""
-    source, target = checked_parts(oracle, x, y, a, b, shards, batched=batched)
-    return *measures_of(oracle, x, source, target, shards), source[0].ndim == 3
+    order = ColumnOrder(getattr(oracle, "variable_names", None))  # The oracle is checked on all ranks together.
+    clouds = checked_parts(oracle, x, y, a, b, shards, batched=batched, order=order)
+    source, target = measures_of(oracle, x, *clouds, shards)
+    if order.names is not None:
+        source, target = replace(source, names=order.names), replace(target, names=order.names)
+    return source, target, clouds[0][0].ndim == 3
 
 
 def measures_of(oracle: Oracle, x: Source, source: Cloud, target: Cloud, shards: Shards) -> tuple[Measure, Measure]:
@@ -108,13 +125,21 @@ def measures_of(oracle: Oracle, x: Source, source: Cloud, target: Cloud, shards:
 
 
 def checked_parts(
-    oracle: Oracle, x: Source, y: ArrayLike, a: ArrayLike | None, b: ArrayLike | None, shards: Shards, *, batched: bool
+    oracle: Oracle,
+    x: Source,
+    y: ArrayLike,
+    a: ArrayLike | None,
+    b: ArrayLike | None,
+    shards: Shards,
+    *,
+    batched: bool,
+    order: ColumnOrder | None = None,
 ) -> tuple[Cloud, Cloud]:
     """Check this rank's part of the source and of the target, which is all of them in one process."""
     with shards.raising_together():
         # A rank's part belongs to one problem, and may be empty.
         batched, empty = batched and shards.all_here, not shards.all_here
-        source, target = checked_clouds(oracle, rows_of(x), y, a, b, batched=batched, empty=empty)
+        source, target = checked_clouds(oracle, rows_of(x), y, a, b, batched=batched, empty=empty, order=order)
     shards.require_same(d=source[0].shape[-1], sense=oracle.sense, logged=isinstance(x, Decisions))
     return _checked_across_ranks(source, ("x", "a"), shards), _checked_across_ranks(target, ("y", "b"), shards)
 

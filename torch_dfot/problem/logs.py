@@ -10,6 +10,7 @@ from torch_dfot.oracles.vertices import best_among, best_vertex
 from torch_dfot.runtime.checks import ArrayLike, as_finite
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.entry import HasHome, home_of
+from torch_dfot.runtime.frames import NamedColumns, column_names
 
 NO_COST_VECTORS = "logged Decisions have no cost vectors, and serve only as an x that counts by its decisions alone"
 # A regret may be this share of the objective below zero before anyone is blamed: about a hundred roundings of float32,
@@ -42,6 +43,7 @@ class Decisions(HasHome):
 
     def __init__(self, w: ArrayLike) -> None:
         self._w, self._home = as_finite(w, "w").detach().clone(), home_of(w)
+        self._columns = column_names(w)
         if self._w.ndim == 0:
             raise ValueError("w must have shape (n, d), got a single number")
 
@@ -61,7 +63,9 @@ Source: TypeAlias = ArrayLike | Decisions
 
 def rows_of(x: Source) -> ArrayLike:
     """Cost vectors as they are, or a log's decisions: the array to check."""
-    return x._w if isinstance(x, Decisions) else x
+    if isinstance(x, Decisions):
+        return x._w if x._columns is None else NamedColumns(x._w, x._columns)
+    return x
 
 
 def logged_decisions(oracle: Oracle, log: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:

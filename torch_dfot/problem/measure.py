@@ -3,12 +3,15 @@
 import itertools
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.logs import NO_COST_VECTORS, ORACLE_ROUNDING, Decisions, Source, check_log, logged_decisions
 from torch_dfot.runtime.distinct import distinct_rows
+from torch_dfot.runtime.frames import Names
+from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.runtime.pickles import renamed_fields
 from torch_dfot.runtime.shards import ALONE, Shards
 
@@ -28,10 +31,11 @@ class Measure:
     choice: Tensor  # (n,), into `decisions`
     part_starts: tuple[int, ...] = ()  # In a mixture, where each later part begins. Each was normalised on its own.
     logged: bool = False  # Whether the decisions were given, and `points` only holds their place.
+    names: Names | None = None  # The items', for summaries and plots.
 
     def __getitem__(self, problem: int | None) -> "Measure":
         parts = self.points[problem], self.weights[problem], self.decisions, self.choice[problem]
-        return Measure(*parts, self.part_starts, self.logged)
+        return Measure(*parts, self.part_starts, self.logged, self.names)
 
     def cost_vectors(self, purpose: str) -> Tensor:
         """`points`, for a purpose that a log cannot serve."""
@@ -46,6 +50,17 @@ class Measure:
     def copy(self) -> "Measure":
         """Out of the graph, and safe from what the caller does to its array later. For a result that is kept."""
         return replace(self, points=self.points.detach().clone(), weights=self.weights.detach())
+
+    def subset(self, rows: np.ndarray) -> "Measure":
+        """The measure of some rows of each problem. They must have weight."""
+        index = torch.from_numpy(rows).to(self.choice.device)
+        weights = self.weights[..., index]
+        weights = weights / weights.sum(-1, keepdim=True)
+        return replace(self, points=self.points[..., index, :], weights=weights, choice=self.choice[..., index])
+
+    def without_weightless(self) -> "Measure":
+        """Only the points with weight, for a batch of one measure."""
+        return self if self.weights.all() else self.subset(np.flatnonzero(to_numpy(self.weights[0])))
 
     def chosen(self) -> Tensor:
         """Each point's signed decision, (n, d)."""

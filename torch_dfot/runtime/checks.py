@@ -6,15 +6,25 @@ import math
 import numbers
 from collections.abc import Collection, Sequence
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_dfot.runtime.devices import with_float64
+from torch_dfot.runtime.frames import ColumnOrder, NamedColumns, column_names, float_bytes, is_frame, numbers_of
 
-ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
+
+class _Frame(Protocol):
+    """A frame or a series of pandas or polars, or a `Table`."""
+
+    def __array__(self) -> np.ndarray: ...
+
+    def __len__(self) -> int: ...
+
+
+ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence[Any] | _Frame
 
 # The end of a message about costs that seem to have too many dimensions.
 FLATTEN_IMAGES = (
@@ -35,6 +45,7 @@ def as_real(value: ArrayLike | float, name: str) -> Tensor:
 
 
 def _as_tensor(value: ArrayLike | float, name: str) -> Tensor:
+    value = value.values if isinstance(value, NamedColumns) else value
     return with_float64(value if isinstance(value, Tensor) else _from_array_like(value, name))
 
 
@@ -44,7 +55,10 @@ def _from_array_like(value: ArrayLike | float, name: str) -> Tensor:
     try:
         if isinstance(value, list | tuple) and value and all(isinstance(row, Tensor) for row in value):
             return torch.stack(list(value))
-        array = np.asarray(value)
+        if isinstance(value, list | tuple) and column_names(value) is not None:
+            order, parts = ColumnOrder(), [(part, f"{name}[{index}]") for index, part in enumerate(value)]
+            return torch.stack([order.arranged(_as_tensor(*part), *part) for part in parts])
+        array = numbers_of(value) if is_frame(value) else np.asarray(value)
         if array.dtype.kind not in "biuf":
             raise TypeError(f"its entries have type {array.dtype}")
         # torch cannot share read-only, reversed or byte-swapped memory.
@@ -66,7 +80,9 @@ def as_finite(value: ArrayLike | float, name: str) -> Tensor:
     tensor = as_real(value, name)
     if not all_finite(tensor):
         where = tuple(tensor.isfinite().logical_not().nonzero()[0].tolist())
-        raise ValueError(f"{name} must be finite, got {tensor[where].item()} at index {where}")
+        names = column_names(value)
+        column = "" if names is None else f", in the column {names[where[-1]]!r}"
+        raise ValueError(f"{name} must be finite, got {tensor[where].item()} at index {where}{column}")
     return tensor
 
 
@@ -138,6 +154,10 @@ def _floating_dtype(value: object) -> torch.dtype | None:
         if value.dtype.kind != "f":
             return None
         return torch.float64 if value.dtype.itemsize > 4 else torch.float32
+    if isinstance(value, NamedColumns):
+        return _floating_dtype(value.values)
+    if is_frame(value):
+        return {0: None, 4: torch.float32, 8: torch.float64}[float_bytes(value)]
     return _floating_dtype(value[0]) if isinstance(value, list | tuple) and value else None
 
 

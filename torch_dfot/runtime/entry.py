@@ -79,7 +79,10 @@ def _sent_to(home: torch.device, value: Any) -> Any:
     if isinstance(value, Tensor):
         return (value.float() if value.dtype == torch.float64 else value).to(home)
     if isinstance(value, tuple):
-        return getattr(value, "_make", tuple)(_sent_to(home, part) for part in value)
+        sent = getattr(value, "_make", tuple)(_sent_to(home, part) for part in value)
+        if hasattr(value, "__dict__"):
+            vars(sent).update(vars(value))
+        return sent
     if isinstance(value, HasHome):
         value._settle(home)
     return value

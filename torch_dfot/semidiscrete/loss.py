@@ -10,7 +10,7 @@ from torch_dfot.gradients.lifting import clipped_for
 from torch_dfot.gradients.surrogates import Gradient
 from torch_dfot.losses import Reduction, TransportLoss
 from torch_dfot.oracles.base import Oracle
-from torch_dfot.problem.inputs import check_observed, checked_cloud
+from torch_dfot.problem.inputs import check_observed, checked_cloud, column_order
 from torch_dfot.problem.logs import Decisions, Source, rows_of
 from torch_dfot.problem.measure import measure_of, measure_of_log
 from torch_dfot.problem.reduction import reduce
@@ -69,10 +69,11 @@ class SemiDiscreteDFLoss(TransportLoss):
     @entry_point
     def forward(self, x: Source, a: ArrayLike | None = None) -> Tensor:
         """The distance from `x` (n, d) with weights `a`, or from each problem of a batch, to the target."""
-        points, weights = checked_cloud(self.oracle, rows_of(x), a, batched=True)
+        order = column_order(self.oracle)
+        points, weights = checked_cloud(self.oracle, rows_of(x), a, batched=True, order=order)
         call = Call.of(self, points)
         try:
-            drawn = self._draws.take(self.samples, points, call)
+            drawn = self._draws.take(self.samples, points, order, call)
         except StreamEnded:
             raise ValueError(f"target is a stream that ended before it gave {self.samples:,} more points") from None
         check_observed(self.oracle, drawn, "each sample of target")

@@ -18,13 +18,14 @@ from torch import Tensor
 from torch_dfot.errors import ConvergenceError
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.charges import without_common_charges
-from torch_dfot.problem.inputs import check_observed, checked_cloud
+from torch_dfot.problem.inputs import check_observed, checked_cloud, column_order
 from torch_dfot.problem.logs import Decisions, Source, check_log, rows_of
 from torch_dfot.problem.measure import Measure, decisions_of, measure_of, normalised
 from torch_dfot.problem.reduction import Grouping, group_by_decision
 from torch_dfot.runtime.checks import ArrayLike, as_count, as_number, as_points, finite_result, result_dtype
 from torch_dfot.runtime.devices import with_float64
 from torch_dfot.runtime.entry import HasHome, entry_point
+from torch_dfot.runtime.frames import ColumnOrder, Names
 from torch_dfot.semidiscrete.estimator import Estimator
 from torch_dfot.semidiscrete.target import Draws, StreamEnded, Target
 from torch_dfot.solvers.settings import Mode, Settings
@@ -67,12 +68,14 @@ class SemiDiscreteResult(HasHome):
     mass: Tensor = field(repr=False)
     potentials: Tensor = field(repr=False)
     _estimator: Estimator = field(repr=False)
+    _names: Names | None = field(default=None, repr=False)
 
     @entry_point
     def assign(self, y: ArrayLike, generator: torch.Generator | None = None) -> Tensor:
         """The decision that the plan pairs with each target point, (m, d); drawn, where it splits the point."""
         decisions = with_float64(self.decisions)
         points = as_points(y, "y", batched=False).detach().to(decisions.device, torch.float64)
+        points = ColumnOrder(settled=self._names).arranged(points, y, "y")
         if points.shape[1] != self.decisions.shape[1]:
             raise ValueError(f"y must have d = {self.decisions.shape[1]}, as x has, got {points.shape[1]}")
         everyone = torch.arange(len(points), device=points.device)
@@ -139,7 +142,8 @@ def solve_semidiscrete(
 
     settings, tol = Settings(mode, eps), as_number(tol, "tol", strict=True)
     max_samples, draws = as_count(max_samples, "max_samples", 4), Draws(target, generator)
-    points, weights = checked_cloud(oracle, rows_of(x), a)
+    order = column_order(oracle)
+    points, weights = checked_cloud(oracle, rows_of(x), a, order=order)
     source = Measure(points, normalised(weights, points), *decisions_of(oracle, x, points, points[:0]))
     grouping = group_by_decision(source[None])[0].without_massless()
     planned = _sufficient_size(grouping.mass * (1 - grouping.mass), tol)
@@ -162,7 +166,7 @@ def solve_semidiscrete(
     def chunks(count: int) -> Iterator[Tensor]:
         nonlocal drawn
         for start in range(0, count, chunk):
-            part = draws.take(min(chunk, count - start), points)
+            part = draws.take(min(chunk, count - start), points, order)
             drawn += len(part)
             bar.update(len(part))
             check_observed(oracle, part, "each sample of target")
@@ -204,7 +208,9 @@ def solve_semidiscrete(
         )
     tensors = score.value, score.stderr, oracle.as_costs(grouping.decisions), grouping.mass, settings.sign * estimator.f
     value, stderr, decisions, mass, potentials = (finite_result(tensor, result_dtype(x)) for tensor in tensors)
-    return SemiDiscreteResult(value, stderr, converged, score.mass_error, drawn, decisions, mass, potentials, estimator)
+    return SemiDiscreteResult(
+        value, stderr, converged, score.mass_error, drawn, decisions, mass, potentials, estimator, order.names
+    )
 
 
 def _sufficient_size(variances: Tensor, tol: float) -> int:

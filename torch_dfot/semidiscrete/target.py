@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torch_dfot.runtime.checks import ArrayLike, as_points
+from torch_dfot.runtime.frames import ColumnOrder
 from torch_dfot.runtime.randomness import seed_from, seeded
 from torch_dfot.runtime.replay import Call
 
@@ -29,19 +30,20 @@ class Draws:
         self._batches: Iterator[Any] | None = None
         self._left_over: list[Tensor] = []
 
-    def take(self, count: int, like: Tensor, call: Call | None = None) -> Tensor:
-        """`count` checked points on the device of `like`, with its d. They keep their autograd graph."""
+    def take(self, count: int, like: Tensor, order: ColumnOrder, call: Call | None = None) -> Tensor:
+        """`count` checked points on the device of `like`, with its columns. They keep their autograd graph."""
+        checked = functools.partial(_checked, like=like, order=order)
         call, generator = call or Call(), self._generator
         seed = None if generator is None else call.choose("draws", lambda: seed_from(generator))
         # Distributions take no generator, so they borrow the global one, seeded from ours.
         with contextlib.nullcontext() if seed is None else seeded(seed, like.device):
             if isinstance(self._target, Distribution):
                 law = self._target
-                points = _checked((law.rsample if law.has_rsample else law.sample)(torch.Size([count])), like)
+                points = checked((law.rsample if law.has_rsample else law.sample)(torch.Size([count])))
             elif callable(self._target):
-                points = _checked(self._target(count), like)
+                points = checked(self._target(count))
             else:
-                points = call.choose("stream", functools.partial(self._from_stream, self._target, count, like))
+                points = call.choose("stream", functools.partial(self._from_stream, self._target, count, checked))
         if len(points) != count:
             raise ValueError(f"target must return the {count} points that it is asked for, got {len(points)}")
         return points
@@ -49,7 +51,7 @@ class Draws:
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_batches": None, "_left_over": []}
 
-    def _from_stream(self, stream: Iterable[Any], count: int, like: Tensor) -> Tensor:
+    def _from_stream(self, stream: Iterable[Any], count: int, checked: Callable[[ArrayLike], Tensor]) -> Tensor:
         parts, just_started = self._left_over, False
         missing = count - sum(map(len, parts))
         while missing > 0:
@@ -63,7 +65,7 @@ class Draws:
                 continue
             # A DataLoader wraps each batch of a TensorDataset in a list.
             wrapped = isinstance(batch, list | tuple) and len(batch) == 1 and getattr(batch[0], "ndim", 0) == 2
-            parts.append(_checked(batch[0] if wrapped else batch, like))
+            parts.append(checked(batch[0] if wrapped else batch))
             missing, just_started = missing - len(parts[-1]), False
         points = torch.cat(parts)
         self._left_over = [points[count:].detach()]
@@ -79,8 +81,8 @@ def check_target(target: object) -> None:
         )
 
 
-def _checked(batch: ArrayLike, like: Tensor) -> Tensor:
-    points = as_points(batch, "each sample of target", batched=False)
+def _checked(batch: ArrayLike, like: Tensor, order: ColumnOrder) -> Tensor:
+    points = order.arranged(as_points(batch, "each sample of target", batched=False), batch, "target")
     if points.shape[1] != like.shape[-1]:
         raise ValueError(f"target must give points with d = {like.shape[-1]}, as x has, got {points.shape[1]}")
     return points.to(like.device, copy=True)  # A sampler or a stream may refill its array for the next batch.

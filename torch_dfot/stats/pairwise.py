@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
-from torch_dfot.problem.inputs import check_observed, checked_cloud
+from torch_dfot.problem.inputs import check_observed, checked_cloud, column_order
 from torch_dfot.problem.measure import Measure, measure_of
 from torch_dfot.problem.symmetry import SYMMETRIES, Symmetry, symmetrised
 from torch_dfot.problem.transport import TransportBatch
@@ -53,7 +53,11 @@ def pairwise_distances(
     weights = [None] * count if weights is None else weights
     if count == 0 or len(weights) != count:
         raise ValueError(f"datasets must not be empty, and weights must match it, got {count} and {len(weights)}")
-    clouds = [checked_cloud(oracle, datasets[s], weights[s], (f"datasets[{s}]", f"weights[{s}]")) for s in range(count)]
+    order = column_order(oracle)
+    clouds = [
+        checked_cloud(oracle, datasets[s], weights[s], (f"datasets[{s}]", f"weights[{s}]"), order=order)
+        for s in range(count)
+    ]
     if len(dims := {points.shape[1] for points, _ in clouds}) > 1:
         raise ValueError(f"datasets must all have the same d, got {sorted(dims)}")
     for s, (points, own_weights) in enumerate(clouds):
