@@ -12,7 +12,7 @@ PACKAGE = Path(torch_dfot.__file__).parent
 LAYERS = [
     {"errors"},
     {"runtime"},
-    {"oracles", "solvers", "models"},
+    {"oracles", "solvers", "models", "tables"},
     {"problem", "datasets"},
     {"couplings", "gradients", "regret", "stats"},
     {"distance", "losses", "divergence", "bounds"},

@@ -3,9 +3,7 @@
 Each takes a path. Without one it looks in `$DFOT_DATA_DIR`, and then downloads to the user's cache.
 """
 
-import csv
 import functools
-import io
 
 import torch
 from torch import Tensor
@@ -15,8 +13,9 @@ from experiments.tasks.task import Task
 from torch_dfot.datasets import load_energy_knapsack
 from torch_dfot.datasets.files import PathLike, load_file
 from torch_dfot.oracles import TopK
+from torch_dfot.tables.options import Options
+from torch_dfot.tables.reading import table_in
 
-_HOURS = tuple(range(24))
 _PJM_URL = (
     "https://raw.githubusercontent.com/locuslab/e2e-model-learning/"
     "2bf43848ac26e25321fea7bfeddf2a24135aa192/battery_storage/storage_data.csv"
@@ -46,20 +45,9 @@ def bike(path: PathLike | None = None) -> Task:
 
 
 def _complete_days(content: bytes, day: str, hour: str, value: str, count: int) -> Tensor:
-    """The (count, 24) table of a published file that has a row for each hour. `hour` may end in a time."""
-    reader = csv.DictReader(io.StringIO(content.decode("utf-8-sig", errors="replace"), newline=None), restval="")
-    if missing := sorted({day, hour, value} - set(reader.fieldnames or ())):
-        raise ValueError(f"it does not start with a comma-separated header that names {' and '.join(missing)}")
-    days: dict[str, list[tuple[int, float]]] = {}
-    for row in reader:
-        date, time = row[day].strip().partition(" ")[0], row[hour].strip().rpartition(" ")[2]
-        try:
-            days.setdefault(date, []).append((int(time.partition(":")[0]), float(row[value])))
-        except ValueError:
-            found = f"{row[hour]!r} for {hour} and {row[value]!r} for {value}"
-            raise ValueError(f"line {reader.line_num} should hold an hour and a number, but has {found}") from None
-    by_hour = (zip(*sorted(entries), strict=True) for entries in days.values())
-    complete = [values for hours, values in by_hour if hours == _HOURS]
-    if len(complete) != count:
-        raise ValueError(f"it has {len(complete):,} complete days, not {count:,}, so it is cut off or edited")
-    return torch.tensor(complete, dtype=torch.float64)
+    """The (count, 24) table of a published file that has a row for each hour."""
+    days = table_in(content, Options(time=day, item=hour, value=value, missing="drop-rows")).values
+    if days.shape != (count, 24):
+        found = f"{len(days):,} complete days of {days.shape[1]} hours"
+        raise ValueError(f"it has {found}, not {count:,} of 24, so it is cut off or edited")
+    return torch.from_numpy(days)

@@ -58,10 +58,10 @@ def test_hours_are_placed_by_their_number_and_incomplete_days_are_left_out(tmp_p
 @pytest.mark.parametrize(
     ("header", "last_line", "cause"),
     [
-        ("dteday;hr;cnt", "", "comma-separated header that names cnt and dteday and hr"),
-        ("dteday,hr,cnt", "", "654 complete days, not 655"),
+        ("dteday,hour,count", "", "no header with the columns hr"),
+        ("dteday,hr,cnt", "", "654 complete days of 24 hours, not 655"),
         ("dteday,hr,cnt", "2012-10-16,22,7", "654 complete days"),
-        ("dteday,hr,cnt", "2012-10-16,23,-", "line 15721 .* '-' for cnt"),
+        ("dteday,hr,cnt", "2012-10-16,23,many", "line 15721 has 'many' for cnt"),
     ],
 )
 def test_a_spoilt_file_is_named_with_its_cause(tmp_path, header, last_line, cause):

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_dfot.datasets.files import PathLike, load_file
-from torch_dfot.datasets.tables import read_columns
 from torch_dfot.oracles import Vertices
 from torch_dfot.runtime.checks import as_count
+from torch_dfot.tables.options import EITHER_MARK, Options
+from torch_dfot.tables.reading import table_in
 
 _NAME = "parkinsons_updrs.data"
 _URL = f"https://archive.ics.uci.edu/ml/machine-learning-databases/parkinsons/telemonitoring/{_NAME}"
@@ -79,7 +80,7 @@ def load_parkinsons(path: PathLike | None = None) -> Parkinsons:
 
 
 def _parse(content: bytes) -> Parkinsons:
-    table = torch.from_numpy(read_columns(content, list(_RANGES)))
+    table = torch.from_numpy(table_in(content, Options(list(_RANGES), decimal=EITHER_MARK)).values)
     for column, (name, (low, high)) in zip(table.T, _RANGES.items(), strict=True):
         if len(wrong := column[(column < low) | (column > high)]):
             raise ValueError(f"{name} has the value {wrong[0]:g}, outside [{low}, {high}]; was a decimal mark lost?")

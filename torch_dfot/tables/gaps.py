@@ -1,0 +1,65 @@
+"""Report missing values by row and column, or drop them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_dfot.runtime.wording import counted, listed
+from torch_dfot.tables.options import Missing
+from torch_dfot.tables.table import Table
+
+_SHOWN_GAPS = 3
+
+
+class Draft(NamedTuple):
+    """A table that may hold NaN, and a clause on any of those, by its row and column."""
+
+    table: Table
+    explain: Callable[[int, int], str]
+
+
+def unusable_columns(drafts: Sequence[Draft], missing: Missing) -> list[np.ndarray]:
+    """For each table, the columns to drop. Tables that will be compared must lose the same ones."""
+    tables, gaps = [draft.table for draft in drafts], [np.isnan(draft.table.values) for draft in drafts]
+    own = [gap.any(0) if missing == "drop-columns" else gap.all(0) & (missing != "error") for gap in gaps]
+    if all(table.columns and set(table.columns) == set(tables[0].columns or ()) for table in tables):
+        names = [np.array(table.columns) for table in tables]
+        dropped = np.concatenate([all_names[mask] for all_names, mask in zip(names, own, strict=True)])
+        return [np.isin(all_names, dropped) for all_names in names]
+    return [np.any(own, 0)] * len(own) if len({len(mask) for mask in own}) == 1 else own
+
+
+def without_gaps(draft: Draft, dropped: np.ndarray, missing: Missing) -> Table:
+    """The table without the columns `dropped`, and without its other gaps."""
+    table, gaps = draft.table, np.isnan(draft.table.values)
+    names = np.array(table.columns or [f"column {j + 1}" for j in range(len(dropped))], object)
+    incomplete = (gaps & ~dropped).any(1)
+    if not dropped.any() and not incomplete.any():
+        return table
+    if missing == "error" or dropped.all() or incomplete.all():
+        by_column = listed(f"{name} ({count:,})" for name, count in zip(names, gaps.sum(0), strict=True) if count)
+        places = np.argwhere(gaps)[:_SHOWN_GAPS].tolist()
+        advice = (
+            f"Fill them, or set missing to drop-rows ({gaps[:, ~gaps.all(0)].any(1).sum():,} of {len(gaps):,}) or "
+            f"drop-columns ({gaps.any(0).sum():,} of {len(names):,})"
+        )
+        raise ValueError(
+            f"it lacks {counted(int(gaps.sum()), 'value')}, in {by_column}: "
+            f"{'; '.join(draft.explain(*place) for place in places)}. "
+            f"{advice if missing == 'error' else f'With {missing}, nothing is left'}"
+        )
+    notes, rows = list(table.notes), None if table.rows is None else np.array(table.rows, object)
+    if dropped.any():
+        notes.append(f"dropped {counted(int(dropped.sum()), 'column')} with missing values: {listed(names[dropped])}")
+    if incomplete.any():
+        first = draft.explain(*np.argwhere(gaps & ~dropped)[0].tolist())
+        notes.append(f"dropped {counted(int(incomplete.sum()), 'row')} with missing values; in the first, {first}")
+    return replace(
+        table,
+        values=table.values[np.ix_(~incomplete, ~dropped)],
+        columns=table.columns and tuple(names[~dropped]),
+        rows=None if rows is None else tuple(rows[~incomplete]),
+        notes=tuple(notes),
+    )

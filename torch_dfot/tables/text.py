@@ -1,0 +1,176 @@
+"""Delimited text, as spreadsheets and editors save it. Arrow parses it; this finds out what to tell Arrow."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from torch_dfot.tables.cells import is_number
+from torch_dfot.tables.grid import Grid, is_remark, skipped, without_clutter
+from torch_dfot.tables.header import HEAD_ROWS, find_header
+from torch_dfot.tables.options import Options
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# In order of trust: a file with any of the first three may also have decimal commas.
+_SEPARATORS = "\t;|, "
+# Around a cell. Quotes are left there after a space, and an apostrophe tells a spreadsheet that a number is text.
+PADDING = " \t\u00a0\"'"
+# A line must fit in one of Arrow's blocks. This holds about a million numbers.
+_BLOCK_BYTES = 1 << 24
+
+
+def grid_of_text(content: bytes, options: Options) -> Grid:
+    """The cells of a CSV or TSV file, or of one with columns between spaces."""
+    text, notes = _decoded(content, options.encoding)
+    separator = options.separator
+    if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's hint.
+        separator, text = separator or declared[1], text[declared.end() - 1 :]
+    first_lines = [match[0] for match in itertools.islice(re.finditer(r".*\n", text), 2 * HEAD_ROWS)]
+    separator = separator or _separator_of(first_lines[:HEAD_ROWS])
+    if separator == " ":
+        text = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text))
+        first_lines = [" ".join(line.split()) + "\n" for line in first_lines]
+
+    rows, lines = _rows(first_lines, separator)
+    rows, lines = rows[:HEAD_ROWS], lines[:HEAD_ROWS]
+    names, start, assumed = find_header(rows, lines, "line", options)
+    records = [(line, row) for line, row in zip(lines[start:], rows[start:], strict=True) if any(map(is_number, row))]
+    if not records:
+        raise ValueError("it has a header but no rows")
+    width = needed = Counter(len(row) for _, row in records).most_common(1)[0][0]
+    if names is not None:
+        if len(names) == width - 1 and all(_is_row_name(row[0], n) and row[-1] for n, (_, row) in enumerate(records)):
+            names = ("", *names)  # R writes no name over its row names.
+        needed = max(place for place, name in enumerate(names, 1) if name)
+        for line, row in records:
+            _check_length(row, line, needed, len(names))
+        names = (*names, *[""] * width)[:width]
+    body = text[sum(map(len, first_lines[: lines[start] - 1])) :]
+    columns, numbers, remarks = _parsed(body, separator, width, needed, lines[start])
+    grid = without_clutter(Grid(names, columns, numbers, "line", notes + assumed + remarks, separator))
+    if names is not None:
+        for column in (j for j in range(needed, width) if pc.max(pc.binary_length(grid.columns[j])).as_py()):
+            grid.notes.append(f"column {column + 1} has no name")
+    return grid
+
+
+def _decoded(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
+    """The text with plain line ends, and a note if its encoding is a guess."""
+    known, notes = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None), []
+    if known is None and 4 * content[:400].count(0) > len(content[:400]):  # UTF-16 without a byte-order mark.
+        known = "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(known or "utf-8")
+    except UnicodeDecodeError as error:
+        if known:
+            raise ValueError(f"it is not text in {known} ({error.reason} at byte {error.start:,})") from None
+        # Digits are the same in every code page, so a wrong guess can only garble names.
+        text, notes = content.decode("cp1252", "replace"), ["took it for cp1252; if names look wrong, set encoding"]
+    text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\0")
+    if "\0" in text:
+        raise ValueError("it holds NUL bytes, so it is neither text nor an Excel, Parquet or NumPy file")
+    if re.match(r"(?i)\s*<(!doctype|\?xml|[a-z][a-z0-9]*[ >][^\n]*<|html|head|body|table)", text):
+        raise ValueError("it is an HTML or XML page, such as a server's error page, not the data")
+    if re.match(r'\s*(\[\s*[\[{]|\{\s*")', text):
+        raise ValueError("it is JSON; save it as CSV")
+    if not text or text.isspace():
+        raise ValueError("it is empty")
+    text = re.sub(r"\r\r\n|\r\n?", "\n", text) if "\r" in text else text
+    return text if text.endswith("\n") else text + "\n", notes
+
+
+def _separator_of(lines: list[str]) -> str:
+    """The first that splits most lines alike, and sets a number free in them."""
+    body = [line for line in lines if re.search(r"\d", line)]
+    body = body[len(body) // 3 :]  # Without titles.
+    is_spaced = all(len(line.split()) > 1 and all(map(is_number, line.split())) for line in body)
+    for separator in "\t " if is_spaced else _SEPARATORS:
+        rows, _ = _rows([line.strip(" \n") for line in body], separator)
+        widths = Counter(len(row) for row in rows if len(row) > 1 and any(map(is_number, row)))
+        if widths and 2 * (widths.total() if separator in "\t;|" else max(widths.values())) >= len(body):
+            return separator
+    return ","
+
+
+def _rows(lines: list[str], separator: str) -> tuple[list[list[str]], list[int]]:
+    """Rows of trimmed cells, and the line on which each starts."""
+    reader = csv.reader(io.StringIO("".join(line.rstrip("\n") + "\n" for line in lines)), delimiter=separator)
+    rows, starts = [], [1]
+    try:
+        for row in reader:
+            rows.append([cell.strip(PADDING) for cell in row])
+            starts.append(reader.line_num + 1)
+    except csv.Error as error:
+        raise ValueError(f"line {starts[-1]} is not valid CSV, and may have an open quote: {error}") from None
+    return rows, starts[:-1]
+
+
+def _is_row_name(cell: str, row: int) -> bool:
+    return not is_number(cell) or cell == str(row + 1)
+
+
+def _check_length(cells: list[str], line: int, needed: int, allowed: int) -> None:
+    if len(cells) < needed:
+        quote = ", or has an open quote" if "\n" in "".join(cells) else ""
+        raise ValueError(f"line {line} is cut off{quote}: it has {len(cells)} of {needed} fields")
+    if any(cells[allowed:]):
+        raise ValueError(
+            f"line {line} has {len(cells)} fields, but the table has {allowed} columns; a separator inside a number "
+            "or a name needs quotes around it"
+        )
+
+
+def _parsed(
+    body: str, separator: str, width: int, needed: int, first: int
+) -> tuple[list[pa.Array], np.ndarray, list[str]]:
+    """The trimmed columns of the lines from `first` on, each row's line, and a note on the remarks among them."""
+    ragged: dict[int, str] = {}
+
+    def keep(row: Any) -> str:
+        ragged[first + row.number - 1] = row.text
+        return "skip"
+
+    keys = [str(column) for column in range(width)]
+    table = pyarrow.csv.read_csv(
+        pa.py_buffer(body.encode()),
+        # Only one thread can number the rows.
+        pyarrow.csv.ReadOptions(use_threads=False, block_size=_BLOCK_BYTES, column_names=keys),
+        pyarrow.csv.ParseOptions(
+            delimiter=separator, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=keep
+        ),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.string())),
+    )
+    lines = np.setdiff1d(first + np.arange(len(table) + len(ragged)), list(ragged))
+    padded, remarks = {}, []
+    for line, text in ragged.items():
+        cells = _rows([text], separator)[0][0]
+        filled = [cell for cell in cells if cell]
+        if filled and "\n" not in text and is_remark([text] if text.startswith("#") or separator == " " else filled):
+            remarks.append(line)
+        elif filled:
+            _check_length(cells, line, needed, width)
+            padded[line] = (cells + [""] * width)[:width]
+    if padded:
+        extra = pa.table(dict(zip(keys, zip(*padded.values(), strict=True), strict=True)))
+        lines = np.r_[lines, list(padded)]
+        table, lines = pa.concat_tables([table, extra]).take(lines.argsort()), np.sort(lines)
+    columns = [pc.utf8_trim(column, PADDING).combine_chunks() for column in table.columns]
+    for cells in columns:
+        # An open quote swallows the lines up to the next one, and the row may still have the right length.
+        swallowed = np.asarray(pc.count_substring(cells, separator)) >= width - 1
+        if swallowed.any() and (swallowed := swallowed & np.asarray(pc.match_substring(cells, "\n"))).any():
+            raise ValueError(f"line {lines[swallowed.argmax()]} has an open quote, which takes in the lines after it")
+    return columns, lines, [skipped("line", remarks, "remarks")] if remarks else []
