@@ -1,5 +1,6 @@
 """A permutation test of whether two samples lead to the same law of decisions."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,29 +10,21 @@ from torch import Tensor
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.inputs import checked_measures
 from torch_dfot.problem.logs import Source
-from torch_dfot.problem.measure import pooled_decisions
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.runtime.checks import ArrayLike, as_count, as_number, result_dtype
-from torch_dfot.runtime.entry import entry_point
-from torch_dfot.runtime.kernels import to_numpy
-from torch_dfot.runtime.memory import require_memory
+from torch_dfot.runtime.entry import entry_point, warn
+from torch_dfot.runtime.frames import Names
 from torch_dfot.runtime.randomness import seed_from
+from torch_dfot.runtime.wording import listed
 from torch_dfot.solvers.settings import Settings
-from torch_dfot.stats.reliability import warn_if_mostly_distinct
+from torch_dfot.stats.blocks import checked_block
+from torch_dfot.stats.floor import FEWEST_BLOCKS, Splits
+from torch_dfot.stats.permutations import Permutations
+from torch_dfot.stats.reliability import ReliabilityWarning, mostly_distinct, warn_if_dependent
+from torch_dfot.stats.summary import describe, figure, verdict
 
 
-class DriftTest(NamedTuple):
-    """The outcome of `drift_test`.
-
-    Attributes:
-        p_value: of the hypothesis that both laws give every decision the same probability.
-        distance: the optimistic distance from `x` to `y`: what the drift costs, at the least.
-        decisions: those of either sample, (K, d), from the greatest gain to the greatest loss.
-        change: each one's share of `y` minus its share of `x`, (K,).
-        gained: the decisions whose gain is significant, allowing for their number.
-        lost: those whose loss is.
-    """
-
+class _Fields(NamedTuple):
     p_value: float
     distance: float
     decisions: Tensor
@@ -40,27 +33,55 @@ class DriftTest(NamedTuple):
     lost: Tensor
 
 
+class DriftTest(_Fields):
+    """The outcome of `drift_test`. It prints as a summary, and unpacks as its first six attributes.
+
+    Attributes:
+        p_value: of the hypothesis that both laws give every decision the same probability.
+        distance: the optimistic distance from `x` to `y`, with its sampling noise.
+        decisions: those of either sample, (K, d), from the greatest gain to the greatest loss.
+        change: each one's share of `y` minus its share of `x`, (K,).
+        gained: the decisions whose gain is significant, allowing for their number.
+        lost: those whose loss is.
+        floor: the part of `distance` that is sampling noise, as in `compare`. NaN if `y` is a single point.
+    """
+
+    floor: float = math.nan
+    _alpha: float = 0.05
+    _names: Names | None = None
+
+    def __repr__(self) -> str:
+        noise = "" if math.isnan(self.floor) else f", where sampling noise alone gives {figure(self.floor)}"
+        lines = [verdict(self.p_value, self._alpha), f"The distance is {figure(self.distance)}{noise}."]
+        for title, decisions in (("More often", self.gained), ("Less often", self.lost.flip(0))):
+            if len(decisions) and self.p_value <= self._alpha:
+                lines.append(f"{title}: {listed((describe(w, self._names) for w in decisions), 3)}")
+        return "\n".join(lines)
+
+
 @entry_point
 def drift_test(
     x: Source,
     y: ArrayLike,
     oracle: Oracle,
     *,
+    block: int | None = None,
     permutations: int = 999,
     alpha: float = 0.05,
     generator: torch.Generator | None = None,
 ) -> DriftTest:
     """Test whether the optimistic distance between the laws of `x` and `y` is zero.
 
-    Ties aside, it is zero just when the laws of the decisions agree. Only decisions are permuted, so the
-    test is exact even under a shift that changes none, such as rescaling. It joins two statistics by the
-    smaller p-value: χ² on the decisions' counts, and the distance between the mean decisions.
+    Ties aside, it is zero just when the laws of the decisions agree. Only decisions are permuted, so the test keeps
+    its level under a change of costs that alters none, such as rescaling. It looks at the decisions' counts, their
+    mean, each item and their second moments. Where decisions repeat, the costs also suggest which counts to look at.
 
     Args:
-        x: independent draws from the old law, (n, d), or `Decisions`.
-        y: independent draws from the new law, (m, d).
+        x: draws from the old law, (n, d), or `Decisions`.
+        y: draws from the new law, (m, d).
         oracle: the decision problem.
-        permutations: how many to draw. The least p-value is about 2/permutations.
+        block: for rows in time order, how many in a run stay together. Without it, rows must be independent.
+        permutations: how many to draw. The least p-value is 1/(permutations + 1).
         alpha: the chance of naming any decision in `gained` or `lost` when nothing drifted.
         generator: for the permutations. Without it they are the same in every call.
 
@@ -75,34 +96,29 @@ def drift_test(
     permutations, alpha = as_count(permutations, "permutations"), as_number(alpha, "alpha", 0, 1, strict=True)
     source, target, _ = checked_measures(oracle, x, y, None, None, batched=False)
     n, m = source.choice.shape[1], target.choice.shape[1]
-    warn_if_mostly_distinct(target, "y", "the p-value holds, but single decisions' gains and losses are noise")
-    decisions, label = pooled_decisions(source, target)
-    count = len(decisions)
-    pooled, own = to_numpy(label.bincount()), to_numpy(label[n:].bincount(minlength=count))
-
-    require_memory(40 * permutations * count, f"{permutations:,} permutations of {count:,} decisions", "use fewer")
+    length = checked_block(block, {"x": n, "y": m}, 1 if block is None else FEWEST_BLOCKS)
     seed = 0 if generator is None else seed_from(generator)
-    counts = np.r_[own[None], np.random.default_rng(seed).multivariate_hypergeometric(pooled, m, permutations)]
-    change = counts / m - (pooled - counts) / n
-    scores = np.abs(change) / np.sqrt(pooled * np.maximum(n + m - pooled, 1))
-    mean_shift = np.square(change @ to_numpy(decisions - decisions[0])).sum(1)
-    least_p = np.minimum(_p_values((change**2 / pooled).sum(1)), _p_values(mean_shift))
-    significant = _p_values(scores.max(1), scores[0]) <= alpha
+    deals = Permutations(source, target, length, permutations, seed)
+    if block is None:
+        warn_if_dependent({"x": source, "y": target})
+    elif min(n, m) // length * alpha < 1 and math.comb(n // length + m // length, m // length) * alpha < 2:
+        warn(f"blocks of {length} are too few here for a p-value of {alpha:g}; use shorter ones", ReliabilityWarning)
+    if distinct := mostly_distinct(target, "y"):
+        consequence = "the p-value holds, but single decisions' gains and losses are noise; compare shows the items'"
+        warn(f"{distinct}, so {consequence}", ReliabilityWarning)
 
-    order = np.argsort(-change[0], kind="stable")
-    named, dtype = oracle.as_costs(decisions)[order].to(result_dtype(x, y)), result_dtype(x, y)
-    observed, significant = change[0, order], significant[order]
-    return DriftTest(
-        float(_p_values(-least_p)[0]),
+    order, dtype = np.argsort(-deals.change, kind="stable"), result_dtype(x, y)
+    named = oracle.as_costs(deals.decisions)[order].to(dtype)
+    change, significant = deals.change[order], deals.significant_decisions(alpha)[order]
+    test = DriftTest(
+        deals.p_value(),
         TransportBatch.between(source, target, oracle, Settings()).value.item(),
         named,
-        torch.tensor(observed, dtype=dtype, device=named.device),
-        named[significant & (observed > 0)],
-        named[significant & (observed < 0)],
+        torch.tensor(change, dtype=dtype, device=named.device),
+        named[significant & (change > 0)],
+        named[significant & (change < 0)],
     )
-
-
-def _p_values(statistics: np.ndarray, at: np.ndarray | None = None) -> np.ndarray:
-    """The share of `statistics` that is at least each value of `at`, by default their own; up to rounding."""
-    values = statistics if at is None else at
-    return 1 - np.searchsorted(np.sort(statistics), values - 1e-12 * np.abs(values)) / len(statistics)
+    test._alpha, test._names = alpha, target.names
+    if m >= FEWEST_BLOCKS:
+        test.floor = test.distance - Splits(source, target, oracle, Settings(), length, seed).excess(test.distance)
+    return test

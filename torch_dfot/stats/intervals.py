@@ -1,11 +1,9 @@
-"""Confidence intervals from the dual potentials, which are the value's influence functions."""
+"""Confidence intervals for a distance."""
 
-import dataclasses
-from statistics import NormalDist
 from typing import NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.inputs import checked_measures
@@ -13,15 +11,23 @@ from torch_dfot.problem.logs import Source
 from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.runtime.checks import ArrayLike, as_number
-from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.entry import entry_point, warn
 from torch_dfot.solvers.settings import Mode, Settings
-from torch_dfot.stats.reliability import ReliabilityWarning, warn_if_mostly_distinct
+from torch_dfot.stats.blocks import block_count, block_totals, checked_block, rows_in
+from torch_dfot.stats.pulls import critical_value, pulls_on
+from torch_dfot.stats.reliability import FEWEST_FOR_INTERVALS, ReliabilityWarning, mostly_distinct, warn_if_dependent
 
-# The bias is averaged over so many halvings. Each costs about one more solve, so this is a small round figure.
-_SPLITS = 4
-# Each half must hold two points.
-_FEWEST_POINTS = 4
+# The bias is averaged over so many shuffles. Each costs about two more solves, so this is a small round figure.
+_SHUFFLES = 4
+# The samples are cut into halves and quarters, and each quarter needs a block.
+_FEWEST_BLOCKS = 4
+# The least and the most by which halving the samples multiplies the bias: 1/n is its fastest decline, and the slowest
+# in our simulations, with 30 items and no decision repeated, gave 1.12.
+_SLOWEST_DECLINE, _FASTEST_DECLINE = 1.1, 2.0
+# The estimate is far from normal within so many standard errors of zero.
+_NEAR_ZERO = 3
+# Beyond this share of the value, the bias is too uncertain for the interval to be trusted.
+_LARGEST_BIAS = 1 / 3
 
 
 class Interval(NamedTuple):
@@ -46,16 +52,18 @@ def confidence_interval(
     *,
     level: float = 0.95,
     paired: bool = False,
+    block: int | None = None,
 ) -> Interval:
     """An interval for the DF distance between the laws that `x` and `y` were drawn from.
 
-    The variance is `Var f(X)/n + Var g(Y)/m` for the dual potentials f and g. The bias falls as 1/n, so it
-    is estimated by how much halving the samples adds to the value. Near zero distance, and when most
-    decisions are distinct, neither holds, and a `ReliabilityWarning` says so.
+    The variance is `Var f(X)/n + Var g(Y)/m` for the dual potentials f and g. The bias is extrapolated from
+    the values between halves and quarters of the samples, and the interval widens by what is uncertain of it. Near
+    zero distance, and when most decisions are distinct, that is not enough. A `ReliabilityWarning` then says so, and
+    `compare` is the tool to use.
 
     Args:
-        x: independent draws from the source law, (n, d), or `Decisions`.
-        y: independent draws from the target law, (m, d).
+        x: draws from the source law, (n, d), or `Decisions`.
+        y: draws from the target law, (m, d).
         oracle: the decision problem.
         a: sampling weights of `x`. A row is one draw whatever its weight, so these are not counts.
         b: the same for `y`.
@@ -63,6 +71,7 @@ def confidence_interval(
         eps: the strength of the KL term.
         level: the probability that the interval covers the true distance.
         paired: whether `x[i]` and `y[i]` depend on each other, as two visits of one patient do.
+        block: for rows in time order, how many in a run stay together. Without it, rows must be independent.
 
     Example:
         >>> from torch_dfot import oracles, solve
@@ -72,47 +81,66 @@ def confidence_interval(
         True
     """
     settings, level = Settings(mode, eps), as_number(level, "level", 0, 1, strict=True)
-    source, target = (measure.detach() for measure in checked_measures(oracle, x, y, a, b, batched=False)[:2])
-    sizes = [int(measure.weights.count_nonzero()) for measure in (source, target)]
-    if min(sizes) < _FEWEST_POINTS:
-        raise ValueError(f"x and y must each hold at least {_FEWEST_POINTS} points with weight, got {sizes}")
+    source, target, _ = checked_measures(oracle, x, y, a, b, batched=False)
     if paired and not torch.equal(source.weights > 0, target.weights > 0):
         raise ValueError("paired=True needs x and y to have the same number of rows, and weight on the same ones")
+    source, target = (measure.detach().without_weightless() for measure in (source, target))
+    sizes = {"x": source.choice.shape[1], "y": target.choice.shape[1]}
+    length = checked_block(block, sizes, _FEWEST_BLOCKS)
 
     batch = TransportBatch.between(source, target, oracle, settings)
-    value, transport = batch.value.item(), batch[0]
-    f, g = _influence(source, transport.source_potentials), _influence(target, transport.target_potentials)
-    stderr = ((f + g) if paired else torch.cat([f, g])).norm().item()
-    bias = 0.0
-    for split in range(_SPLITS):
-        halves = zip(_halves(source, 2 * split), _halves(target, 2 * split + (not paired)), strict=True)
-        bias += sum(TransportBatch.between(*pair, oracle, settings).value.item() - value for pair in halves) / (
-            2 * _SPLITS
-        )
+    value, (f, g) = batch.value.item(), pulls_on(batch)
+    pulls = block_totals(f + g, length) if paired else np.r_[block_totals(f, length), block_totals(g, length)]
+    stderr = float(np.linalg.norm(pulls))
+    halves, quarters = _values_of_parts(source, target, oracle, settings, length, paired)
+    variety = len(source.choice.unique()) / (min(sizes.values()) / length / 4)
+    bias, doubt = _bias_and_doubt(halves - value, quarters - halves, variety)
+    centre, radius = value - bias, float(np.hypot(critical_value(pulls, level) * stderr, doubt))
 
-    radius = NormalDist().inv_cdf((1 + level) / 2) * stderr
-    if mode != "independent":
-        warn_if_mostly_distinct(source, "x", "the bias is large and the interval may miss")
-    if value - bias <= 3 * stderr or bias > value / 3:
-        message = "the distance is near zero, where the interval may miss; use drift_test to test for zero"
-        warn(message, ReliabilityWarning)
-    return Interval(value, max(0.0, value - bias - radius), max(0.0, value - bias + radius), stderr, bias)
+    if block is None:
+        warn_if_dependent({"x": source, "y": target}, {"y": g})
+    distinct = None if mode == "independent" else mostly_distinct(source, "x")
+    if distinct:
+        reason = f"{distinct}, so the bias is large"
+    elif centre <= _NEAR_ZERO * stderr:
+        reason = "the distance is near zero, where its estimate is not normal"
+    elif abs(bias) > _LARGEST_BIAS * value:
+        reason = f"the distance is near zero beside its bias, which is {abs(bias) / value:.0%} of it"
+    elif min(sizes.values()) < FEWEST_FOR_INTERVALS * length:
+        reason = f"a sample has fewer than {FEWEST_FOR_INTERVALS} independent rows or blocks"
+    else:
+        reason = ""
+    if reason:
+        advice = "use stats.compare, which takes out the sampling noise and tests for zero"
+        warn(f"the interval is not valid here, and may miss: {reason}; {advice}", ReliabilityWarning)
+    return Interval(value, max(0.0, centre - radius), max(0.0, centre + radius), stderr, bias)
 
 
-def _influence(measure: Measure, potential: Tensor) -> Tensor:
-    weights = measure.weights[0]
-    return weights * (potential - weights @ potential)
+def _values_of_parts(
+    source: Measure, target: Measure, oracle: Oracle, settings: Settings, block: int, paired: bool
+) -> tuple[float, float]:
+    """The mean value between halves of the samples, and between quarters."""
+    (n, m), random = (source.choice.shape[1], target.choice.shape[1]), np.random.default_rng(0)
+    values: dict[int, list[float]] = {2: [], 4: []}
+    for _ in range(_SHUFFLES):
+        old = random.permutation(block_count(n, block))
+        new = old if paired else random.permutation(block_count(m, block))
+        for count, found in values.items():
+            for own, theirs in zip(np.array_split(old, count), np.array_split(new, count), strict=True):
+                parts = source.subset(rows_in(own, block, n)), target.subset(rows_in(theirs, block, m))
+                found.append(TransportBatch.between(*parts, oracle, settings).value.item())
+    return float(np.mean(values[2])), float(np.mean(values[4]))
 
 
-def _halves(measure: Measure, seed: int) -> list[Measure]:
-    weighted = measure.weights[0].nonzero()[:, 0]
-    order = torch.randperm(len(weighted), generator=torch.Generator().manual_seed(seed), device=CPU)
-    return [
-        dataclasses.replace(
-            measure,
-            points=measure.points[:, rows],
-            weights=measure.weights[:, rows] / measure.weights[:, rows].sum(),
-            choice=measure.choice[:, rows],
-        )
-        for rows in weighted[order.to(weighted.device)].chunk(2)
-    ]
+def _bias_and_doubt(first_rise: float, second_rise: float, variety: float) -> tuple[float, float]:
+    """The bias and how far it may be off, from what one halving of the samples adds to the value, and then another.
+
+    The bias is the sum of what all future doublings would take off. If from now on it falls as 1/n, that is the first
+    rise. If it keeps its present, slower rate, that is a geometric series. The rate quickens as decisions repeat, so
+    the truth lies between. `variety` is the number of decisions over that of the blocks in a quarter.
+    """
+    # Where even a quarter holds each decision many times, the rate is 1/n, and a slower one is the shuffles' noise.
+    slowest = max(_SLOWEST_DECLINE, _FASTEST_DECLINE - variety)
+    decline = np.clip(second_rise / first_rise, slowest, _FASTEST_DECLINE) if first_rise else _FASTEST_DECLINE
+    at_present_rate = first_rise / float(decline - 1)
+    return (first_rise + at_present_rate) / 2, abs(at_present_rate - first_rise) / 2

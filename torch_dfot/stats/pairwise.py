@@ -13,6 +13,9 @@ from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.runtime.checks import ArrayLike, check_choice, finite_result, result_dtype
 from torch_dfot.runtime.entry import entry_point
 from torch_dfot.solvers.settings import Mode, Settings
+from torch_dfot.stats.blocks import checked_block
+from torch_dfot.stats.floor import FEWEST_BLOCKS, Splits
+from torch_dfot.stats.reliability import warn_if_dependent
 
 
 @entry_point
@@ -24,6 +27,8 @@ def pairwise_distances(
     eps: float = 0.0,
     *,
     symmetry: Symmetry | None = "sum",
+    subtract_floor: bool = False,
+    block: int | None = None,
     progress: bool = False,
 ) -> Tensor:
     """The (S, S) matrix of DF distances among S data sets, with one call of the oracle for each.
@@ -38,6 +43,10 @@ def pairwise_distances(
         mode: "optimistic", "robust" or "independent".
         eps: the strength of the KL term.
         symmetry: as in `DFLoss`. With None, entry (s, t) is the distance from set s to set t.
+        subtract_floor: whether each distance is replaced by its excess over sampling noise, as in `compare`, or by
+            zero if that is negative. Otherwise small sets look far from everything. Weights are then sampling weights,
+            not counts, and it takes about ten times as long.
+        block: with `subtract_floor`, how many rows in a run stay together.
         progress: whether to show a progress bar.
 
     Example:
@@ -50,6 +59,12 @@ def pairwise_distances(
 
     settings, count = Settings(mode, eps), len(datasets)
     check_choice(symmetry, "symmetry", SYMMETRIES)
+    if subtract_floor and (mode != "optimistic" or symmetry == "js"):
+        raise ValueError(
+            f'subtract_floor needs mode="optimistic" and a symmetry other than "js", got {mode!r} and {symmetry!r}'
+        )
+    if block is not None and not subtract_floor:
+        raise ValueError("block has an effect only with subtract_floor=True")
     weights = [None] * count if weights is None else weights
     if count == 0 or len(weights) != count:
         raise ValueError(f"datasets must not be empty, and weights must match it, got {count} and {len(weights)}")
@@ -63,13 +78,22 @@ def pairwise_distances(
     for s, (points, own_weights) in enumerate(clouds):
         check_observed(oracle, points, f"datasets[{s}]", own_weights)
     measures = [measure_of(oracle, *cloud).detach() for cloud in clouds]
+    if subtract_floor:
+        measures = [measure.without_weightless() for measure in measures]
+        samples = {f"datasets[{s}]": measure for s, measure in enumerate(measures)}
+        length = checked_block(block, {name: own.choice.shape[1] for name, own in samples.items()}, FEWEST_BLOCKS)
+        if block is None:
+            warn_if_dependent(samples)
 
     def distance(source: Measure, target: Measure) -> Tensor:
-        return TransportBatch.between(source, target, oracle, settings).value[0]
+        value = TransportBatch.between(source, target, oracle, settings).value[0]
+        if not subtract_floor:
+            return value
+        return value.new_tensor(Splits(source, target, oracle, settings, length, 0).excess(value.item())).clamp(min=0)
 
     matrix = measures[0].weights.new_zeros(count, count)
     pairs = [(s, t) for s, t in itertools.product(range(count), repeat=2) if symmetry is None or s <= t]
     for s, t in tqdm(pairs, desc="pairs", disable=not progress):
-        if s != t or settings != Settings():
+        if s != t or not (subtract_floor or settings == Settings()):
             matrix[s, t] = symmetrised(distance, measures[s], measures[t], symmetry)
     return finite_result(matrix if symmetry is None else matrix + matrix.triu(1).T, result_dtype(*datasets))

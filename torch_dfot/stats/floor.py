@@ -1,0 +1,95 @@
+"""How much of a distance is more than sampling noise.
+
+Part of y serves as the targets. The rest of y and an equally large part of x are each transported to them. If both
+samples have one law of decisions, the two values have the same mean, whatever the scale of the costs. The mean of
+their difference over many splits is the *excess*, and the remainder of the distance is the *floor*.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_dfot.oracles.base import Oracle
+from torch_dfot.problem.measure import Measure
+from torch_dfot.problem.transport import TransportBatch
+from torch_dfot.solvers.settings import Settings
+from torch_dfot.stats.blocks import block_totals, rows_in
+from torch_dfot.stats.pulls import critical_value, pulls_on
+
+# Each shuffle gives two splits, with the halves swapped, and so four solves. With eight, the choice of splits adds at
+# most a third to the variance. Large samples get fewer, as their solves are slow and their excess is precise anyway.
+_SHUFFLES, _SHUFFLES_IF_LARGE, _LARGE = 8, 4, 5000
+# A split needs a block to transport, and one to transport it to.
+FEWEST_BLOCKS = 2
+
+
+class Split(NamedTuple):
+    """Rows of x; as many rows of y; and the other rows of y, which are the targets of both."""
+
+    old: np.ndarray
+    peers: np.ndarray
+    targets: np.ndarray
+
+
+class Excess(NamedTuple):
+    """An estimate, and how far its interval reaches on each side."""
+
+    value: float
+    radius: float
+
+
+class Splits:
+    """The ways in which two batches of one measure each are split. Every point must have weight."""
+
+    def __init__(
+        self, source: Measure, target: Measure, oracle: Oracle, settings: Settings, block: int, seed: int
+    ) -> None:
+        self._source, self._target, self._oracle, self._settings = source.detach(), target.detach(), oracle, settings
+        self._block, self._seed = block, seed
+        self._sizes = source.choice.shape[1], target.choice.shape[1]
+
+    def excess(self, distance: float) -> float:
+        """The excess, at most the `distance` between the whole samples."""
+        gaps = [self._gap(*self._solve(split)) for pair in self._shuffles() for split in pair]
+        return min(float(np.mean(gaps)), distance)
+
+    def excess_with_interval(self, distance: float, level: float) -> Excess:
+        """The same, with a variance from the dual potentials, which are each row's pull on a value."""
+        gaps, pulls = [], []
+        for pair in self._shuffles():
+            old, new = (np.zeros(size) for size in self._sizes)
+            for split in pair:
+                drifted, steady = self._solve(split)
+                gaps.append(self._gap(drifted, steady))
+                (f, g), (steady_f, steady_g) = pulls_on(drifted), pulls_on(steady)
+                old[split.old] += f / len(pair)
+                new[split.peers] -= steady_f / len(pair)
+                new[split.targets] += (g - steady_g) / len(pair)
+            pulls.append(np.r_[block_totals(old, self._block), block_totals(new, self._block)])
+        by_shuffle, mean_pulls = np.reshape(gaps, (len(pulls), -1)).mean(1), np.mean(pulls, 0)
+        # The pulls overstate the noise that comes from the choice of splits, so it is measured on the values instead.
+        from_rows = np.square(mean_pulls).sum() - np.var(pulls, 0, ddof=1).sum() / len(pulls)
+        variance = max(from_rows, 0.0) + by_shuffle.var(ddof=1) / len(pulls)
+        return Excess(min(float(np.mean(gaps)), distance), critical_value(mean_pulls, level) * float(variance) ** 0.5)
+
+    def _shuffles(self) -> Iterator[list[Split]]:
+        random, (n, m), block = np.random.default_rng(self._seed), self._sizes, self._block
+        taken = min(n // block, m // block // 2)
+        for _ in range(_SHUFFLES if n + m < _LARGE else _SHUFFLES_IF_LARGE):
+            old, new, pair = random.permutation(n // block), random.permutation(m // block), []
+            for _ in range(2):
+                rest = np.r_[new[taken:], m // block]  # With the short last block, if there is one.
+                pair.append(Split(rows_in(old[:taken], block, n), *(rows_in(b, block, m) for b in (new[:taken], rest))))
+                old, new = np.roll(old, -taken), np.roll(new, -taken)
+            yield pair
+
+    def _solve(self, split: Split) -> tuple[TransportBatch, TransportBatch]:
+        targets = self._target.subset(split.targets)
+        sources = self._source.subset(split.old), self._target.subset(split.peers)
+        drifted, steady = (TransportBatch.between(own, targets, self._oracle, self._settings) for own in sources)
+        return drifted, steady
+
+    @staticmethod
+    def _gap(drifted: TransportBatch, steady: TransportBatch) -> float:
+        return drifted.value.item() - steady.value.item()

@@ -1,0 +1,33 @@
+"""Error bars from the dual potentials. They are the value's influence functions: each point's *pull* on it."""
+
+import numpy as np
+from torch import Tensor
+
+from torch_dfot.problem.measure import Measure
+from torch_dfot.problem.transport import TransportBatch
+from torch_dfot.runtime.kernels import to_numpy
+
+
+def pulls_on(batch: TransportBatch) -> tuple[np.ndarray, np.ndarray]:
+    """What each source point, and each target, adds to the value of a batch of one problem, to first order."""
+    transport = batch[0]
+
+    def pulls(measure: Measure, potentials: Tensor) -> np.ndarray:
+        return to_numpy(measure.weights * (potentials - measure.weights @ potentials))
+
+    problem = transport.problem
+    return pulls(problem.source, transport.source_potentials), pulls(problem.target, transport.target_potentials)
+
+
+def critical_value(pulls: np.ndarray, level: float) -> float:
+    """How many standard errors an interval reaches, when the variance is the sum of the squared `pulls`.
+
+    It is Student's, with Satterthwaite's degrees of freedom. So it grows when a few blocks carry the variance, as
+    price spikes do.
+    """
+    from scipy.special import stdtrit
+
+    squares = np.square(pulls / (np.abs(pulls).max() or 1.0))
+    unevenness = np.square(squares).sum() / (squares.sum() ** 2 or 1.0) - 1 / len(pulls)
+    freedom = 2 / max(unevenness, 2 / max(len(pulls) - 2, 1))
+    return float(stdtrit(freedom, (1 + level) / 2))
