@@ -20,7 +20,7 @@ from torch_dfot.stats.items import ItemChanges, amount, changed_items, item_chan
 from torch_dfot.stats.mmd import mmd_between
 from torch_dfot.stats.permutations import Permutations
 from torch_dfot.stats.reliability import FEWEST_FOR_INTERVALS, ReliabilityWarning, warn_if_dependent
-from torch_dfot.stats.summary import figure, verdict
+from torch_dfot.stats.summary import figure, shortened, verdict
 
 _NAMED_ITEMS = 5  # In each line of a summary.
 _FIGURES = ("p_value", "drifted", "distance", "floor", "excess", "independent", "robust", "mmd", "objective", "alpha")
@@ -164,14 +164,14 @@ def findings_of(comparison: Comparison) -> list[str]:
 
     def cost(regret: float) -> str:
         share = f", or {figure(100 * regret / size)}% of the mean best objective" if size else ""
-        return f"{figure(regret)} a row{share}"
+        return f"{figure(regret)} a row beyond sampling noise{share}"
 
     if comparison.drifted and low > 0:
-        size_of_change = f"Beyond sampling noise, the old decisions lose {cost(comparison.excess)}."
+        size_of_change = f"The change costs {cost(comparison.excess)}."
     elif high > 0:
-        size_of_change = f"Beyond sampling noise, the old decisions lose at most {cost(high)}."
+        size_of_change = f"Any change costs at most {cost(high)}."
     else:
-        size_of_change = "The old decisions lose no more than sampling noise would."
+        size_of_change = "No cost shows beyond sampling noise."
     findings = [verdict(comparison.p_value, comparison.alpha), size_of_change]
     if not comparison.drifted and (comparison.items.more or comparison.items.less):
         findings.append("Single items stand out all the same, and more data would settle it.")
@@ -195,12 +195,12 @@ def figures_of(comparison: Comparison) -> list[tuple[str, str, str]]:
 def _lines_on_items(comparison: Comparison) -> list[tuple[str, str]]:
     items = comparison.items
     before, after = ([amount(use, comparison.binary) for use in mean.tolist()] for mean in (items.before, items.after))
-    lines = []
+    names, lines = shortened(items.names), []
     for label, sign in (("used more", 1), ("used less", -1)):
-        named = (f"{items.names[j]} ({before[j]} → {after[j]})" for j in changed_items(items, sign))
+        named = (f"{names[j]} ({before[j]} → {after[j]})" for j in changed_items(items, sign))
         lines.append((label, listed(named, _NAMED_ITEMS) or "no item, beyond its error bar"))
     if comparison.distance > 0:
         shares = (items.regret / comparison.distance).tolist()
         heaviest = sorted(range(len(shares)), key=lambda j: -shares[j])[:_NAMED_ITEMS]
-        lines.append(("most regret", listed(f"{items.names[j]} ({shares[j]:.0%})" for j in heaviest if shares[j])))
+        lines.append(("most regret", listed(f"{names[j]} ({shares[j]:.0%})" for j in heaviest if shares[j])))
     return lines

@@ -48,17 +48,19 @@ def guess_from_costs(x: np.ndarray, y: np.ndarray, label: np.ndarray, decisions:
     np.add.at(means, cell, features / counts[cell, None, None])
     residuals = features - means[cell]
     covariance = np.einsum("nja,njb->jab", residuals, residuals) / max(len(cell) - len(means), 1)
-    means = means.reshape(2, len(common), *features.shape[1:])
-    old, new = np.where(counts.reshape(2, -1, 1, 1) > 0, means, means[::-1])
+    old, new = means.reshape(2, len(common), *features.shape[1:])
+    is_shared = counts.reshape(2, -1).all(0)
+    if is_shared.sum() < 2:
+        return Guess(gains, 0.0)
 
     # By the pooled counts, which no permutation changes. Each sample's own would let the counts into the guess.
-    precision = pooled[common] / stride * len(x) * len(y) / len(label) ** 2
+    precision = is_shared * pooled[common] / stride * len(x) * len(y) / len(label) ** 2
     contrast = np.einsum("k,kja->ja", precision, new - old)
     inverse = np.linalg.inv(covariance + _NEGLIGIBLE * np.eye(2))
     tilts = np.einsum("jab,jb->ja", inverse, contrast)
     evidence = np.einsum("ja,ja->j", tilts, contrast) / precision.sum() / 2  # Each item's log likelihood ratio.
     predicted = np.einsum("j,ja,kja->k", np.exp(evidence - evidence.max()), tilts, (old + new) / 2)
-    gains[common] = predicted - np.average(predicted, weights=precision)
+    gains[common] = is_shared * (predicted - np.average(predicted, weights=precision))
     chance = len(evidence) * np.exp(-evidence.max())
     return Guess(gains, float(max(0.0, 1 - chance / _UNCONVINCING)))
 

@@ -57,7 +57,7 @@ def changed_items(items: ItemChanges, sign: int) -> list[int]:
 
 def amount(value: float, is_share: bool) -> str:
     """An item's use, as a percentage if every decision is a yes or a no."""
-    return f"{value + 0:.0%}" if is_share else figure(value)
+    return f"{value:z.0%}" if is_share else figure(value)
 
 
 def item_changes(

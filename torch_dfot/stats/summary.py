@@ -6,6 +6,9 @@ from torch import Tensor
 
 from torch_dfot.runtime.wording import listed
 
+# A shared ending of so many characters crowds out what tells the names apart.
+_LONG_ENDING = 15
+
 
 def figure(value: float) -> str:
     """Three digits, and no exponent for the sizes that costs have."""
@@ -23,9 +26,19 @@ def item_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:
     return tuple(names or (f"item {index}" for index in range(count)))
 
 
+def shortened(names: Sequence[str]) -> list[str]:
+    """Names without the last words that all of them share, such as a unit, if those are long."""
+    words = [name.split(" ") for name in names]
+    shared = 0
+    while all(len(own) > shared + 1 and own[-shared - 1] == words[0][-shared - 1] for own in words):
+        shared += 1
+    is_long = len(names) > 1 and shared and len(" ".join(words[0][-shared:])) >= _LONG_ENDING
+    return [" ".join(own[:-shared]) for own in words] if is_long else list(names)
+
+
 def describe(decision: Tensor, names: Sequence[str] | None, most: int = 6) -> str:
     """The items that a decision uses, with the amounts that are not 1."""
-    labels = names or [str(index) for index in range(len(decision))]
+    labels = shortened(names) if names else [str(index) for index in range(len(decision))]
     used = [(label, amount) for label, amount in zip(labels, decision.tolist(), strict=True) if amount]
     parts = [label if amount == 1 else f"{label}: {figure(amount)}" for label, amount in used]
     return "{" + (", ".join(parts) if len(parts) <= most + 1 else listed(parts, most)) + "}"
