@@ -32,9 +32,9 @@ class Grid:
         """A column's name, or else its place, counted from 1 as a spreadsheet does."""
         return self.names[column] if self.names and self.names[column] else f"column {column + 1}"
 
-    def text(self, column: int) -> pa.Array:
-        """A column as text."""
-        return pc.cast(self.columns[column], pa.string()).fill_null("")
+    def text(self, column: int, rows: int | None = None) -> pa.Array:
+        """A column as text, or its first `rows`."""
+        return pc.cast(self.columns[column][:rows], pa.string()).fill_null("")
 
     def cell(self, row: int | np.integer, column: int) -> str:
         """A clause that locates and shows one cell."""

@@ -1,10 +1,13 @@
 """Find where the numbers start, and which row above them holds their names."""
 
+import itertools
 import re
+from fractions import Fraction
 from typing import NamedTuple
+from unicodedata import normalize
 
 from torch_dfot.runtime.frames import Names
-from torch_dfot.tables.cells import DATE, MISSING, is_number
+from torch_dfot.tables.cells import DATE, MISSING, WITH_UNIT, is_number
 from torch_dfot.tables.grid import skipped
 from torch_dfot.tables.options import Options, plain
 
@@ -31,6 +34,10 @@ def find_header(rows: list[list[str]], lines: list[int], unit: str, options: Opt
     if start is None:
         if named and not any(map(any, rows[named[0] + 1 :])):
             raise ValueError("it has a header but no rows")
+        if with_units := [cell for row in rows[1:] for cell in row if re.match(WITH_UNIT, cell)]:
+            raise ValueError(
+                f"it has no plain numbers, only ones with a unit such as {with_units[-1]!r}; remove the units"
+            )
         raise ValueError("it has no rows of numbers" + "; if it does, set separator" * (unit == "line"))
     if options.header is False:
         at = None
@@ -41,10 +48,7 @@ def find_header(rows: list[list[str]], lines: list[int], unit: str, options: Opt
         if head.has_names_itself(start, is_alone=at is None) or (at is None and options.header):
             at = start
         elif at is None and head.may_be_names(start):
-            raise ValueError(
-                f"{unit} {lines[start]} has only whole numbers, unlike the rest, so it may be a header; set header to "
-                "say whether it is"
-            )
+            raise ValueError(f"{unit} {lines[start]} may hold numbers or names, such as years; set header to say which")
     start = start + 1 if at == start else head.with_blank_records(start, -1 if at is None else at)
     titles = [lines[i] for i in range(start) if i != at and any(rows[i])]
     notes = [skipped(unit, titles, "above the numbers")] if titles else []
@@ -52,7 +56,7 @@ def find_header(rows: list[list[str]], lines: list[int], unit: str, options: Opt
         return Header(None, start, [*notes, "found no header"])
     if all(is_number(cell) for cell in rows[at] if cell):
         notes.append(f"took the numbers in {unit} {lines[at]} for the header")
-    return Header(tuple(" ".join(cell.split()) for cell in rows[at]), start, notes)
+    return Header(tuple(normalize("NFC", " ".join(cell.split())) for cell in rows[at]), start, notes)
 
 
 class _Head:
@@ -93,14 +97,20 @@ class _Head:
         if not below or any(kinds[j] == "word" for j in self._dated):
             return bool(below)
         labels = self._whole_numbers(start)
-        is_numbering = labels is not None and len(labels) > 1 and sorted(labels) in _numberings(len(labels))
-        is_unlike_rest = (labels is not None and len(labels) > 3) or not self._whole_rows_below(start)
-        return is_alone and (self._count(start, "word") > 0 or (is_numbering and is_unlike_rest))
+        if labels is None or not is_alone:
+            return False
+        is_numbering = len(labels) > 1 and sorted(labels) in _numberings(len(labels))
+        has_word, is_unlike_rest = self._count(start, "word") > 0, not self._whole_rows_below(start)
+        return (is_numbering and ("word" in kinds or is_unlike_rest or len(labels) > 3)) or (
+            has_word and is_unlike_rest
+        )
 
     def may_be_names(self, start: int) -> bool:
-        """Whether the first row of numbers looks like years or product codes, above costs with decimals."""
+        """Whether the first row of numbers looks like years or product codes, unlike the rows below it."""
         labels, below = self._whole_numbers(start), len(self._rows) - start - 1
-        is_telling = below >= _TELLING_ROWS and not self._whole_rows_below(start)
+        if below and self._has_even_steps(start) and not self._has_even_steps(start + 1):
+            return True
+        is_telling = self._count(start, "word") > 0 or (below >= _TELLING_ROWS and not self._whole_rows_below(start))
         return labels is not None and len(set(labels)) == len(labels) > 2 and is_telling
 
     def with_blank_records(self, start: int, header: int) -> int:
@@ -119,14 +129,19 @@ class _Head:
         return self._count(row, "word") + self._count(row, "date") > self._count(row, "number")
 
     def _is_full(self, row: int) -> bool:
-        """With a cell over every column of numbers, but for an index."""
-        return sum(bool(self._rows[row][j]) for j in self._numeric) >= max(
-            len(self._numeric) - 1, min(2, len(self._numeric))
-        )
+        """With a name over every column of numbers, but for one such as an index."""
+        blank = [j for j in self._numeric if not self._rows[row][j]]
+        return len(blank) <= (len(self._numeric) > 2) or (blank == self._numeric[:1] != self._numeric)
 
     def _whole_numbers(self, row: int) -> list[int] | None:
-        cells = [self._rows[row][j] for j in self._numeric if self._rows[row][j]]
+        cells = [self._rows[row][j] for j in self._numeric if self._kinds[row][j] == "number"]
         return list(map(int, cells)) if all(re.fullmatch(r"-?\d+", cell) for cell in cells) else None
+
+    def _has_even_steps(self, row: int) -> bool:
+        cells = [self._rows[row][j].replace(",", ".") for j in self._numeric]
+        values = [Fraction(cell) for cell in cells if re.fullmatch(r"-?\d+(\.\d+)?", cell)]
+        steps = {after - before for before, after in itertools.pairwise(values)}
+        return len(values) > 2 and len(steps) == 1 and steps != {0}
 
     def _whole_rows_below(self, start: int) -> bool:
         return any(self._whole_numbers(row) for row in range(start + 1, len(self._rows)))

@@ -50,9 +50,7 @@ def day_and_clock(stamp: str) -> tuple[str, str]:
 
 def items_in_order(items: Labels) -> Labels:
     """By name, with numbers by their size, so that the order of the file's rows does not matter."""
-    items = items.renamed(
-        [day_and_clock(name)[1] if re.match(r"\d\d?:\d\d(:\d\d)?( ?[AP]M)?$", name) else name for name in items.names]
-    )
+    items = items.renamed([_usual_spelling(name) for name in items.names])
     return items.sorted_by([_natural_key(name) for name in items.names])
 
 
@@ -69,6 +67,13 @@ def times_in_order(times: Labels) -> Labels:
             with contextlib.suppress(ValueError):
                 readings.append([_date(*(own[place] for place in places)) for own in parts])
     return times.sorted_by(list(zip(readings[0], clocks, strict=True))) if len(readings) == 1 else times
+
+
+def _usual_spelling(item: str) -> str:
+    """One name for an hour, whether a file has 7:00:00 AM or 07:00, and 7.0 or 7."""
+    if re.fullmatch(r"\d\d?:\d\d(:\d\d)?( ?[AP]M)?", item):
+        return day_and_clock(item)[1]
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", item)
 
 
 def _date(year: int, month: int, day: int) -> datetime.date:

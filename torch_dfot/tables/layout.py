@@ -10,7 +10,7 @@ from torch_dfot.tables.formats import grid_of
 from torch_dfot.tables.gaps import Draft
 from torch_dfot.tables.grid import Grid, skipped
 from torch_dfot.tables.long import find_time_and_item, pivoted
-from torch_dfot.tables.options import Options, find_columns, plain
+from torch_dfot.tables.options import Options, find_columns, has_column, plain
 from torch_dfot.tables.roles import Role, check_labels, roles_of
 from torch_dfot.tables.table import Table
 
@@ -27,8 +27,7 @@ def draft_of(content: bytes, options: Options) -> Draft:
     if options.columns is not None and not options.long_columns:
         return _wide(grid, roles, find_columns(options.columns, grid.names), options)
     # In a long table, `ignore` may name items too.
-    known = {plain(name) for name in grid.names or ()}
-    for column in find_columns([name for name in options.ignore if plain(name) in known], grid.names):
+    for column in find_columns([name for name in options.ignore if has_column(grid.names, name)], grid.names):
         roles[column] = "nothing"
     numeric = [column for column, role in enumerate(roles) if role == "numbers"]
     axes = find_time_and_item(grid, roles, options)
@@ -38,7 +37,10 @@ def draft_of(content: bytes, options: Options) -> Draft:
     if axes is not None and len(values) == 1:
         return pivoted(grid, roles, *axes, values[0], options)
     if options.long_columns and axes is None:
-        raise ValueError("no two of its columns make a grid of times and items; set time and item")
+        raise ValueError(
+            "it has neither timestamps with a date and a clock time, nor two columns that make a grid of times and "
+            "items; set time and item"
+        )
     if axes is not None and (options.long_columns or _ITEM_NAMES.fullmatch(plain(grid.name(axes[1])))):
         raise ValueError(
             f"it has a row for each {grid.name(axes[0])} and {grid.name(axes[1])}; set value to the column of costs, "
@@ -65,6 +67,6 @@ def _wide(grid: Grid, roles: Sequence[Role], columns: Sequence[int], options: Op
     labels = [
         j for kind in ("dates", "ids", "text") for j, role in enumerate(roles) if role == kind and j not in columns
     ]
-    rows = tuple(grid.text(labels[0])[: len(values)].to_pylist()) if labels else None
+    rows = tuple(grid.text(labels[0], len(values)).to_pylist()) if labels else None
     names = None if grid.names is None else tuple(map(grid.name, columns))
     return Draft(Table(values, names, rows, tuple(notes)), lambda row, column: grid.cell(row, columns[column]))

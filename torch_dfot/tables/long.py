@@ -8,9 +8,9 @@ from torch_dfot.runtime.memory import require_memory
 from torch_dfot.runtime.wording import listed
 from torch_dfot.tables.cells import are_missing
 from torch_dfot.tables.gaps import Draft
-from torch_dfot.tables.grid import Grid
+from torch_dfot.tables.grid import TOTALS, Grid
 from torch_dfot.tables.labels import Labels, day_and_clock, items_in_order, times_in_order
-from torch_dfot.tables.options import Options, find_columns
+from torch_dfot.tables.options import Options, find_columns, has_column
 from torch_dfot.tables.roles import Role, check_labels, is_whole
 from torch_dfot.tables.table import Table
 
@@ -61,7 +61,9 @@ def pivoted(grid: Grid, roles: Sequence[Role], time: int, item: int, value: int,
     )  # Of two values, neither is to be trusted.
 
     wanted = range(shape[1]) if options.columns is None else find_columns(options.columns, items.names)
-    kept = [j for j in wanted if items.names[j] not in options.ignore]
+    totals = [name for name in items.names if name.casefold() in TOTALS and options.columns is None]
+    ignored = find_columns([name for name in options.ignore if not has_column(grid.names, name)], items.names)
+    kept = [j for j in wanted if j not in ignored and items.names[j] not in totals]
 
     def explain(row: int, column: int) -> str:
         sources = np.flatnonzero(place == row * shape[1] + kept[column])
@@ -73,8 +75,9 @@ def pivoted(grid: Grid, roles: Sequence[Role], time: int, item: int, value: int,
 
     rows, columns = (f"day of {grid.name(time)}", "time of day") if item == time else (grid.name(time), grid.name(item))
     notes = [*grid.notes, f"read {grid.name(value)} with a row for each {rows} and a column for each {columns}"]
-    if unused := [grid.name(j) for j, role in enumerate(roles) if j not in (time, item, value) and role != "nothing"]:
-        notes.append(f"set aside {listed(unused)}")
+    unused = [grid.name(j) for j, role in enumerate(roles) if j not in (time, item, value) and role != "nothing"]
+    if totals or unused:
+        notes.append(f"set aside {listed(totals + unused)}")
     return Draft(Table(values[:, kept], tuple(items.names[j] for j in kept), times.names, tuple(notes)), explain)
 
 

@@ -58,6 +58,11 @@ def plain(name: object) -> str:
     return "_".join(str(name).casefold().split())
 
 
+def has_column(names: Sequence[str] | None, name: str) -> bool:
+    """Whether `find_columns` would find it."""
+    return plain(name) in map(plain, names or ())
+
+
 def find_columns(wanted: Sequence[str], names: Sequence[str] | None) -> list[int]:
     """The position of each wanted name: that of the same name, or else of one that differs in case or spacing."""
     found = []

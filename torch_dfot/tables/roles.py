@@ -13,6 +13,7 @@ from torch_dfot.tables.options import plain
 Role = Literal["numbers", "dates", "ids", "text", "totals", "nothing"]
 
 _DATE_NAMES = re.compile(r"(.*_)?(date|datum|datetime|timestamp)|time")
+_DATE_AS_NUMBER = r"^(19|20)\d\d(0[1-9]|1[0-2])([0-2]\d|3[01])$"
 # Such a column is an id only if it holds whole numbers.
 _ID_NAMES = re.compile(
     r"|unnamed:_\d+|__index_level_\d+__|level_\d|index|idx|key|row|instant|n[or]\.?|.*#|(.*[_.-])?id|id_.*"
@@ -28,6 +29,8 @@ def roles_of(grid: Grid) -> list[Role]:
     """What each column holds."""
     roles = [_role_by_content_and_name(grid, column) for column in range(len(grid.columns))]
     numeric = [column for column, role in enumerate(roles) if role == "numbers"]
+    if grid.names is None and numeric:  # Only a header can show that an empty column among the costs is a spacer.
+        roles = ["numbers" if own == "nothing" and numeric[0] < j < numeric[-1] else own for j, own in enumerate(roles)]
     counters = [column for column in numeric if _is_counter(grid.columns[column])]
     if 2 * len(counters) < len(numeric):  # Otherwise that is what these costs are like.
         for column in counters:
@@ -45,7 +48,9 @@ def is_whole(cells: pa.Array) -> bool:
 
 def check_labels(grid: Grid, column: int, role: Role) -> None:
     """Refuse to set aside a column that may be costs, or whose odd cell shows that a row is no record."""
-    if role in ("dates", "text") and pa.types.is_string((cells := grid.columns[column]).type):
+    if role in ("dates", "ids", "text") and pa.types.is_string((cells := grid.columns[column]).type):
+        if (totals := matches(cells, f"(?i)^(sub)?({'|'.join(TOTALS)}):?$")).any():
+            raise ValueError(f"{grid.cell(totals.argmax(), column)}; remove the rows of totals among the records")
         filled, dated = ~are_missing(cells), matches(cells, DATE)
         if role == "text" and 2 * (with_unit := matches(cells, WITH_UNIT)).sum() > filled.sum():
             raise ValueError(
@@ -63,6 +68,8 @@ def _role_by_content_and_name(grid: Grid, column: int) -> Role:
         if not filled.any():
             return "numbers" if name or matches(cells, ".").any() else "nothing"
         return "dates" if 2 * matches(cells, DATE).sum() > filled.sum() else "text"
+    if matches(grid.text(column, _FIRST_ROWS), _DATE_AS_NUMBER).all():
+        return "dates"
     if name is None:
         return "numbers"
     if _DATE_NAMES.fullmatch(plain(name)):

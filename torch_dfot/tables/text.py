@@ -41,8 +41,7 @@ def grid_of_text(content: bytes, options: Options) -> Grid:
     first_lines = [match[0] for match in itertools.islice(re.finditer(r".*\n", text), 2 * HEAD_ROWS)]
     separator = separator or _separator_of(first_lines[:HEAD_ROWS])
     if separator == " ":
-        text = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text))
-        first_lines = [" ".join(line.split()) + "\n" for line in first_lines]
+        text, first_lines = _single_spaced(text), list(map(_single_spaced, first_lines))
 
     rows, lines = _rows(first_lines, separator)
     rows, lines = rows[:HEAD_ROWS], lines[:HEAD_ROWS]
@@ -98,11 +97,19 @@ def _separator_of(lines: list[str]) -> str:
     body = body[len(body) // 3 :]  # Without titles.
     is_spaced = all(len(line.split()) > 1 and all(map(is_number, line.split())) for line in body)
     for separator in "\t " if is_spaced else _SEPARATORS:
-        rows, _ = _rows([line.strip(" \n") for line in body], separator)
-        widths = Counter(len(row) for row in rows if len(row) > 1 and any(map(is_number, row)))
+        rows, _ = _rows([_single_spaced(line) if separator == " " else line for line in body], separator)
+        # Spaces split any sentence, so they must set free a fair share of numbers.
+        least = [len(row) / 3 if separator == " " else 1 for row in rows]
+        widths = Counter(
+            len(row) for row, own in zip(rows, least, strict=True) if len(row) > 1 and sum(map(is_number, row)) >= own
+        )
         if widths and 2 * (widths.total() if separator in "\t;|" else max(widths.values())) >= len(body):
             return separator
     return ","
+
+
+def _single_spaced(text: str) -> str:
+    return re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text))
 
 
 def _rows(lines: list[str], separator: str) -> tuple[list[list[str]], list[int]]:
@@ -168,9 +175,17 @@ def _parsed(
         lines = np.r_[lines, list(padded)]
         table, lines = pa.concat_tables([table, extra]).take(lines.argsort()), np.sort(lines)
     columns = [pc.utf8_trim(column, PADDING).combine_chunks() for column in table.columns]
-    for cells in columns:
-        # An open quote swallows the lines up to the next one, and the row may still have the right length.
-        swallowed = np.asarray(pc.count_substring(cells, separator)) >= width - 1
-        if swallowed.any() and (swallowed := swallowed & np.asarray(pc.match_substring(cells, "\n"))).any():
-            raise ValueError(f"line {lines[swallowed.argmax()]} has an open quote, which takes in the lines after it")
+    lines = _lines_past_quotes(columns, lines, separator) if '"' in body else lines
     return columns, lines, [skipped("line", remarks, "remarks")] if remarks else []
+
+
+def _lines_past_quotes(columns: list[pa.Array], rows: np.ndarray, separator: str) -> np.ndarray:
+    """The line on which each numbered row starts, given that quoted cells may hold line breaks."""
+    breaks = [np.asarray(pc.count_substring(cells, "\n")) for cells in columns]
+    lines = rows + np.r_[0, np.sum(breaks, 0).cumsum()][:-1]
+    for cells, own in zip(columns, breaks, strict=True):
+        # An open quote swallows the lines up to the next one, and the row may still have the right length.
+        swallowed = (own > 0) & (np.asarray(pc.count_substring(cells, separator)) >= len(columns) - 1)
+        if swallowed.any():
+            raise ValueError(f"line {lines[swallowed.argmax()]} has an open quote, which takes in the lines after it")
+    return lines
