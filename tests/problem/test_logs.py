@@ -24,6 +24,7 @@ SCORES = {
     "dense divergence": lambda x, y, oracle: dfot.df_divergence(x, y, oracle, np.ones((30, 30))),
     "mmd": dfot.stats.decision_mmd,
     "drift": lambda x, y, oracle: tuple(dfot.stats.drift_test(x, y, oracle)),
+    "comparison": lambda x, y, oracle: (report := dfot.stats.compare(x, y, oracle)).items[1:] + report.interval,
     "interval": lambda x, y, oracle: tuple(dfot.stats.confidence_interval(x, y, oracle, mode="robust")),
     "geodesic": lambda x, y, oracle: dfot.mccann_geodesic(x, y, oracle, 0.5).y,
     "pushforward": dfot.bounds.pushforward_bound,

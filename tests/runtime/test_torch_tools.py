@@ -66,7 +66,10 @@ def everything(device):
     found += [trained(kind(terrain, solve_share=0.5), x, y.abs()) for kind in (dfot.DFLoss, dfot.SPOPlusLoss)]
     found += [dfot.stats.decision_mmd(x, y, oracle), dfot.stats.pairwise_distances([x, y], oracle)]
     with warnings.catch_warnings(action="ignore", category=dfot.stats.ReliabilityWarning):
-        found += [*dfot.stats.drift_test(x, y, oracle, generator=generator())]
+        test = dfot.stats.drift_test(x, y, oracle, generator=generator())
+        report = dfot.stats.compare(x, y, oracle, 2, generator=generator())
+        found += [*test, test.floor, report.p_value, report.excess, report.interval, report.items[1:]]
+        found += [dfot.stats.pairwise_distances([x, y], oracle, subtract_floor=True)]
         found += [*dfot.stats.confidence_interval(x, y, oracle), dfot.bounds.w1_bound(x, y, oracle)]
     return tree_flatten(found)[0]
 

@@ -6,9 +6,10 @@ import torch
 from scipy.stats import norm
 
 from tests.reference import normal
-from torch_dfot import oracles, stats
+from torch_dfot import datasets, oracles, stats
 
 SIMPLEX = oracles.TopK(1, "min")
+SHIFT = torch.tensor([0.8, 0.0])[:, None, None]
 
 
 @pytest.mark.parametrize(("mode", "side"), [("optimistic", -1), ("independent", 0), ("robust", 1)])
@@ -42,3 +43,28 @@ def test_warnings_where_the_methods_do_not_hold():
         stats.confidence_interval(x + torch.arange(30) / 9, y, oracles.TopK(9))
     with pytest.warns(stats.ReliabilityWarning, match="gains and losses are noise"):
         stats.drift_test(x, y, oracles.TopK(9))
+
+
+def test_intervals_cover_where_the_bias_falls_slowly():
+    box, truth = oracles.Function(lambda costs: costs < 0), 8 * (norm.pdf(0) - norm.pdf(0.8))
+    intervals = [stats.confidence_interval(*(normal(2, 300, 8, seed=s) + SHIFT), box, level=0.9) for s in range(50)]
+    assert np.mean([interval.low < truth < interval.high for interval in intervals]) > 0.8
+    assert np.mean([interval.value - truth for interval in intervals]) == pytest.approx(
+        np.mean([interval.bias for interval in intervals]), rel=0.35
+    )
+
+
+@pytest.mark.parametrize("paired", [False, True])
+def test_rows_repeated_in_blocks_count_once(paired):
+    x, y = normal(2, 300, 2) + torch.tensor([[[0, 2]], [[0, 0]]])
+    once = stats.confidence_interval(x, y, SIMPLEX, paired=paired)
+    repeated = stats.confidence_interval(
+        *(own.repeat_interleave(7, 0) for own in (x, y)), SIMPLEX, paired=paired, block=7
+    )
+    assert repeated == pytest.approx(once)
+
+
+def test_random_halves_of_the_energy_prices_are_sent_to_compare(energy_file):
+    data = datasets.load_energy_knapsack(energy_file)
+    with pytest.warns(stats.ReliabilityWarning, match=r"not valid here.* stats\.compare"):
+        stats.confidence_interval(*data.values[np.random.default_rng(0).permutation(788)].chunk(2), data.oracle)
