@@ -8,6 +8,7 @@ from torch_dfot.lightning.data import EnergyDataModule, GridDataModule, Parkinso
 from torch_dfot.lightning.evaluation import DFEvaluation  # noqa: E402
 from torch_dfot.lightning.matcher import DistributionMatcher  # noqa: E402
 from torch_dfot.lightning.metrics import DecisionMMDMetric, DFDistanceMetric, NormalizedRegretMetric  # noqa: E402
+from torch_dfot.lightning.table_data import TableDataModule  # noqa: E402
 
 __all__ = [
     "DFDistanceMetric",
@@ -18,4 +19,5 @@ __all__ = [
     "GridDataModule",
     "NormalizedRegretMetric",
     "ParkinsonsDataModule",
+    "TableDataModule",
 ]

@@ -18,11 +18,13 @@ if TYPE_CHECKING:
         EnergyDataModule,
         GridDataModule,
         ParkinsonsDataModule,
+        TableDataModule,
     )
 else:
     from .data import EnergyDataModule, GridDataModule, ParkinsonsDataModule
     from .evaluation import DFEvaluation
     from .matcher import DistributionMatcher
+    from .table_data import TableDataModule
 
 __all__ = [
     "DFDistanceMetric",
@@ -33,4 +35,5 @@ __all__ = [
     "GridDataModule",
     "NormalizedRegretMetric",
     "ParkinsonsDataModule",
+    "TableDataModule",
 ]
