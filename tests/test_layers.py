@@ -38,4 +38,4 @@ def test_a_part_imports_only_from_those_above_it(depth, part):
 
 def test_every_part_has_a_layer():
     parts = {file.relative_to(PACKAGE).parts[0].removesuffix(".py") for file in PACKAGE.rglob("*.py")}
-    assert parts - set().union(*LAYERS) == {"__init__", "demo"}  # These two use the whole package.
+    assert parts - set().union(*LAYERS) == {"__init__", "exports", "demo"}  # These use the whole package.

@@ -1,44 +1,27 @@
 """Decision-focused optimal transport: distances between laws of cost vectors, by the regret they cause."""
 
-from torch_dfot import bounds, datasets, oracles, plot, stats
-from torch_dfot.couplings.batch import CouplingBatch
-from torch_dfot.couplings.coupling import Coupling
-from torch_dfot.couplings.wasserstein import w2_coupling
-from torch_dfot.distance import Result, solve
-from torch_dfot.divergence import df_divergence
-from torch_dfot.errors import ConvergenceError, TooLargeError
-from torch_dfot.interpolation import df_average, mccann_geodesic
-from torch_dfot.losses import DFLoss, SPOPlusLoss
-from torch_dfot.problem.logs import Decisions
-from torch_dfot.regret import spo_cost, spo_loss
+from importlib import import_module as _import_module
+from importlib.util import find_spec as _find_spec
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
 from torch_dfot.runtime import pickles as _pickles
-from torch_dfot.semidiscrete.loss import SemiDiscreteDFLoss
-from torch_dfot.semidiscrete.solve import SemiDiscreteResult, solve_semidiscrete
 
 _pickles.alias_moved_modules()
 
-__all__ = [
-    "ConvergenceError",
-    "Coupling",
-    "CouplingBatch",
-    "DFLoss",
-    "Decisions",
-    "Result",
-    "SPOPlusLoss",
-    "SemiDiscreteDFLoss",
-    "SemiDiscreteResult",
-    "TooLargeError",
-    "bounds",
-    "datasets",
-    "df_average",
-    "df_divergence",
-    "mccann_geodesic",
-    "oracles",
-    "plot",
-    "solve",
-    "solve_semidiscrete",
-    "spo_cost",
-    "spo_loss",
-    "stats",
-    "w2_coupling",
-]
+if _TYPE_CHECKING:
+    from torch_dfot.exports import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> object:
+        """Import a public name at its first use, so that `torch-dfot --help` need not wait for torch."""
+        if name == "__all__" or (name.isidentifier() and not name.startswith("_")):
+            if _find_spec(f"{__name__}.{name}"):
+                return _import_module(f"{__name__}.{name}")
+            exports = _import_module(f"{__name__}.exports")
+            globals().update({own: getattr(exports, own) for own in ("__all__", *exports.__all__)})
+        if name not in globals():
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_import_module(f"{__name__}.exports").__all__})

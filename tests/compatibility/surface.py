@@ -5,10 +5,10 @@ from importlib import import_module
 
 MODULES = [
     "torch_dfot",
-    *(f"torch_dfot.{m}" for m in ("bounds", "datasets", "lightning", "models", "oracles", "plot", "stats")),
+    *(f"torch_dfot.{m}" for m in ("bounds", "datasets", "lightning", "models", "oracles", "plot", "stats", "tables")),
 ]
 # Users get these from functions, and never build them.
-RETURNED = {"Coupling", "CouplingBatch", "Result", "SemiDiscreteResult", "Parkinsons", "EnergyKnapsack"}
+RETURNED = {"Comparison", "Coupling", "CouplingBatch", "Result", "SemiDiscreteResult", "Parkinsons", "EnergyKnapsack"}
 # Members that the package's own classes share, and that docs/api.md leaves out.
 INTERNAL = {
     *("as_costs", "cache", "check_dim", "distinct_minimizers", "improving_rays", "relaxation"),

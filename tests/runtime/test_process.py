@@ -31,8 +31,9 @@ def run(program, folder=None, **environment):
 
 
 def test_importing_loads_nothing_heavy():
-    loaded = run("import sys; print(*sys.modules, sep='\\n')")
+    loaded = run("import sys; dfot.solve; print(*sys.modules, sep='\\n')")
     heavy = {"numba", "scipy", "ot", "geomloss", "highspy", "cvxpy", "lightning", "matplotlib", "pyepo"}
+    heavy |= {"pandas", "polars", "pyarrow", "yaml"}
     assert not heavy & set(loaded)
 
 

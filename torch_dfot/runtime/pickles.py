@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable
 from importlib import import_module
+from types import ModuleType
 from typing import Any, TypeVar
 
 Class = TypeVar("Class", bound=type)
@@ -17,10 +18,23 @@ _MOVED_MODULES = {
 }
 
 
+class _Alias(ModuleType):
+    """Stands for a module, which is imported only when a name is looked up."""
+
+    def __init__(self, former: str, current: str) -> None:
+        super().__init__(former)
+        self._current = current
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):  # Tools ask every loaded module for `__file__` and the like.
+            raise AttributeError(name)
+        return getattr(import_module(self._current), name)
+
+
 def alias_moved_modules() -> None:
     """Let the former names import. Python looks in `sys.modules` again once it has imported the parent package."""
     for former, current in _MOVED_MODULES.items():
-        sys.modules[former] = import_module(current)
+        sys.modules[former] = _Alias(former, current)
 
 
 def renamed_fields(**current_names: str) -> Callable[[Class], Class]:

@@ -1,0 +1,198 @@
+"""`torch-dfot compare`."""
+
+import json
+import os
+import subprocess
+import sys
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.reference import normal
+from torch_dfot import cli, oracles, stats
+
+NAMES = ["north", "south", "east", "west"]
+OLD, NEW = normal(2, 150, 4).numpy() + np.array([[[0, 0, 0, 0]], [[0, 1.5, 0, 0]]])
+PROGRAM = "Maximize\n west + east + south + north\nSubject To\n north + 2 south + 3 east + 4 west <= 5\n"
+PROGRAM += "Binary\n north south east west\nEnd"
+
+
+def save(path, values, names=NAMES):
+    np.savetxt(path, values, delimiter=",", header=",".join(names), comments="", encoding="utf-8")
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs in a folder with old.csv and new.csv, and returns the exit status, the output and the messages."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    save("old.csv", OLD)
+    save("new.csv", NEW[:, ::-1], NAMES[::-1])
+
+    def run(*arguments, files=("old.csv", "new.csv"), oracle="TopK(2)"):
+        monkeypatch.setattr(sys, "argv", ["torch-dfot", "compare", *files, "--oracle", oracle, *arguments])
+        with pytest.raises(SystemExit) as ended:
+            cli.main()
+        return ended.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_json_holds_the_librarys_figures(command):
+    status, output, _ = command("--json", "--block", "5", "--alpha", "0.1")
+    found, expected = json.loads(output), stats.compare(OLD, NEW, oracles.TopK(2), 5, alpha=0.1).to_dict()
+    for item, name in zip(expected["items"], NAMES, strict=True):
+        item["name"] = name
+    assert (status, found["warnings"], found["files"][1]["rows"]) == (0, [], 150)
+    assert {key: found[key] for key in expected} == expected
+
+
+def test_the_verdict_comes_first_and_sets_the_status_on_request(command):
+    status, output, _ = command("--fail-on-drift")
+    assert (status, output.splitlines()[0]) == (3, "Decisions have changed (p = 0.001).")
+    assert "used more    south (" in output
+    status, output, _ = command("--fail-on-drift", files=["old.csv"] * 2)
+    assert (status, output.splitlines()[0]) == (0, "No change in decisions was detected (p = 1).")
+
+
+def test_other_names_are_refused_unless_matched_by_position(command):
+    save("renamed.csv", NEW, ["N", *NAMES[1:]])
+    message, output, _ = command(files=["old.csv", "renamed.csv"])
+    assert "only old.csv has 'north', and only renamed.csv has 'N'" in message
+    assert output == ""
+    assert command("--by-position", files=["old.csv", "renamed.csv"])[:2] == command()[:2]
+    np.save("bare.npy", NEW)
+    assert command(files=["old.csv", "bare.npy"])[:2] == command()[:2]
+
+
+def test_warnings_name_the_commands_options(command):
+    save("sorted.csv", OLD[OLD.argmax(1).argsort()])
+    _, output, messages = command("--json", files=["sorted.csv", "new.csv"])
+    (warning,) = json.loads(output)["warnings"]
+    assert "rows of OLD look serially dependent" in warning
+    assert "Set --block" in messages
+
+
+@pytest.mark.parametrize(
+    ("spec", "content"),
+    [
+        ("oracles.Knapsack([1, 2, 3, 4], capacity=5)", ""),
+        ("Cached(LinearProgram([[1, 2, 3, 4]], [5], bounds=(0, 1), integrality=[1, 1, 1, 1], sense=max))", ""),
+        ("plan.lp", PROGRAM),
+        ("o.yaml", "class_path: torch_dfot.oracles.Knapsack\ninit_args: {weights: [1, 2, 3, 4], capacity: 5e0}"),
+        ("o.yml", "model: {loss: {class_path: L, init_args: {oracle: 'Knapsack([1, 2, 3, 4], 5)'}}}"),
+        ("o.yaml", "class_path: Cached\ninit_args: {oracle: {class_path: own_problem.build}}"),
+        ("o.yaml", "class_path: Function\ninit_args: {fn: own_problem.decide, sense: max}"),
+    ],
+    ids=range(7),
+)
+def test_every_kind_of_spec_gives_the_same_problem(command, spec, content):
+    Path("own_problem.py").write_text(
+        "from torch_dfot.oracles import Knapsack\n"
+        "def build() -> Knapsack: return Knapsack([1, 2, 3, 4], 5)\n"
+        "def decide(costs): return build()(costs)\n"
+    )
+    if content:
+        Path(spec).write_text(content)
+    status, output, _ = command("--json", oracle=spec)
+    sys.modules.pop("own_problem", None)
+    assert status == 0
+    assert json.loads(output)["distance"] == pytest.approx(
+        stats.compare(OLD, NEW, oracles.Knapsack([1, 2, 3, 4], 5)).distance
+    )
+
+
+@pytest.mark.parametrize(
+    ("spec", "cause"),
+    [
+        ("open('made', 'w')", "may call only"),
+        ("TopK(open('made', 'w').write('x'))", "may call only"),
+        ("TopK([1 for _ in [open('made', 'w')]])", "must be numbers, quoted text or lists"),
+        ("TopK(1 + 1)", "must be numbers"),
+        ("TopK(2", "must be a call such as"),
+        ("TopK(2, best=1)", "TopK takes (k, sense)"),
+        ("TopK(0)", "k must be"),
+        ("Knapsack([1, 2], 3)", "old.csv has 4, new.csv has 4, the oracle has 2"),
+        ("absent.mps", "absent.mps"),
+        ("absent.yaml", "absent.yaml"),
+        ("call.yaml", "must be a subclass of Oracle"),
+        ("tag.yaml", "not valid YAML"),
+        ("typo.yaml", "class_path and init_args"),
+    ],
+)
+def test_a_spec_is_never_evaluated_and_its_mistake_is_named(command, spec, cause):
+    Path("call.yaml").write_text("class_path: os.makedirs\ninit_args: {name: made}")
+    Path("tag.yaml").write_text("!!python/object/apply:os.makedirs [made]")
+    Path("typo.yaml").write_text("class_path: TopK\ninit_arg: {k: 1}")
+    assert cause in command(oracle=spec)[0]
+    assert not Path("made").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "files", "cause"),
+    [
+        ([], ["old.csv", "absent.csv"], "absent.csv does not exist"),
+        ([], ["old.csv", "gaps.csv"], "line 3 has 'nan' for south. Fill them, or set --missing to drop-rows"),
+        (["--block", "100"], ["old.csv", "new.csv"], "OLD must hold at least 200 points"),
+        (["--report", "old.csv"], ["old.csv", "new.csv"], "must end in .html"),
+        (["--report", "absent/page.html"], ["old.csv", "new.csv"], "folder that exists"),
+    ],
+)
+def test_a_mistake_gets_one_line(command, arguments, files, cause):
+    save("gaps.csv", np.where(NEW[1, 1] == NEW, np.nan, NEW))
+    before = Path("old.csv").read_bytes()
+    assert cause in command(*arguments, files=files)[0]
+    assert Path("old.csv").read_bytes() == before
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.attributes, self.texts = set(), set(), []
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.attributes |= dict(attributes).keys()
+
+    def handle_data(self, data):
+        self.texts.append(data.strip())
+
+
+def test_the_report_is_self_contained_and_names_stay_text(command):
+    names, files = ["$a & {b}", "<img src=x>", "</table><script>1</script>", "Ω"], ["<u>old.csv", "new.csv"]
+    save(files[0], OLD, names)
+    save(files[1], NEW, names)
+    _, output, _ = command("--report", "page.html", files=files)
+    page = Page(Path("page.html").read_text("utf-8"))
+    assert not page.tags & {"script", "img", "link", "u"}
+    assert not page.attributes & {"src", "href"}
+    assert {*names, files[0], *output.splitlines()[:2]} <= set(page.texts)
+    assert page.texts.count(names[1]) == 2  # Among the items that changed, and among all.
+
+
+def python(program, *arguments):
+    command = [sys.executable, "-c", f"import sys\n{program}\nfrom torch_dfot.cli import main; main()", *arguments]
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    return subprocess.run(command, capture_output=True, text=True, timeout=600, env=environment)
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["compare", "--help"]])
+def test_help_needs_neither_torch_nor_numpy(arguments):
+    done = python("sys.modules.update(torch=None, numpy=None)", *arguments)
+    assert (done.returncode, "decisions" in done.stdout) == (0, True), done.stderr
+
+
+def test_it_needs_no_extra(command):
+    absent = ["lightning", "jsonargparse", "pandas", "polars", "matplotlib"]
+    hide = (
+        "class Hide:\n"
+        "    def find_spec(self, name, *_):\n"
+        f"        if name in {absent}: raise ModuleNotFoundError(name=name)\n"
+        "sys.meta_path.insert(0, Hide())"
+    )
+    done = python(hide, "compare", "old.csv", "new.csv", "--oracle", "TopK(2)", "--report", "page.html")
+    assert done.stdout == command()[1].replace("→", "->"), done.stderr
+    assert Path("page.html").is_file()

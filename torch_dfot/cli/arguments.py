@@ -1,0 +1,83 @@
+"""The command line, and its help."""
+
+import argparse
+
+TRAINING_COMMANDS = {
+    "fit": "train a model from a YAML config",
+    "validate": "score a checkpoint on its validation data",
+    "test": "score a checkpoint on its test data",
+}
+DRIFT_STATUS = 3  # An error ends with 1, and a wrong command line with 2.
+
+_ABOUT = """\
+Decision-focused optimal transport: judge a change in costs by the regret that
+it causes in the decisions made from them."""
+_ABOUT_COMPARE = """\
+Say whether the change from OLD to NEW costs matters for decisions, by how much
+beyond sampling noise, and for which items. Each file is a CSV, TSV, Excel,
+Parquet or NumPy table, with a cost vector in each row or with a row for each
+time and item."""
+_EXAMPLES = """\
+examples:
+  torch-dfot compare 2023.csv 2024.csv --oracle "TopK(6)" --block 7
+  torch-dfot compare old.xlsx new.xlsx --oracle plan.lp --report drift.html
+  torch-dfot compare old.csv new.csv --oracle "TopK(3, sense='min')" \\
+      --value price --missing drop-rows --json"""
+
+
+def parser() -> argparse.ArgumentParser:
+    """For every subcommand. Those that train are listed here, and parsed by Lightning."""
+    as_written = argparse.RawDescriptionHelpFormatter
+    top = argparse.ArgumentParser(
+        "torch-dfot", description=_ABOUT, epilog="See also: torch-dfot COMMAND --help", formatter_class=as_written
+    )
+    commands = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    compare = commands.add_parser(
+        "compare",
+        help="tell whether two tables of costs lead to different decisions",
+        usage="%(prog)s OLD NEW --oracle SPEC [options]",
+        description=_ABOUT_COMPARE,
+        epilog=_EXAMPLES,
+        formatter_class=as_written,
+    )
+    _add_comparison(compare)
+    _add_reading(compare.add_argument_group("reading the tables", "What is not given is worked out from each file."))
+    for name, purpose in TRAINING_COMMANDS.items():
+        commands.add_parser(name, help=f"{purpose} (needs Lightning)")
+    return top
+
+
+def _add_comparison(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("old", metavar="OLD", help="the costs that decisions were made for")
+    add("new", metavar="NEW", help="the costs that they face now")
+    add(
+        "--oracle",
+        required=True,
+        metavar="SPEC",
+        help="the decision problem: a call such as 'TopK(6)', which takes the six largest, or "
+        "'Knapsack([3, 4, 2], 6)'; an MPS or LP file; or a YAML file",
+    )
+    add("--block", type=int, metavar="N", help="for rows in time order, how many stay together, such as 7 for days")
+    add("--alpha", type=float, default=0.05, help="the chance of a false alarm (default: %(default)s)")
+    add("--permutations", type=int, default=999, metavar="N", help="for the p-value (default: %(default)s)")
+    add("--seed", type=int, metavar="N", help="for other permutations and splits than the usual ones")
+    add("--by-position", action="store_true", help="match columns whose names differ by their order")
+    add("--json", action="store_true", help="print every figure as JSON")
+    add("--report", metavar="FILE.html", help="also write a self-contained page")
+    add("--fail-on-drift", action="store_true", help=f"exit with status {DRIFT_STATUS} if decisions have changed")
+
+
+def _add_reading(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
+    add("--columns", nargs="+", metavar="NAME", help="the items to read, in the oracle's order")
+    add("--ignore", nargs="+", default=(), metavar="NAME", help="columns to leave out")
+    add("--value", metavar="NAME", help="in a table with a row for each time and item, the column of costs")
+    add("--time", metavar="NAME", help="in such a table, the column of times")
+    add("--item", metavar="NAME", help="in such a table, the column of items")
+    add("--missing", choices=("error", "drop-rows", "drop-columns"), default="error", help="what to do about gaps")
+    add("--sheet", action="append", metavar="NAME", help="of a workbook; give it twice, if OLD and NEW differ")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether names stand above the numbers")
+    add("--separator", metavar="CHAR", help="between fields; \\t for a tab")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
+    add("--encoding", metavar="NAME", help="of a text file, such as cp1250")
