@@ -87,19 +87,20 @@ def test_the_items_that_moved_are_named_with_their_use():
     assert len(str(report).splitlines()) < 15
 
 
-def test_regret_is_split_by_the_cost_of_each_difference():
+def test_regret_is_split_among_the_items_that_differ_whatever_the_price_level():
     old, new = [[0.0, 9.0, 9.0, 1.0]] * 10, [[6.0, 2.0, 9.0, 1.0]] * 10
     report = stats.compare(old, new, TOP)
     assert (report.distance, report.floor, report.interval) == pytest.approx((4, 0, pytest.approx((4, 4))), abs=1e-12)
-    assert report.items.regret.tolist() == pytest.approx([3, 1, 0, 0])
+    assert report.items.regret.tolist() == pytest.approx([2, 2, 0, 0])
+    assert_close(*(stats.compare(X, Y + level, TOP).items.regret for level in (0, 1e7)))
 
 
-@given(st.integers(0, 99), st.integers(2, 25), st.integers(2, 25), st.sampled_from([1e-12, 1.0, 1e12]))
+@given(st.integers(0, 99), st.integers(2, 25), st.integers(2, 25), st.sampled_from([1e-200, 1.0, 1e200]))
 def test_any_comparison_is_consistent_and_scales_with_the_costs(seed, n, m, scale):
     x, y = normal(n, 4, seed=seed), normal(m, 4, seed=seed + 100)
     with warnings.catch_warnings(action="ignore", category=stats.ReliabilityWarning):
         plain, report = (stats.compare(x, own * y, TOP, permutations=39) for own in (1.0, scale))
-    assert report.excess / scale == pytest.approx(plain.excess, abs=1e-9)
+    assert np.divide(report.interval, scale) == pytest.approx(plain.interval, abs=1e-9)
     assert report.p_value == plain.p_value
     assert report.floor >= 0
     assert report.interval[0] <= report.excess <= report.interval[1]

@@ -67,11 +67,13 @@ class Splits:
                 new[split.peers] -= steady_f / len(pair)
                 new[split.targets] += (g - steady_g) / len(pair)
             pulls.append(np.r_[block_totals(old, self._block), block_totals(new, self._block)])
-        by_shuffle, mean_pulls = np.reshape(gaps, (len(pulls), -1)).mean(1), np.mean(pulls, 0)
+        unit = max(np.abs(pulls).max(), np.abs(gaps).max()) or 1.0  # So that no square overflows or vanishes.
+        by_shuffle, scaled = np.reshape(gaps, (len(pulls), -1)).mean(1) / unit, np.array(pulls) / unit
         # The pulls overstate the noise that comes from the choice of splits, so it is measured on the values instead.
-        from_rows = np.square(mean_pulls).sum() - np.var(pulls, 0, ddof=1).sum() / len(pulls)
+        from_rows = np.square(scaled.mean(0)).sum() - scaled.var(0, ddof=1).sum() / len(pulls)
         variance = max(from_rows, 0.0) + by_shuffle.var(ddof=1) / len(pulls)
-        return Excess(min(float(np.mean(gaps)), distance), critical_value(mean_pulls, level) * float(variance) ** 0.5)
+        radius = critical_value(scaled.mean(0), level) * unit * np.sqrt(variance)
+        return Excess(min(float(np.mean(gaps)), distance), float(radius))
 
     def _shuffles(self) -> Iterator[list[Split]]:
         random, (n, m), block = np.random.default_rng(self._seed), self._sizes, self._block

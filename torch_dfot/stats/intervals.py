@@ -91,7 +91,7 @@ def confidence_interval(
     batch = TransportBatch.between(source, target, oracle, settings)
     value, (f, g) = batch.value.item(), pulls_on(batch)
     pulls = block_totals(f + g, length) if paired else np.r_[block_totals(f, length), block_totals(g, length)]
-    stderr = float(np.linalg.norm(pulls))
+    stderr = float(np.hypot.reduce(pulls))
     halves, quarters = _values_of_parts(source, target, oracle, settings, length, paired)
     variety = len(source.choice.unique()) / (min(sizes.values()) / length / 4)
     bias, doubt = _bias_and_doubt(halves - value, quarters - halves, variety)

@@ -24,7 +24,8 @@ class ItemChanges(NamedTuple):
         after: that of `y`.
         margin: the error bar of `change`. All d of them hold at once, at the level of the comparison.
         regret: the item's part of the optimistic distance. The regret of each matched pair is split among the items
-            on which its two decisions differ, in proportion to the cost of that difference.
+            on which its two decisions differ, by how far each moves beside its greatest move. Items that never cost
+            anything get none.
     """
 
     names: Names
@@ -84,7 +85,9 @@ def _mean_and_variance(measure: Measure, reference: Tensor, block: int) -> tuple
 
 
 def _regret_by_item(transport: Transport) -> Tensor:
+    """Not by the costs' sizes: a price level that all decisions pay alike would move the shares."""
     problem, (source, target, mass) = transport.problem, transport.plan.entries()
-    terms = problem.grouping.decisions[source].sub_(problem.target.decisions[problem.target.choice[target]])
-    regrets = terms.mul_(problem.target_points[target]).sum(1).clamp(min=0)
-    return (mass * regrets / terms.abs_().sum(1)).nan_to_num(0.0) @ terms
+    moves = problem.grouping.decisions[source].sub_(problem.target.decisions[problem.target.choice[target]])
+    regrets = (moves * problem.target_points[target]).sum(1).clamp(min=0)
+    parts = moves.abs_().div_(moves.amax(0)).nan_to_num_(0.0).mul_(problem.target.points.any(0))
+    return (mass * regrets / parts.sum(1)).nan_to_num(0.0) @ parts
