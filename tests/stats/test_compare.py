@@ -87,6 +87,14 @@ def test_the_items_that_moved_are_named_with_their_use():
     assert len(str(report).splitlines()) < 15
 
 
+def test_the_excess_points_to_the_item_that_the_floor_hides():
+    x, y = normal(2, 300, 48)
+    y[:, 5] += 3
+    report = stats.compare(x, y, oracles.TopK(12))
+    assert report.items.regret[5] / report.distance < 0.1 < 0.25 < report.items.excess[5] / report.excess
+    assert "most regret  item 5 (" in str(report)
+
+
 def test_regret_is_split_among_the_items_that_differ_whatever_the_price_level():
     old, new = [[0.0, 9.0, 9.0, 1.0]] * 10, [[6.0, 2.0, 9.0, 1.0]] * 10
     report = stats.compare(old, new, TOP)
@@ -104,6 +112,7 @@ def test_any_comparison_is_consistent_and_scales_with_the_costs(seed, n, m, scal
     assert report.p_value == plain.p_value
     assert report.floor >= 0
     assert report.interval[0] <= report.excess <= report.interval[1]
+    assert report.items.excess.sum().item() / scale == pytest.approx(plain.excess, abs=1e-9)
     assert report.items.regret.sum().item() / scale == pytest.approx(plain.distance)
     assert json.loads(json.dumps(report.to_dict(), allow_nan=False))["sizes"] == [n, m]
 

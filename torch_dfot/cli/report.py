@@ -9,7 +9,7 @@ import numpy as np
 
 from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.runtime.wording import counted
-from torch_dfot.stats.comparison import Comparison, figures_of, findings_of
+from torch_dfot.stats.comparison import Comparison, figures_of, findings_of, regret_shares_of
 from torch_dfot.stats.items import amount, changed_items
 from torch_dfot.stats.summary import figure
 from torch_dfot.tables.table import Table, outline
@@ -42,6 +42,7 @@ def page(comparison: Comparison, tables: Sequence[tuple[str, Table]], oracle: st
         "use": "how often an item is chosen, and the change is in percentage points"
         if comparison.binary
         else "an item's mean amount in the decisions",
+        "whole": regret_shares_of(comparison)[0],
         "items": _item_tables(comparison),
         "files": "".join(map(_file, ("Old", "New"), tables)),
         "oracle": escape(oracle),
@@ -79,6 +80,7 @@ def _distance_bars(comparison: Comparison) -> str:
 def _item_tables(comparison: Comparison) -> str:
     items = comparison.items
     change, margin = to_numpy(items.change), to_numpy(items.margin)
+    shares = np.array(regret_shares_of(comparison)[1])
     reach = float((np.abs(change) + margin).max())
     axis, changed = _Axis(-reach, reach), [*changed_items(items, 1), *changed_items(items, -1)]
 
@@ -89,10 +91,9 @@ def _item_tables(comparison: Comparison) -> str:
         )
         bar = axis.mark(f"bar {kind}", 0, change[j])
         track = axis.track(bar, axis.mark("interval", change[j] - margin[j], change[j] + margin[j]))
-        share = f"{items.regret[j] / comparison.distance:.1%}" if comparison.distance else "–"
         return (
             f'<tr class="{kind}"><th scope="row">{escape(items.names[j])}<td>{before}<td>{after}'
-            f'<td>{"+" * bool(change[j] > 0)}{size} ± {error}<td class="chart">{track}<td>{share}'
+            f'<td>{"+" * bool(change[j] > 0)}{size} ± {error}<td class="chart">{track}<td>{shares[j]:z.1%}'
         )
 
     def table(rows: Sequence[int], priority: np.ndarray) -> str:
@@ -102,7 +103,7 @@ def _item_tables(comparison: Comparison) -> str:
         return f'<div class="scroll"><table><thead>{_ITEM_HEADER}<tbody>{body}</table></div>{rest}'
 
     first = table(changed, np.abs(change)) if changed else "<p>No item has changed by more than its error bar.</p>"
-    everything = table(range(len(change)), to_numpy(items.regret))
+    everything = table(range(len(change)), shares)
     return f"{first}<h2>All {counted(len(change), 'item')}</h2>{everything}"
 
 

@@ -71,7 +71,7 @@ class Comparison(HasHome):
     def to_dict(self) -> dict[str, Any]:
         """All figures, as JSON takes them. `items` is a list of records, from which a frame can be made."""
         items = self.items
-        columns = {name: getattr(items, name).tolist() for name in ("before", "after", "change", "margin", "regret")}
+        columns = {name: getattr(items, name).tolist() for name in ("change", *items._fields[1:])}
         changed = {*changed_items(items, 1), *changed_items(items, -1)}
         records = [
             {"name": name, **{key: column[j] for key, column in columns.items()}, "changed": j in changed}
@@ -138,7 +138,8 @@ def compare(
 
     seed, optimistic = 0 if generator is None else seed_from(generator), solved("optimistic")
     deals, distance = Permutations(source, target, length, permutations, seed), optimistic.value.item()
-    excess, radius = Splits(source, target, oracle, Settings(), length, seed).excess_with_interval(distance, 1 - alpha)
+    splits = Splits(source, target, oracle, Settings(), length, seed)
+    excess, radius, by_item = splits.excess_with_interval(distance, 1 - alpha)
     decisions = oracle.as_costs(deals.decisions)
     return Comparison(
         p_value=deals.p_value(),
@@ -150,7 +151,7 @@ def compare(
         robust=solved("robust").value.item(),
         mmd=mmd_between(source, target).item(),
         objective=oracle.as_costs(target.points * target.chosen()).sum(-1).mean().item(),
-        items=item_changes(optimistic[0], deals, length, alpha, result_dtype(x, y)),
+        items=item_changes(optimistic[0], deals, by_item, length, alpha, result_dtype(x, y)),
         sizes=sizes,
         block=None if block is None else length,
         alpha=alpha,
@@ -192,6 +193,13 @@ def figures_of(comparison: Comparison) -> list[tuple[str, str, str]]:
     return [(name, figure(getattr(comparison, name)), meaning) for name, meaning in meanings.items()]
 
 
+def regret_shares_of(comparison: Comparison) -> tuple[str, list[float]]:
+    """Which figure is split, and the items' shares of it: the excess if that is clearly positive, or else the distance."""
+    if comparison.interval[0] > 0:
+        return "excess", (comparison.items.excess / comparison.excess).tolist()
+    return "distance", (comparison.items.regret / (comparison.distance or 1.0)).tolist()
+
+
 def _lines_on_items(comparison: Comparison) -> list[tuple[str, str]]:
     items = comparison.items
     before, after = ([amount(use, comparison.binary) for use in mean.tolist()] for mean in (items.before, items.after))
@@ -200,7 +208,8 @@ def _lines_on_items(comparison: Comparison) -> list[tuple[str, str]]:
         named = (f"{names[j]} ({before[j]} → {after[j]})" for j in changed_items(items, sign))
         lines.append((label, listed(named, _NAMED_ITEMS) or "no item, beyond its error bar"))
     if comparison.distance > 0:
-        shares = (items.regret / comparison.distance).tolist()
+        whole, shares = regret_shares_of(comparison)
         heaviest = sorted(range(len(shares)), key=lambda j: -shares[j])[:_NAMED_ITEMS]
-        lines.append(("most regret", listed(f"{names[j]} ({shares[j]:.0%})" for j in heaviest if shares[j])))
+        named = (f"{names[j]} ({shares[j]:.0%})" for j in heaviest if shares[j] > 0)
+        lines.append(("most regret", f"{listed(named)}, of the {whole}"))
     return lines

@@ -9,11 +9,14 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.solvers.settings import Settings
+from torch_dfot.stats.attribution import regret_by_item
 from torch_dfot.stats.blocks import block_totals, rows_in
 from torch_dfot.stats.pulls import critical_value, pulls_on
 
@@ -33,10 +36,11 @@ class Split(NamedTuple):
 
 
 class Excess(NamedTuple):
-    """An estimate, and how far its interval reaches on each side."""
+    """An estimate, how far its interval reaches on each side, and each item's part of it."""
 
     value: float
     radius: float
+    by_item: Tensor
 
 
 class Splits:
@@ -56,12 +60,13 @@ class Splits:
 
     def excess_with_interval(self, distance: float, level: float) -> Excess:
         """The same, with a variance from the dual potentials, which are each row's pull on a value."""
-        gaps, pulls = [], []
+        gaps, pulls, parts = [], [], []
         for pair in self._shuffles():
             old, new = (np.zeros(size) for size in self._sizes)
             for split in pair:
                 drifted, steady = self._solve(split)
                 gaps.append(self._gap(drifted, steady))
+                parts.append(regret_by_item(drifted[0]) - regret_by_item(steady[0]))
                 (f, g), (steady_f, steady_g) = pulls_on(drifted), pulls_on(steady)
                 old[split.old] += f / len(pair)
                 new[split.peers] -= steady_f / len(pair)
@@ -73,7 +78,8 @@ class Splits:
         from_rows = np.square(scaled.mean(0)).sum() - scaled.var(0, ddof=1).sum() / len(pulls)
         variance = max(from_rows, 0.0) + by_shuffle.var(ddof=1) / len(pulls)
         radius = critical_value(scaled.mean(0), level) * unit * np.sqrt(variance)
-        return Excess(min(float(np.mean(gaps)), distance), float(radius))
+        mean, by_item = float(np.mean(gaps)), torch.stack(parts).mean(0)
+        return Excess(min(mean, distance), float(radius), by_item * (distance / mean if mean > distance else 1.0))
 
     def _shuffles(self) -> Iterator[list[Split]]:
         random, (n, m), block = np.random.default_rng(self._seed), self._sizes, self._block

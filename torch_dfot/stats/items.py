@@ -10,6 +10,7 @@ from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.transport import Transport
 from torch_dfot.runtime.frames import Names
 from torch_dfot.runtime.kernels import to_numpy
+from torch_dfot.stats.attribution import regret_by_item
 from torch_dfot.stats.blocks import block_totals
 from torch_dfot.stats.permutations import Permutations
 from torch_dfot.stats.summary import figure, item_names
@@ -24,8 +25,8 @@ class ItemChanges(NamedTuple):
         after: that of `y`.
         margin: the error bar of `change`. All d of them hold at once, at the level of the comparison.
         regret: the item's part of the optimistic distance. The regret of each matched pair is split among the items
-            on which its two decisions differ, by how far each moves beside its greatest move. Items that never cost
-            anything get none.
+            on which its two decisions differ.
+        excess: its part of the excess, which is the same without the floor. It has no error bar, and may be negative.
     """
 
     names: Names
@@ -33,6 +34,7 @@ class ItemChanges(NamedTuple):
     after: Tensor
     margin: Tensor
     regret: Tensor
+    excess: Tensor
 
     @property
     def change(self) -> Tensor:
@@ -62,9 +64,9 @@ def amount(value: float, is_share: bool) -> str:
 
 
 def item_changes(
-    transport: Transport, deals: Permutations, block: int, alpha: float, dtype: torch.dtype
+    transport: Transport, deals: Permutations, excess: Tensor, block: int, alpha: float, dtype: torch.dtype
 ) -> ItemChanges:
-    """From the exact optimistic transport between two samples, and the permutations of their decisions."""
+    """From the optimistic transport between two samples, the permutations of their decisions, and the excess by item."""
     source, target, as_given = transport.problem.source, transport.problem.target, transport.oracle.as_costs
     reference = target.decisions[target.choice[0]]  # Means about it are exact for an item that never varies.
     (before, old_variance), (after, new_variance) = (_mean_and_variance(m, reference, block) for m in (source, target))
@@ -72,7 +74,7 @@ def item_changes(
     errors = np.maximum(deals.item_errors(), np.sqrt(old_variance + new_variance))
     means = (as_given(reference + torch.from_numpy(mean).to(reference)) + 0.0 for mean in (before, after))
     margin = torch.from_numpy(deals.item_threshold(alpha) * errors).to(reference)
-    columns = (column.to(dtype) for column in (*means, margin, _regret_by_item(transport)))
+    columns = (column.to(dtype) for column in (*means, margin, regret_by_item(transport), excess))
     return ItemChanges(item_names(target.names, len(reference)), *columns)
 
 
@@ -82,12 +84,3 @@ def _mean_and_variance(measure: Measure, reference: Tensor, block: int) -> tuple
     mean = decisions.mean(0)
     pulls = block_totals(decisions - mean, block) / len(decisions)
     return mean, np.einsum("ij,ij->j", pulls, pulls)
-
-
-def _regret_by_item(transport: Transport) -> Tensor:
-    """Not by the costs' sizes: a price level that all decisions pay alike would move the shares."""
-    problem, (source, target, mass) = transport.problem, transport.plan.entries()
-    moves = problem.grouping.decisions[source].sub_(problem.target.decisions[problem.target.choice[target]])
-    regrets = (moves * problem.target_points[target]).sum(1).clamp(min=0)
-    parts = moves.abs_().div_(moves.amax(0)).nan_to_num_(0.0).mul_(problem.target.points.any(0))
-    return (mass * regrets / parts.sum(1)).nan_to_num(0.0) @ parts
