@@ -74,6 +74,7 @@ FORMS = {
         line.replace("\n", "," * (n % 3) + "\n") for n, line in enumerate(LINES)
     ),
     "titles": "Prices, 2024\nExported, on, 2025-01-01, by, 3\n\n" + text(),
+    "facts above": "Year,2024\nStore,7\nRows,12\n" + text(),
     "padded title": "Prices,,,,\n,,,,\n" + text(),
     "units": "".join([LINES[0], ",EUR,EUR,EUR,EUR\n", *LINES[1:]]),
     "comments": "".join(["# made, by hand\n", *LINES[:4], "# week 2, part 1\n", *LINES[4:], "\nSource: our books\n"]),
@@ -149,6 +150,12 @@ def test_any_numbers_come_back_exactly_or_are_refused_as_ambiguous(values, separ
     except ValueError as error:
         found = values if "set decimal" in str(error) else None
     np.testing.assert_array_equal(found, values)
+
+
+def test_rankings_without_a_header_keep_their_first_row():
+    assert len(read("2,1,4,3\n1,3,2,4\n4,3,2,1\n")) == 3
+    with pytest.raises(ValueError, match="no header with the columns 5, 7"):
+        read("2,9\n8,3\n5,7\n1,6\n", columns=["5", "7"])
 
 
 def test_what_is_left_out_is_said(tmp_path, caplog):

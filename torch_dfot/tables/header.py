@@ -30,6 +30,8 @@ def find_header(rows: list[list[str]], lines: list[int], unit: str, options: Opt
     head = _Head(rows)
     wanted = options.long_columns or options.columns or ()
     named = [i for i, row in enumerate(rows) if wanted and {*map(plain, wanted)} <= {*map(plain, row)}]
+    if all(map(is_number, map(str, wanted))):  # A row of data may hold these too.
+        named = [i for i in named if i <= (head.first_numbers(0) or 0)]
     start = head.first_numbers(named[0] + 1 if named else 0)
     if start is None:
         if named and not any(map(any, rows[named[0] + 1 :])):
@@ -73,13 +75,17 @@ class _Head:
         )
 
     def first_numbers(self, earliest: int) -> int | None:
-        """The first row that holds numbers, as the next one does. A title may hold some too, but a header follows."""
+        """The first row of data. Titles may hold a few numbers too, but then a header follows them."""
+        start = None
         filled = [i for i in range(earliest, len(self._rows)) if any(self._rows[i])]
-        for row, following in zip(filled, [*filled[1:], None], strict=False):
-            is_followed = following is None or not self._is_wordy(following) or not self._is_full(following)
-            if self._count(row, "number") and not self._is_wordy(row) and is_followed:
-                return row
-        return None
+        for row in filled:
+            if self._is_wordy(row):
+                start = None if self._is_full(row) else start
+            elif self._count(row, "number"):
+                if start is not None and self._is_full(row):
+                    break
+                start = row if start is None else start
+        return start
 
     def names_above(self, start: int) -> int | None:
         """The nearest full row of words. One whose names repeat, as a row of units does, yields to the one above."""
@@ -99,11 +105,11 @@ class _Head:
         labels = self._whole_numbers(start)
         if labels is None or not is_alone:
             return False
-        is_numbering = len(labels) > 1 and sorted(labels) in _numberings(len(labels))
-        has_word, is_unlike_rest = self._count(start, "word") > 0, not self._whole_rows_below(start)
-        return (is_numbering and ("word" in kinds or is_unlike_rest or len(labels) > 3)) or (
-            has_word and is_unlike_rest
-        )
+        is_unlike_rest = not self._whole_rows_below(start)
+        if _is_numbering(labels) and not _is_numbering(self._whole_numbers(start + 1) or []):
+            # A few small counts may be in sequence by chance.
+            return "word" in kinds or is_unlike_rest or len(labels) > 3
+        return is_unlike_rest and self._count(start, "word") > 0
 
     def may_be_names(self, start: int) -> bool:
         """Whether the first row of numbers looks like years or product codes, unlike the rows below it."""
@@ -131,7 +137,9 @@ class _Head:
     def _is_full(self, row: int) -> bool:
         """With a name over every column of numbers, but for one such as an index."""
         blank = [j for j in self._numeric if not self._rows[row][j]]
-        return len(blank) <= (len(self._numeric) > 2) or (blank == self._numeric[:1] != self._numeric)
+        if len(self._numeric) > 2:
+            return len(blank) <= 1
+        return self._numeric[-1] not in blank if self._numeric else False
 
     def _whole_numbers(self, row: int) -> list[int] | None:
         cells = [self._rows[row][j] for j in self._numeric if self._kinds[row][j] == "number"]
@@ -147,8 +155,9 @@ class _Head:
         return any(self._whole_numbers(row) for row in range(start + 1, len(self._rows)))
 
 
-def _numberings(count: int) -> list[list[int]]:
-    return [list(range(first, first + count)) for first in (0, 1)]
+def _is_numbering(labels: list[int]) -> bool:
+    """Whether they count from 0 or from 1, in any order."""
+    return len(labels) > 1 and any(sorted(labels) == [*range(first, first + len(labels))] for first in (0, 1))
 
 
 def _kind(cell: str) -> str:
