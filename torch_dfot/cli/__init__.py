@@ -1,11 +1,11 @@
 """The `torch-dfot` command. Nothing here imports torch until the arguments are parsed, so help comes at once."""
 
-import os
 import re
 import sys
 from argparse import ArgumentError
 
 from torch_dfot.cli.arguments import TRAINING_COMMANDS, parser
+from torch_dfot.cli.imports import import_from_working_directory
 from torch_dfot.errors import ConvergenceError
 from torch_dfot.runtime.console import spell_out_what_cannot_be_printed
 
@@ -16,8 +16,6 @@ _PARSER_NOISE = ("Does not validate", "Subtypes:", "Errors:", "Expected a <class
 def main() -> None:
     """Run a subcommand. A mistake in the arguments, the config or the data ends in a message, not a traceback."""
     spell_out_what_cannot_be_printed()
-    # For a `class_path` in the user's own file. It comes last, so that no file there can hide a library.
-    sys.path.append(os.getcwd())
     first = sys.argv[1] if len(sys.argv) > 1 else ""
     try:
         # LightningCLI also takes options such as --config before its subcommand.
@@ -39,4 +37,5 @@ def _train() -> None:
     import_extra("jsonargparse", "lightning")
     from torch_dfot.lightning.command import run
 
+    import_from_working_directory()
     run()

@@ -18,10 +18,9 @@ _READING = [field.name for field in fields(Options)]
 
 def with_flags(message: str) -> str:
     """A message of the library, with the keywords that it says to set written as the command's options."""
-    flagged = re.sub(rf"\b([Ss]et) ({'|'.join(_READING)}|block)\b", r"\1 --\2", message)
-    return flagged.replace("--time and item", "--time and --item").replace(
-        "--header to say", "--header or --no-header to say"
-    )
+    message = message.replace("set time and item", "set time and --item")
+    message = message.replace("set header to", "set header or --no-header to")
+    return re.sub(rf"\b([Ss]et) ({'|'.join(_READING)}|block)\b", r"\1 --\2", message)
 
 
 def read_tables(paths: Sequence[str], arguments: Namespace) -> list[Table]:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from torch_dfot import oracles
+from torch_dfot.cli.imports import import_from_working_directory
 from torch_dfot.oracles import LinearProgram, Oracle
 from torch_dfot.runtime.wording import listed
 
@@ -89,6 +90,7 @@ def _from_yaml(path: Path) -> Oracle:
         raise ValueError(f"it is not valid YAML: {error}") from None
     if entry is None:
         raise ValueError("it must have a class_path and init_args, at its top or under a key named oracle")
+    import_from_working_directory()
     return _from_entry(entry)
 
 

@@ -194,7 +194,7 @@ def figures_of(comparison: Comparison) -> list[tuple[str, str, str]]:
 
 
 def regret_shares_of(comparison: Comparison) -> tuple[str, list[float]]:
-    """Which figure is split, and the items' shares of it: the excess if that is clearly positive, or else the distance."""
+    """The figure to split, and the items' shares of it: the excess if it is clearly positive, or else the distance."""
     if comparison.interval[0] > 0:
         return "excess", (comparison.items.excess / comparison.excess).tolist()
     return "distance", (comparison.items.regret / (comparison.distance or 1.0)).tolist()

@@ -66,7 +66,7 @@ def amount(value: float, is_share: bool) -> str:
 def item_changes(
     transport: Transport, deals: Permutations, excess: Tensor, block: int, alpha: float, dtype: torch.dtype
 ) -> ItemChanges:
-    """From the optimistic transport between two samples, the permutations of their decisions, and the excess by item."""
+    """From the optimistic transport between two samples, the deals of their decisions and the excess by item."""
     source, target, as_given = transport.problem.source, transport.problem.target, transport.oracle.as_costs
     reference = target.decisions[target.choice[0]]  # Means about it are exact for an item that never varies.
     (before, old_variance), (after, new_variance) = (_mean_and_variance(m, reference, block) for m in (source, target))
