@@ -8,7 +8,7 @@ import torch
 from tests.ranks import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXTRAS = ("cvxpy", "pyepo", "lightning", "matplotlib", "sklearn")
+EXTRAS = ("cvxpy", "pyepo", "lightning", "matplotlib", "pandas", "sklearn")
 
 
 def examples(page):
