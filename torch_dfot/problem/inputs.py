@@ -137,6 +137,7 @@ def checked_parts(
 ) -> tuple[Cloud, Cloud]:
     """Check this rank's part of the source and of the target, which is all of them in one process."""
     with shards.raising_together():
+        check_oracle(oracle)
         # A rank's part belongs to one problem, and may be empty.
         batched, empty = batched and shards.all_here, not shards.all_here
         source, target = checked_clouds(oracle, rows_of(x), y, a, b, batched=batched, empty=empty, order=order)
