@@ -1,6 +1,11 @@
 """The examples in docstrings run as tests. Those that need a missing extra are left out."""
 
+import os
 from importlib.util import find_spec
+
+# Tests run in one process for each core, so more threads would only wait for each other.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 _NEEDS = {
     "torch_dfot/lightning": "lightning",
