@@ -8,10 +8,9 @@ from string import Template
 import numpy as np
 
 from torch_dfot.runtime.kernels import to_numpy
-from torch_dfot.runtime.wording import counted
+from torch_dfot.runtime.wording import counted, figure
 from torch_dfot.stats.comparison import Comparison, figures_of, findings_of, regret_shares_of
 from torch_dfot.stats.items import amount, changed_items
-from torch_dfot.stats.summary import figure
 from torch_dfot.tables.table import Table, outline
 
 # A table of items has at most so many rows. The command's JSON has them all.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_dfot.couplings.coupling import Coupling
 from torch_dfot.runtime.checks import import_extra
-from torch_dfot.stats.summary import shortened
+from torch_dfot.runtime.wording import shortened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

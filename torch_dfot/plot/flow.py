@@ -12,7 +12,7 @@ from torch_dfot.runtime.checks import as_count
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.frames import Names
 from torch_dfot.runtime.kernels import to_numpy
-from torch_dfot.stats.summary import describe
+from torch_dfot.runtime.wording import describe
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

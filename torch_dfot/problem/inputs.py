@@ -1,5 +1,6 @@
 """Check the arguments of a distance against each other and against the oracle."""
 
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch_dfot.oracles.base import Oracle, check_oracle
 from torch_dfot.problem.logs import Decisions, Source, rows_of
 from torch_dfot.problem.measure import Measure, measure_of, measure_of_log
 from torch_dfot.runtime.checks import FLATTEN_IMAGES, ArrayLike, as_finite, as_points, as_weights, check_same_space
-from torch_dfot.runtime.frames import ColumnOrder
+from torch_dfot.runtime.frames import ColumnOrder, NamedColumns, is_frame
 from torch_dfot.runtime.shards import ALONE, Shards
 
 Cloud = tuple[Tensor, Tensor | None]  # Checked points, and their weights if they have any.
@@ -22,9 +23,11 @@ def column_order(oracle: Oracle) -> ColumnOrder:
     return ColumnOrder(oracle.variable_names)
 
 
-def checked_pairs(oracle: Oracle, x: ArrayLike, y: ArrayLike) -> tuple[Tensor, Tensor]:
+def checked_pairs(
+    oracle: Oracle, x: ArrayLike, y: ArrayLike, order: ColumnOrder | None = None
+) -> tuple[Tensor, Tensor]:
     """Check paired cost vectors."""
-    order = column_order(oracle)
+    order = order or column_order(oracle)
     predicted, true = as_finite(x, "x"), as_finite(y, "y")
     for name, points in (("x", predicted), ("y", true)):
         if points.numel() == 0 or points.ndim == 0:
@@ -71,6 +74,51 @@ def checked_cloud(
     checked = order.arranged(as_points(points, names[0], batched=batched, empty=empty), points, names[0])
     oracle.check_dim(checked, names[0])
     return checked, None if weights is None else as_weights(weights, names[1], checked, empty=empty)
+
+
+def checked_sample(oracle: Oracle, y: ArrayLike, b: ArrayLike | None, k: int = 1) -> Measure:
+    """The measure of observed cost vectors, of which at least `k` must have weight."""
+    order = column_order(oracle)
+    points, weights = checked_cloud(oracle, y, b, ("y", "b"), order=order)
+    check_observed(oracle, points, "y", weights)
+    if k > (count := len(points) if weights is None else int(weights.count_nonzero())):
+        kind = "rows" if count == len(points) else "rows with weight"
+        raise ValueError(f"k must be at most the number of {kind}, {count:,}, got {k:,}")
+    return replace(measure_of(oracle, points, weights), names=order.names)
+
+
+def checked_samples(
+    oracle: Oracle,
+    samples: Sequence[ArrayLike],
+    weights: Sequence[ArrayLike | None] | None,
+    names: tuple[str, str],
+) -> list[Measure]:
+    """The measures of several samples of observed cost vectors, outside the graph."""
+    if not isinstance(samples, Sized) or is_frame(samples) or isinstance(samples, NamedColumns):
+        raise ValueError(f"{names[0]} must be a list of samples, each of shape (any, d), got {type(samples).__name__}")
+    weights = [None] * len(samples) if weights is None else weights
+    if len(samples) == 0 or len(weights) != len(samples):
+        counts = f"{len(samples)} and {len(weights)}"
+        raise ValueError(f"{names[0]} must not be empty, and {names[1]} must match it, got {counts}")
+    named = {(f"{names[0]}[{s}]", f"{names[1]}[{s}]"): (samples[s], weights[s]) for s in range(len(samples))}
+    return checked_named_samples(oracle, named, names[0])
+
+
+def checked_named_samples(
+    oracle: Oracle, samples: Mapping[tuple[str, str], tuple[ArrayLike, ArrayLike | None]], together: str
+) -> list[Measure]:
+    """The same for points and weights under their arguments' names. `together` names them all."""
+    order = column_order(oracle)
+    clouds = {names[0]: checked_cloud(oracle, *given, names, order=order) for names, given in samples.items()}
+    for kind, found in (
+        ("d", {points.shape[1] for points, _ in clouds.values()}),
+        ("device", {str(points.device) for points, _ in clouds.values()}),
+    ):
+        if len(found) > 1:
+            raise ValueError(f"{together} must all have the same {kind}, got {sorted(found)}")
+    for name, (points, weights) in clouds.items():
+        check_observed(oracle, points, name, weights)
+    return [replace(measure_of(oracle, *cloud).detach(), names=order.names) for cloud in clouds.values()]
 
 
 def checked_clouds(

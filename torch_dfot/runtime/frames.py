@@ -36,9 +36,11 @@ class NamedColumns:
 class ColumnOrder:
     """Puts the columns of several arguments in one order: the oracle's if they bear its names, or else the first's."""
 
-    def __init__(self, oracle_names: Sequence[str] | None = None, settled: Names | None = None) -> None:
+    def __init__(
+        self, oracle_names: Sequence[str] | None = None, settled: Names | None = None, owner: str = "x"
+    ) -> None:
         self._oracle_names = None if oracle_names is None else tuple(oracle_names)
-        self._settled, self._owner = settled, "x"
+        self._settled, self._owner = settled, owner
 
     @property
     def names(self) -> Names | None:

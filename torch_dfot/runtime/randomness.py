@@ -13,7 +13,16 @@ from torch_dfot.runtime.devices import running_totals
 
 def seed_from(generator: torch.Generator) -> int:
     """Draw a seed."""
+    if not isinstance(generator, torch.Generator):
+        raise ValueError(
+            f"generator must be a torch.Generator, such as torch.Generator().manual_seed(0), got {generator!r}"
+        )
     return int(torch.randint(1 << 62, (), generator=generator, device=generator.device))
+
+
+def numpy_generator(generator: torch.Generator | None) -> np.random.Generator:
+    """Seeded from `generator`. Without one, its draws are the same in every call."""
+    return np.random.default_rng(0 if generator is None else seed_from(generator))
 
 
 def seed_of(*keys: int) -> int:

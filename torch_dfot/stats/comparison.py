@@ -12,7 +12,7 @@ from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.runtime.checks import ArrayLike, as_count, as_number, finite_result, result_dtype
 from torch_dfot.runtime.entry import HasHome, entry_point, warn
 from torch_dfot.runtime.randomness import seed_from
-from torch_dfot.runtime.wording import listed
+from torch_dfot.runtime.wording import figure, listed, shortened, verdict
 from torch_dfot.solvers.settings import Mode, Settings
 from torch_dfot.stats.blocks import checked_block
 from torch_dfot.stats.floor import FEWEST_BLOCKS, Splits
@@ -20,7 +20,6 @@ from torch_dfot.stats.items import ItemChanges, amount, changed_items, item_chan
 from torch_dfot.stats.mmd import mmd_between
 from torch_dfot.stats.permutations import Permutations
 from torch_dfot.stats.reliability import FEWEST_FOR_INTERVALS, ReliabilityWarning, warn_if_dependent
-from torch_dfot.stats.summary import figure, shortened, verdict
 
 _NAMED_ITEMS = 5  # In each line of a summary.
 _FIGURES = ("p_value", "drifted", "distance", "floor", "excess", "independent", "robust", "mmd", "objective", "alpha")

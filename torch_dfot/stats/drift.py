@@ -15,13 +15,12 @@ from torch_dfot.runtime.checks import ArrayLike, as_count, as_number, result_dty
 from torch_dfot.runtime.entry import entry_point, warn
 from torch_dfot.runtime.frames import Names
 from torch_dfot.runtime.randomness import seed_from
-from torch_dfot.runtime.wording import listed
+from torch_dfot.runtime.wording import describe, figure, listed, verdict
 from torch_dfot.solvers.settings import Settings
 from torch_dfot.stats.blocks import checked_block
 from torch_dfot.stats.floor import FEWEST_BLOCKS, Splits
 from torch_dfot.stats.permutations import Permutations
 from torch_dfot.stats.reliability import ReliabilityWarning, mostly_distinct, warn_if_dependent
-from torch_dfot.stats.summary import describe, figure, verdict
 
 
 class _Fields(NamedTuple):

@@ -10,10 +10,10 @@ from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.transport import Transport
 from torch_dfot.runtime.frames import Names
 from torch_dfot.runtime.kernels import to_numpy
+from torch_dfot.runtime.wording import figure, item_names
 from torch_dfot.stats.attribution import regret_by_item
 from torch_dfot.stats.blocks import block_totals
 from torch_dfot.stats.permutations import Permutations
-from torch_dfot.stats.summary import figure, item_names
 
 
 class ItemChanges(NamedTuple):

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
-from torch_dfot.problem.inputs import check_observed, checked_cloud, column_order
-from torch_dfot.problem.measure import Measure, measure_of
+from torch_dfot.problem.inputs import checked_samples
+from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.symmetry import SYMMETRIES, Symmetry, symmetrised
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.runtime.checks import ArrayLike, check_choice, finite_result, result_dtype
@@ -57,7 +57,7 @@ def pairwise_distances(
     """
     from tqdm import tqdm
 
-    settings, count = Settings(mode, eps), len(datasets)
+    settings = Settings(mode, eps)
     check_choice(symmetry, "symmetry", SYMMETRIES)
     if subtract_floor and (mode != "optimistic" or symmetry == "js"):
         raise ValueError(
@@ -65,19 +65,8 @@ def pairwise_distances(
         )
     if block is not None and not subtract_floor:
         raise ValueError("block has an effect only with subtract_floor=True")
-    weights = [None] * count if weights is None else weights
-    if count == 0 or len(weights) != count:
-        raise ValueError(f"datasets must not be empty, and weights must match it, got {count} and {len(weights)}")
-    order = column_order(oracle)
-    clouds = [
-        checked_cloud(oracle, datasets[s], weights[s], (f"datasets[{s}]", f"weights[{s}]"), order=order)
-        for s in range(count)
-    ]
-    if len(dims := {points.shape[1] for points, _ in clouds}) > 1:
-        raise ValueError(f"datasets must all have the same d, got {sorted(dims)}")
-    for s, (points, own_weights) in enumerate(clouds):
-        check_observed(oracle, points, f"datasets[{s}]", own_weights)
-    measures = [measure_of(oracle, *cloud).detach() for cloud in clouds]
+    measures = checked_samples(oracle, datasets, weights, ("datasets", "weights"))
+    count = len(measures)
     if subtract_floor:
         measures = [measure.without_weightless() for measure in measures]
         samples = {f"datasets[{s}]": measure for s, measure in enumerate(measures)}
