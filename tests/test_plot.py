@@ -130,3 +130,11 @@ def test_the_band_closes_in_on_the_independent_value(ax):
 def test_what_cannot_be_drawn_is_named(ax, draw, message):
     with pytest.raises(ValueError, match=message):
         draw(ax)
+
+
+def test_the_regret_of_menus_is_drawn_until_none_is_left(ax):
+    y, held_out = normal(2, 60, 4)
+    plot.menu_regret(y, SIMPLEX, held_out=held_out, ax=ax)
+    menus = [dfot.reduce_scenarios(y, SIMPLEX, k) for k in range(1, 5)]
+    assert ax.lines[0].get_ydata() == pytest.approx([menu.regret.item() for menu in menus])
+    assert ax.lines[1].get_ydata() == pytest.approx([menu.regrets(held_out).mean().item() for menu in menus])

@@ -13,25 +13,34 @@ from torch_dfot.problem.logs import Decisions
 from torch_dfot.regret import spo_cost, spo_loss
 from torch_dfot.semidiscrete.loss import SemiDiscreteDFLoss
 from torch_dfot.semidiscrete.solve import SemiDiscreteResult, solve_semidiscrete
+from torch_dfot.summaries.barycenters import Barycenter, barycenter
+from torch_dfot.summaries.clusters import SampleClusters, cluster_samples
+from torch_dfot.summaries.scenarios import Menu, reduce_scenarios
 
 __all__ = [
+    "Barycenter",
     "ConvergenceError",
     "Coupling",
     "CouplingBatch",
     "DFLoss",
     "Decisions",
+    "Menu",
     "Result",
     "SPOPlusLoss",
+    "SampleClusters",
     "SemiDiscreteDFLoss",
     "SemiDiscreteResult",
     "TooLargeError",
+    "barycenter",
     "bounds",
+    "cluster_samples",
     "datasets",
     "df_average",
     "df_divergence",
     "mccann_geodesic",
     "oracles",
     "plot",
+    "reduce_scenarios",
     "solve",
     "solve_semidiscrete",
     "spo_cost",

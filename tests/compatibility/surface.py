@@ -8,7 +8,10 @@ MODULES = [
     *(f"torch_dfot.{m}" for m in ("bounds", "datasets", "lightning", "models", "oracles", "plot", "stats", "tables")),
 ]
 # Users get these from functions, and never build them.
-RETURNED = {"Comparison", "Coupling", "CouplingBatch", "Result", "SemiDiscreteResult", "Parkinsons", "EnergyKnapsack"}
+RETURNED = {
+    *("Comparison", "Coupling", "CouplingBatch", "Result", "SemiDiscreteResult", "Parkinsons", "EnergyKnapsack"),
+    *("Barycenter", "Menu", "RegretBound", "SampleClusters"),
+}
 # Members that the package's own classes share, and that docs/api.md leaves out.
 INTERNAL = {
     *("as_costs", "cache", "check_dim", "distinct_minimizers", "improving_rays", "relaxation"),

@@ -1,0 +1,1 @@
+"""Few weighted cost vectors that stand in for many, at the least regret."""
