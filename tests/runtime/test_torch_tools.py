@@ -65,6 +65,14 @@ def everything(device):
     found += [dfot.solve(log, y, oracle).value, dfot.spo_loss(log, y, oracle), dfot.spo_cost(log, y, oracle)]
     found += [trained(kind(terrain, solve_share=0.5), x, y.abs()) for kind in (dfot.DFLoss, dfot.SPOPlusLoss)]
     found += [dfot.stats.decision_mmd(x, y, oracle), dfot.stats.pairwise_distances([x, y], oracle)]
+    for menu in (dfot.reduce_scenarios(y, oracle, 2, a, generator(), observed=flag) for flag in (False, True)):
+        found += [menu.scenarios, menu.weights, menu.decisions, menu.labels, menu.regret, menu.rows]
+        found += [menu.assign(x), menu.regrets(x)]
+    groups, bound = dfot.cluster_samples([x, y, -y], oracle, 2), dfot.stats.regret_bound(x, y, oracle)
+    for mean in (dfot.barycenter([x, y], oracle, a[:2], b=[a, None]), *groups.centers):
+        found += [mean.points, mean.weights, mean.value]
+    found += [groups.labels, groups.distances, groups.value, bound.radius, bound.contains(y, x)]
+    found += [dfot.stats.anomaly_p_values(x, y, oracle)]
     with warnings.catch_warnings(action="ignore", category=dfot.stats.ReliabilityWarning):
         test = dfot.stats.drift_test(x, y, oracle, generator=generator())
         report = dfot.stats.compare(x, y, oracle, 2, generator=generator())

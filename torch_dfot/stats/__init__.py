@@ -1,5 +1,6 @@
-"""Telling a real shift from sampling noise."""
+"""Telling a real shift from sampling noise, and a bad day from a usual one."""
 
+from torch_dfot.stats.anomalies import anomaly_p_values
 from torch_dfot.stats.comparison import Comparison, compare
 from torch_dfot.stats.drift import DriftTest, drift_test
 from torch_dfot.stats.intervals import Interval, confidence_interval
@@ -7,16 +8,20 @@ from torch_dfot.stats.items import ItemChanges
 from torch_dfot.stats.mmd import decision_mmd
 from torch_dfot.stats.pairwise import pairwise_distances
 from torch_dfot.stats.reliability import ReliabilityWarning
+from torch_dfot.stats.uncertainty import RegretBound, regret_bound
 
 __all__ = [
     "Comparison",
     "DriftTest",
     "Interval",
     "ItemChanges",
+    "RegretBound",
     "ReliabilityWarning",
+    "anomaly_p_values",
     "compare",
     "confidence_interval",
     "decision_mmd",
     "drift_test",
     "pairwise_distances",
+    "regret_bound",
 ]
