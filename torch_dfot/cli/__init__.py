@@ -3,6 +3,7 @@
 import re
 import sys
 from argparse import ArgumentError
+from importlib import import_module
 
 from torch_dfot.cli.arguments import TRAINING_COMMANDS, parser
 from torch_dfot.cli.imports import import_from_working_directory
@@ -23,9 +24,7 @@ def main() -> None:
             _train()
         else:
             options = parser().parse_args()
-            from torch_dfot.cli.compare import run
-
-            sys.exit(run(options))
+            sys.exit(import_module(f"{__name__}.{options.command}").run(options))
     except (ArgumentError, ConvergenceError, ImportError, OSError, ValueError) as error:
         lines = (line.strip(" -") for line in str(error).splitlines())
         sys.exit("torch-dfot: " + " ".join(line for line in lines if not line.startswith(_PARSER_NOISE)))

@@ -17,12 +17,20 @@ Say whether the change from OLD to NEW costs matters for decisions, by how much
 beyond sampling noise, and for which items. Each file is a CSV, TSV, Excel,
 Parquet or NumPy table, with a cost vector in each row or with a row for each
 time and item."""
-_EXAMPLES = """\
+_COMPARE_EXAMPLES = """\
 examples:
   torch-dfot compare 2023.csv 2024.csv --oracle "TopK(6)" --block 7
   torch-dfot compare old.xlsx new.xlsx --oracle plan.lp --report drift.html
   torch-dfot compare old.csv new.csv --oracle "TopK(3, sense='min')" \\
       --value price --missing drop-rows --json"""
+_ABOUT_REDUCE = """\
+Reduce a table of costs to K weighted scenarios. Their decisions are the menu
+that leaves the least regret, if each row may take the best of them."""
+_REDUCE_EXAMPLES = """\
+examples:
+  torch-dfot reduce 2023.csv --oracle "TopK(6)" -k 4 --scenarios four.csv
+  torch-dfot reduce 2023.csv --oracle plan.lp -k 8 --held-out 2024.csv \\
+      --plot regret.png"""
 
 
 def parser() -> argparse.ArgumentParser:
@@ -31,26 +39,36 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         "torch-dfot", description=_ABOUT, epilog="See also: torch-dfot COMMAND --help", formatter_class=as_written
     )
-    commands = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    commands = top.add_subparsers(title="commands", dest="command", metavar="COMMAND", required=True)
     compare = commands.add_parser(
         "compare",
         help="tell whether two tables of costs lead to different decisions",
         usage="%(prog)s OLD NEW --oracle SPEC [options]",
         description=_ABOUT_COMPARE,
-        epilog=_EXAMPLES,
+        epilog=_COMPARE_EXAMPLES,
         formatter_class=as_written,
     )
-    _add_comparison(compare)
-    _add_reading(compare.add_argument_group("reading the tables", "What is not given is worked out from each file."))
+    reduce = commands.add_parser(
+        "reduce",
+        help="find the k scenarios whose decisions serve a table of costs best",
+        usage="%(prog)s TABLE --oracle SPEC -k K [options]",
+        description=_ABOUT_REDUCE,
+        epilog=_REDUCE_EXAMPLES,
+        formatter_class=as_written,
+    )
+    for command, add_own in ((compare, _add_comparison), (reduce, _add_reduction)):
+        _add_shared(command)
+        add_own(command)
+        _add_reading(
+            command.add_argument_group("reading the tables", "What is not given is worked out from each file.")
+        )
     for name, purpose in TRAINING_COMMANDS.items():
         commands.add_parser(name, help=f"{purpose} (needs Lightning)")
     return top
 
 
-def _add_comparison(command: argparse.ArgumentParser) -> None:
+def _add_shared(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("old", metavar="OLD", help="the costs that decisions were made for")
-    add("new", metavar="NEW", help="the costs that they face now")
     add(
         "--oracle",
         required=True,
@@ -58,14 +76,33 @@ def _add_comparison(command: argparse.ArgumentParser) -> None:
         help="the decision problem: a call such as 'TopK(6)', which takes the six largest, or "
         "'Knapsack([3, 4, 2], 6)'; an MPS or LP file; or a YAML file",
     )
+    add("--seed", type=int, metavar="N", help="for other random draws than the usual ones")
+    add("--by-position", action="store_true", help="match columns whose names differ by their order")
+    add("--json", action="store_true", help="print every figure as JSON")
+
+
+def _add_comparison(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("old", metavar="OLD", help="the costs that decisions were made for")
+    add("new", metavar="NEW", help="the costs that they face now")
     add("--block", type=int, metavar="N", help="for rows in time order, how many stay together, such as 7 for days")
     add("--alpha", type=float, default=0.05, help="the chance of a false alarm (default: %(default)s)")
     add("--permutations", type=int, default=999, metavar="N", help="for the p-value (default: %(default)s)")
-    add("--seed", type=int, metavar="N", help="for other permutations and splits than the usual ones")
-    add("--by-position", action="store_true", help="match columns whose names differ by their order")
-    add("--json", action="store_true", help="print every figure as JSON")
     add("--report", metavar="FILE.html", help="also write a self-contained page")
     add("--fail-on-drift", action="store_true", help=f"exit with status {DRIFT_STATUS} if decisions have changed")
+
+
+def _add_reduction(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("table", metavar="TABLE", help="a CSV, TSV, Excel, Parquet or NumPy file of costs")
+    add("-k", "--k", type=int, required=True, help="how many scenarios to keep")
+    add("--observed", action="store_true", help="choose among the table's own rows")
+    add("--weights", metavar="NAME", help="the column that holds the rows' weights")
+    add("--restarts", type=int, default=10, metavar="N", help="how many starts to try (default: %(default)s)")
+    add("--held-out", metavar="TABLE", help="other costs, on which to score the menu")
+    add("--scenarios", metavar="FILE.csv", help="write the scenarios, with their weights")
+    add("--decisions", metavar="FILE.csv", help="write their decisions, with the same weights")
+    add("--plot", metavar="FILE.png", help="draw the regret against k, up to twice K (needs matplotlib)")
 
 
 def _add_reading(group: argparse._ArgumentGroup) -> None:
@@ -76,7 +113,7 @@ def _add_reading(group: argparse._ArgumentGroup) -> None:
     add("--time", metavar="NAME", help="in such a table, the column of times")
     add("--item", metavar="NAME", help="in such a table, the column of items")
     add("--missing", choices=("error", "drop-rows", "drop-columns"), default="error", help="what to do about gaps")
-    add("--sheet", action="append", metavar="NAME", help="of a workbook; give it twice, if OLD and NEW differ")
+    add("--sheet", action="append", metavar="NAME", help="of a workbook; give it twice, for two tables")
     add("--header", action=argparse.BooleanOptionalAction, help="whether names stand above the numbers")
     add("--separator", metavar="CHAR", help="between fields; \\t for a tab")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")

@@ -1,11 +1,13 @@
 """Read a command's tables, and check them against each other and against the oracle."""
 
-import re
+import os
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
+from pathlib import Path
 
+from torch_dfot.cli.options import READING, reworded, with_flags
 from torch_dfot.oracles import Oracle
 from torch_dfot.runtime.frames import how_names_differ, positions_of
 from torch_dfot.tables import Table
@@ -13,27 +15,26 @@ from torch_dfot.tables.options import Options
 from torch_dfot.tables.reading import read_together
 from torch_dfot.tables.table import outline
 
-_READING = [field.name for field in fields(Options)]
 
-
-def with_flags(message: str) -> str:
-    """A message of the library, with the keywords that it says to set written as the command's options."""
-    message = message.replace("set time and item", "set time and --item")
-    message = message.replace("set header to", "set header or --no-header to")
-    return re.sub(rf"\b([Ss]et) ({'|'.join(_READING)}|block)\b", r"\1 --\2", message)
+def check_writable(what: str, path: str, endings: Sequence[str], others: Sequence[str]) -> None:
+    """Before the work, and so that a slip cannot overwrite data."""
+    file = Path(path)
+    if not file.parent.is_dir() or file.is_dir():
+        raise ValueError(f"{what} must be a file in a folder that exists, got {path}")
+    if file.suffix.lower() not in endings or any(_is_same_file(path, other) for other in others):
+        rule = f"must end in {' or '.join(endings)}, and differ from the command's other files"
+        raise ValueError(f"the name of {what} {rule}, got {path}")
 
 
 def read_tables(paths: Sequence[str], arguments: Namespace) -> list[Table]:
     """The tables at `paths`. What was read, set aside and assumed goes to standard error."""
-    given = {name: getattr(arguments, name) for name in _READING}
+    given = {name: getattr(arguments, name) for name in READING}
     given["separator"] = "\t" if given["separator"] == "\\t" else given["separator"]
     sheets = given.pop("sheet") or [None]
     if len(sheets) not in (1, len(paths)):
         raise ValueError(f"give --sheet once, or once for each file, not {len(sheets)} times")
-    try:
+    with reworded():
         tables = read_together(paths, [Options(**given, sheet=sheets[n % len(sheets)]) for n in range(len(paths))])
-    except ValueError as error:
-        raise ValueError(with_flags(str(error))) from None
     tables = [replace(table, notes=tuple(map(with_flags, table.notes))) for table in tables]
     for path, table in zip(paths, tables, strict=True):
         print(f"{path}: {outline(table)}", *(f"  {note}" for note in table.notes), sep="\n", file=sys.stderr)
@@ -68,3 +69,8 @@ def matched(paths: Sequence[str], tables: Sequence[Table], oracle: Oracle, by_po
     if variables and named and named[0][0] != "the oracle":
         print("The oracle's variables have other names than the columns, and follow their order.", file=sys.stderr)
     return list(tables)
+
+
+def _is_same_file(first: str, second: str) -> bool:
+    paths = [os.path.realpath(os.path.expanduser(path)) for path in (first, second)]
+    return os.path.samefile(*paths) if all(map(os.path.exists, paths)) else paths[0] == paths[1]

@@ -1,0 +1,79 @@
+"""`torch-dfot reduce`."""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import torch_dfot as dfot
+from tests.cli.test_compare import NAMES, NEW, OLD, save
+from torch_dfot import cli, oracles, tables
+
+ORACLE, COUNTS = oracles.TopK(2), np.arange(150) % 7
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    save("old.csv", OLD)
+    save("new.csv", NEW[:, ::-1], NAMES[::-1])
+    save("weighted.csv", np.c_[OLD, COUNTS], [*NAMES, "days"])
+
+    def run(*arguments, table="old.csv"):
+        monkeypatch.setattr(sys, "argv", ["torch-dfot", "reduce", table, "--oracle", "TopK(2)", "-k", "3", *arguments])
+        with pytest.raises(SystemExit) as ended:
+            cli.main()
+        return ended.value.code, capsys.readouterr().out
+
+    return run
+
+
+def test_json_holds_the_librarys_menu(command):
+    status, output = command("--json", "--held-out", "new.csv")
+    found, menu = json.loads(output), dfot.reduce_scenarios(OLD, ORACLE, 3)
+    assert (status, found["items"], found["held_out_regret"]) == (0, NAMES, pytest.approx(menu.regrets(NEW).mean()))
+    for name in ("regret", "weights", "scenarios", "decisions", "labels"):
+        assert found[name] == getattr(menu, name).tolist()
+
+
+def test_written_tables_read_back_whole(command):
+    _, output = command("--weights", "days", "--scenarios", "s.csv", "--decisions", "d.csv", table="weighted.csv")
+    menu = dfot.reduce_scenarios(tables.Table(OLD, tuple(NAMES)), ORACLE, 3, COUNTS)
+    assert output == f"{menu}\n"
+    for path, expected in (("s.csv", menu.scenarios), ("d.csv", menu.decisions)):
+        table = tables.read_table(path)
+        assert table.columns == ("weight", *NAMES)
+        np.testing.assert_array_equal(table.values, np.c_[menu.weights.numpy(), expected.numpy()])
+
+
+def test_observed_rows_are_named(command):
+    Path("days.csv").write_text("date,a,b,c\n2024-01-01,3,2,0\n2024-01-02,0,2,3.5\n2024-01-03,9,0,9\n")
+    found = json.loads(command("--observed", "--json", table="days.csv")[1])
+    assert dict(zip(found["rows"], found["scenarios"], strict=True))["2024-01-02"] == [0, 2, 3.5]
+
+
+def test_the_plot_is_written(command):
+    pytest.importorskip("matplotlib")
+    assert command("--plot", "k.png", "--held-out", "new.csv")[0] == 0
+    assert Path("k.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("-k", "151"), "k must be at most the number of rows, 150, got 151"),
+        (("--weights", "days"), "old.csv has no column 'days' for --weights"),
+        (("--weights", "north"), "weights in old.csv must be non-negative"),
+        (("--scenarios", "./old.csv"), "differ from the command's other files"),
+        (("--scenarios", "a.csv", "--decisions", "a.csv"), "differ from the command's other files"),
+        (("--plot", "k.csv"), "must end in .png"),
+        (("--scenarios", "nowhere/a.csv"), "a folder that exists"),
+        (("--held-out", "weighted.csv"), "the numbers of items differ"),
+    ],
+)
+def test_a_mistake_ends_in_a_message_and_writes_nothing(command, arguments, message):
+    before = {file: file.read_bytes() for file in Path().iterdir()}
+    assert message in command(*arguments)[0]
+    assert {file: file.read_bytes() for file in Path().iterdir()} == before
