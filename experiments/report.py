@@ -20,8 +20,8 @@ def command_line(name: str, description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def write_table(folder: Path, name: str, rows: Sequence[Row], digits: str = ".3g") -> None:
-    """Write `name.csv` in full precision, and `name.md`, which is printed too."""
+def write_table(folder: Path, name: str, rows: Sequence[Row], digits: str = ".3g", *, show: bool = True) -> None:
+    """Write `name.csv` in full precision, and `name.md`, which is printed too if `show`."""
     folder.mkdir(parents=True, exist_ok=True)
     columns = list(dict.fromkeys(column for row in rows for column in row))
     with (folder / f"{name}.csv").open("w", newline="", encoding="utf-8") as file:
@@ -31,8 +31,9 @@ def write_table(folder: Path, name: str, rows: Sequence[Row], digits: str = ".3g
     cells = [columns, ["---"] * len(columns), *([_cell(row.get(c, ""), digits) for c in columns] for row in rows)]
     text = "".join(f"| {' | '.join(line)} |\n" for line in cells)
     (folder / f"{name}.md").write_text(text, encoding="utf-8")
-    spell_out_what_cannot_be_printed()
-    print(f"\n{name}\n{text}", flush=True)
+    if show:
+        spell_out_what_cannot_be_printed()
+        print(f"\n{name}\n{text}", flush=True)
 
 
 def new_figure(

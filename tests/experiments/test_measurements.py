@@ -5,8 +5,10 @@ import torch
 
 from experiments import calibration
 from experiments.benchmarks import harness, peers
+from experiments.tasks.task import Task
 from tests.conftest import data_file
-from torch_dfot import solve
+from tests.reference import normal
+from torch_dfot import oracles, solve
 
 
 def test_the_calibration_tells_rescaling_from_drift():
@@ -20,6 +22,24 @@ def test_the_years_of_real_data_are_compared(energy_file):
     data_file("pjm_storage_data.csv"), data_file("bike_hour.csv")
     energy, *others = calibration.years(trials=0)
     assert (energy["p_value"], energy["used more"], len(others)) == (0.001, "08:30, 08:00", 2)
+
+
+@pytest.mark.parametrize("name", ["menus", "barycentres", "clusters", "anomalies", "bounds", "kernel_regression"])
+def test_each_application_is_scored_beside_its_twin(name):
+    pytest.importorskip("sklearn")
+    from experiments.applications.__main__ import _TABLES, means
+
+    costs = normal(280, 6) + 3 * (torch.arange(280)[:, None] // 70 == torch.arange(6)) + 5
+    rows = list(_TABLES[name](Task(oracles.TopK(2), costs, 180), 0))
+    assert means([{**row, "split": split} for split in range(2) for row in rows]) == rows
+    assert all(0 <= value < 50 for row in rows for value in row.values() if isinstance(value, float))
+
+
+def test_fast_forward_selection_takes_the_medoid_and_then_the_largest_gain():
+    pytest.importorskip("sklearn")
+    from experiments.applications.menus import fast_forward
+
+    assert fast_forward(torch.tensor([[0.0], [1], [2], [3], [20]]), 2) == [2, 4]
 
 
 def test_a_benchmark_accepts_only_the_right_answer():

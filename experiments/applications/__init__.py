@@ -1,0 +1,1 @@
+"""Menus, barycentres, anomalies, regret bounds and kernel regression, each beside its decision-blind twin."""
