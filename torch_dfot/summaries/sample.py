@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
@@ -67,6 +66,8 @@ class Sample:
 
     def group_means(self, labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The weight of each group, and the means of its `points` and of its `costs`; zeros if it is empty."""
+        from scipy import sparse
+
         mass = np.bincount(labels, self.weights, count)
         shares = self.weights / np.where(mass > 0, mass, 1.0)[labels]
         averaging = sparse.csc_array((shares, labels, np.arange(len(self) + 1)), (count, len(self)))
