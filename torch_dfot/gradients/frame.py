@@ -5,6 +5,7 @@ their covariance. It is the size of the part of x that can change a decision. It
 which the spread grows fastest.
 """
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.probes import probe_decisions
 from torch_dfot.problem.transport import Transport
 from torch_dfot.runtime.distinct import label_rows
-from torch_dfot.runtime.kernels import kernel, to_numpy
+from torch_dfot.runtime.kernels import lean_kernel, to_numpy
 
 # A cost on a coordinate that no decision varies marks a forbidden choice if it is this many times the length of the
 # rest. That is about where float32 would lose the rest beside it.
@@ -120,7 +121,8 @@ class Frame:
             radial = _product(_product(points, self.deviations.T), self.deviations)
         else:
             radial = _product(points, self._covariance)
-        spread, allowed = _spreads(points, radial, self.varies, _LEAST_SPREAD * self.width)
+        spread, allowed = np.empty(len(points)), np.empty_like(points)
+        _fill_spreads(points, radial, self.varies, _LEAST_SPREAD * self.width, spread, allowed)
         return spread, allowed, radial
 
     @cached_property
@@ -133,54 +135,43 @@ def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return torch.mm(torch.from_numpy(left), torch.from_numpy(right)).numpy()
 
 
-@kernel
 def _deviations(decisions: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """A square root of the decisions' covariance, the coordinates that vary, and the root of its trace."""
-    count, d = decisions.shape
-    deviations, varies, trace = np.empty((count, d)), np.empty(d, np.bool_), 0.0
-    for c in range(d):
-        first, total, varies[c] = decisions[0, c], 0.0, False
-        for k in range(count):
-            total += decisions[k, c] - first
-            varies[c] |= decisions[k, c] != first
-        for k in range(count):
-            deviations[k, c] = (decisions[k, c] - first - total / count) * count**-0.5
-            trace += deviations[k, c] ** 2
-    return deviations, varies, np.sqrt(trace) if trace else 1.0
+    offsets = decisions - decisions[0]
+    deviations = (offsets - offsets.sum(0) / len(offsets)) * len(offsets) ** -0.5
+    return deviations, offsets.any(0), float(np.einsum("kd,kd", deviations, deviations)) ** 0.5 or 1.0
 
 
-@kernel
-def _spreads(points: np.ndarray, radial: np.ndarray, varies: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
-    spread, allowed = np.empty(len(points)), np.empty_like(points)
+@lean_kernel
+def _fill_spreads(
+    points: np.ndarray, radial: np.ndarray, varies: np.ndarray, least: float, spread: np.ndarray, allowed: np.ndarray
+) -> None:
     for i in range(len(points)):
         variance, squares = 0.0, 0.0
         for c in range(len(varies)):
-            variance += points[i, c] * radial[i, c]
-            squares += points[i, c] ** 2 if varies[c] else 0.0
-        size = np.sqrt(squares)
-        spread[i] = max(np.sqrt(max(variance, 0.0)), least * size)
+            cost = points[i, c]
+            variance += cost * radial[i, c]
+            squares += cost * cost if varies[c] else 0.0
+        size = math.sqrt(squares)
+        spread[i] = max(math.sqrt(max(variance, 0.0)), least * size)
         for c in range(len(varies)):
-            allowed[i, c] = points[i, c] if abs(points[i, c]) <= _FORBIDDEN_RATIO * size else 0.0
-    return spread, allowed
+            cost = points[i, c]
+            allowed[i, c] = cost if abs(cost) <= _FORBIDDEN_RATIO * size else 0.0
 
 
-@kernel
+@lean_kernel
 def _drop_radial(gradient: np.ndarray, scaling: _Scaling) -> None:
     """Subtract the multiple of `radial` that leaves a step along the point itself with no effect; then weigh."""
     points, radial, unit, weights, mean_spread = scaling
     for i in range(len(points)):
         pull, variance, overlap, gradient_squares, radial_squares = 0.0, 0.0, 0.0, 0.0, 0.0
         for c in range(points.shape[1]):
-            pull += gradient[i, c] * points[i, c]
-            variance += radial[i, c] * points[i, c]
-            overlap += gradient[i, c] * radial[i, c]
-            gradient_squares += gradient[i, c] ** 2
-            radial_squares += radial[i, c] ** 2
-        cosine = abs(overlap) / np.sqrt(gradient_squares * radial_squares) if overlap else 0.0
+            step, cost, outwards = gradient[i, c], points[i, c], radial[i, c]
+            pull, variance, overlap = pull + step * cost, variance + outwards * cost, overlap + step * outwards
+            gradient_squares, radial_squares = gradient_squares + step * step, radial_squares + outwards * outwards
+        cosine = abs(overlap) / math.sqrt(gradient_squares * radial_squares) if overlap else 0.0
         dropped = min(max((_KEPT_FROM - cosine) / (_KEPT_FROM - _DROPPED_UP_TO), 0.0), 1.0)
-        along, weight = (
-            dropped * pull / max(variance, _LEAST_VARIANCE * unit[i] ** 2),
-            weights[i] * mean_spread / unit[i],
-        )
+        along = dropped * pull / max(variance, _LEAST_VARIANCE * unit[i] * unit[i])
+        weight = weights[i] * mean_spread / unit[i]
         for c in range(points.shape[1]):
             gradient[i, c] = weight * (gradient[i, c] - along * radial[i, c])

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_dfot.gradients.frame import Frame
-from torch_dfot.runtime.kernels import kernel, run_interruptibly, to_numpy
+from torch_dfot.runtime.kernels import lean_kernel, run_interruptibly, to_numpy
 from torch_dfot.solvers.plans import ROUNDING_MASS
 
 
@@ -36,7 +36,8 @@ class _Sources(NamedTuple):
 
     points: np.ndarray
     weights: np.ndarray
-    row: np.ndarray  # Each one's row of the plan.
+    members: np.ndarray  # Row r of the plan has the points `members[first[r] : first[r + 1]]`.
+    first: np.ndarray
     start: int
     stop: int
 
@@ -47,7 +48,23 @@ class _Cells(NamedTuple):
     row: np.ndarray
     flow: np.ndarray
     change: np.ndarray
-    partners: np.ndarray
+
+
+class _Takes(NamedTuple):
+    """A cell takes this share of one of this rank's points."""
+
+    point: np.ndarray
+    cell: np.ndarray
+    share: np.ndarray
+
+
+class _Room(NamedTuple):
+    """Work space."""
+
+    free: np.ndarray  # Each point's weight that no cell has taken.
+    margin: np.ndarray  # What the present cell's change costs each point.
+    heap: np.ndarray  # The points that it may take.
+    changed: np.ndarray  # The coordinates that it changes.
 
 
 def pair_up(frame: Frame) -> Pairs:
@@ -74,64 +91,81 @@ def _nearest_pairs(frame: Frame) -> Pairs:
     key, faced = source * len(best) + to_numpy(problem.target.choice)[target], to_numpy(problem.target_points)[target]
     cell_key, flow, partners = _total_by_key(*(shards.gather(part)[0] for part in (key, mass, faced)))
     row, column = np.divmod(cell_key, len(best))
-    cells = _Cells(row, flow, best[column] - made[row], partners)
+    cells = _Cells(row, flow, best[column] - made[row])
 
     points, own = shards.gather(frame.points)
     weights, index = (shards.gather(to_numpy(part))[0] for part in (problem.source.weights, problem.grouping.index))
-    sources, work = _Sources(points, weights, index, own.start, own.stop), points.size * len(row) / len(made)
-    point, partner, share = run_interruptibly(work, _fill_cells, sources, cells, ROUNDING_MASS)
-    return Pairs(point, partner, share, partners, best[column], flow)
+    members = index.argsort(kind="stable")
+    sources = _Sources(
+        points, weights, members, index[members].searchsorted(np.arange(len(made) + 1)), own.start, own.stop
+    )
+    costliest_first = np.einsum("cd,cd->c", partners, cells.change).argsort(kind="stable")
+    return Pairs(*_fill_cells(sources, cells, costliest_first), partners, best[column], flow)
 
 
-@kernel
+def _total_by_key(key: np.ndarray, mass: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct keys, and the mass and the mean target of each."""
+    cell_key, cell = np.unique(key, return_inverse=True)
+    flow = np.bincount(cell, mass)
+    return cell_key, flow, _sum_by(cell, targets, mass / flow[cell], len(flow))
+
+
 def _sum_by(index: np.ndarray, rows: np.ndarray, factors: np.ndarray, count: int) -> np.ndarray:
     total = np.zeros((count, rows.shape[1]))
+    _add_rows(index, rows, factors, total)
+    return total
+
+
+def _fill_cells(sources: _Sources, cells: _Cells, order: np.ndarray) -> _Takes:
+    """Cells, in this order, take their nearest free points."""
+    n, size = len(sources.points), len(sources.points) + len(order)
+    takes = _Takes(np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size))
+    room = _Room(sources.weights.copy(), np.empty(n), np.empty(n, np.int64), np.empty(cells.change.shape[1], np.int64))
+    work = sources.points.size * len(order) / len(sources.first)
+    count = run_interruptibly(work, _take_nearest, sources, cells, order, room, takes)
+    return _Takes(*(part[:count] for part in takes))
+
+
+@lean_kernel
+def _add_rows(index: np.ndarray, rows: np.ndarray, factors: np.ndarray, total: np.ndarray) -> None:
     for p in range(len(index)):
         at, factor = index[p], factors[p]
         for c in range(rows.shape[1]):
             total[at, c] += factor * rows[p, c]
-    return total
 
 
-@kernel
-def _total_by_key(key: np.ndarray, mass: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct keys, and the mass and the mean target of each."""
-    cell, flow, mean, last = np.empty_like(key), np.zeros(len(key)), np.zeros_like(targets), -1
-    for e in np.argsort(key, kind="mergesort"):
-        last += last < 0 or key[e] != cell[last]
-        cell[last] = key[e]
-        flow[last] += mass[e]
-        step = mass[e] / flow[last]
-        for c in range(targets.shape[1]):
-            mean[last, c] += step * (targets[e, c] - mean[last, c])
-    return cell[: last + 1], flow[: last + 1], mean[: last + 1]
-
-
-@kernel
-def _fill_cells(sources: _Sources, cells: _Cells, rounding: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Cells, the costliest first, take their nearest free points. Returns this rank's (point, cell, share)."""
-    (points, weights, index, start, stop), (row, flow, change, partners) = sources, cells
-    members = np.argsort(index, kind="mergesort")
-    first = np.searchsorted(index[members], np.arange(index.max() + 2))
-    size = len(points) + len(row)
-    point, partner, share = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
-    free, candidate, margin, count = weights.copy(), np.empty_like(members), np.empty(len(points)), 0
-    for cell in np.argsort((partners * change).sum(1), kind="mergesort"):
-        candidates, wanted, changed = 0, flow[cell], np.flatnonzero(change[cell])
-        for i in members[first[row[cell]] : first[row[cell] + 1]]:
-            if free[i] > rounding:
-                total = 0.0
-                for c in changed:
-                    total += points[i, c] * change[cell, c]
-                candidate[candidates], margin[candidates] = i, total
-                candidates += 1
-        for position in np.argsort(margin[:candidates], kind="mergesort"):
-            if wanted <= rounding:
-                break
-            i = candidate[position]
-            taken = min(wanted, free[i])
-            wanted, free[i] = wanted - taken, free[i] - taken
-            if start <= i < stop:
-                point[count], partner[count], share[count] = i - start, cell, taken / weights[i]
-                count += 1
-    return point[:count], partner[:count], share[:count]
+@lean_kernel
+def _take_nearest(sources: _Sources, cells: _Cells, order: np.ndarray, room: _Room, takes: _Takes) -> int:
+    (points, weights, members, first, start, stop), (free, margin, heap, changed), count = sources, room, 0
+    for position in range(len(order)):
+        cell, changes, size = order[position], 0, 0
+        row, wanted, change = cells.row[cell], cells.flow[cell], cells.change[cell]
+        for c in range(len(change)):
+            changed[changes], changes = c, changes + (change[c] != 0)
+        for member in range(first[row], first[row + 1]):
+            i, total = members[member], 0.0
+            if free[i] > ROUNDING_MASS:
+                for c in range(changes):
+                    total += points[i, changed[c]] * change[changed[c]]
+                heap[size], margin[i], size = i, total, size + 1
+        # A heapsort by margin and then by index, which stops when the cell is full.
+        unsifted = size // 2
+        while size > 0 and wanted > ROUNDING_MASS:
+            if unsifted:
+                unsifted -= 1
+            else:
+                i, size = heap[0], size - 1
+                heap[0], taken = heap[size], min(wanted, free[i])
+                wanted, free[i] = wanted - taken, free[i] - taken
+                if start <= i < stop:
+                    takes.point[count], takes.cell[count], takes.share[count] = i - start, cell, taken / weights[i]
+                    count += 1
+            at = unsifted
+            while 2 * at + 1 < size:
+                least, least_at = heap[at], at
+                for child in range(2 * at + 1, min(2 * at + 3, size)):
+                    i = heap[child]
+                    if margin[i] < margin[least] or (margin[i] == margin[least] and i < least):
+                        least, least_at = i, child
+                heap[least_at], heap[at], at = heap[at], least, least_at if least_at > at else size
+    return count

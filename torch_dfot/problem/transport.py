@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.measure import Measure, check_regret
 from torch_dfot.problem.reduction import Problem, reduce
-from torch_dfot.runtime.kernels import kernel, run_in_chunks, to_numpy
+from torch_dfot.runtime.kernels import lean_kernel, run_in_chunks, to_numpy
 from torch_dfot.runtime.shards import ALONE, Shards
 from torch_dfot.solvers.dispatch import solve_table
 from torch_dfot.solvers.plans import Plan, SparsePlan
@@ -163,7 +163,7 @@ def _regrets_along(plans: SparsePlan, problem: Problem) -> Tensor:
     return torch.from_numpy(regrets).to(source.device).view_as(source)
 
 
-@kernel
+@lean_kernel
 def _fill_regrets(start: int, stop: int, matches: _Matches, regrets: np.ndarray) -> None:
     source, made, target, costs, choice, best = matches
     for e in range(start, stop):

@@ -1,10 +1,12 @@
 """What tells the rows of a matrix apart."""
 
+import functools
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_dfot.runtime.kernels import kernel, to_numpy
+from torch_dfot.runtime.kernels import lean_kernel, to_numpy
 
 
 def distinct_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -30,24 +32,27 @@ def label_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number the distinct rows in order of appearance: each one's first position, and every row's number."""
     first, index = np.empty(len(rows), np.int64), np.empty(len(rows), np.int64)
     slots = np.zeros(1 << (2 * len(rows)).bit_length(), np.int64)
-    count = _label_rows(rows, rows.view(np.uint64), slots, first, index)
+    count = _label_rows(rows, _column_factors(rows.shape[1]), slots, first, index)
     return first[:count], index
 
 
-@kernel
-def _label_rows(rows: np.ndarray, bits: np.ndarray, slots: np.ndarray, first: np.ndarray, index: np.ndarray) -> int:
+@functools.cache
+def _column_factors(count: int) -> np.ndarray:
+    """An odd 64-bit factor for each column, to hash rows with."""
+    return np.random.default_rng(0).bit_generator.random_raw(count) | np.uint64(1)
+
+
+@lean_kernel
+def _label_rows(rows: np.ndarray, factor: np.ndarray, slots: np.ndarray, first: np.ndarray, index: np.ndarray) -> int:
     # A hash table: sorting rows, as torch.unique does, takes a hundred times longer.
-    # Each column gets its own odd factor, from the golden ratio's bits. `slots` holds a row's number plus one.
-    golden, half, one = np.uint64(0x9E3779B97F4A7C15), np.uint64(32), np.uint64(1)
-    factor, code = np.empty(rows.shape[1], np.uint64), golden
-    for c in range(rows.shape[1]):
-        factor[c] = code = ((code ^ (code >> half)) * golden) | one
+    # The golden ratio's bits mix a row's code. `slots` holds a row's number plus one.
+    golden, half = np.uint64(0x9E3779B97F4A7C15), np.uint64(32)
     mask, count = len(slots) - 1, 0
     for i in range(len(rows)):
         code = np.uint64(0)
         for c in range(rows.shape[1]):
-            word = bits[i, c] << one  # Without the sign, so that -0.0 hashes as 0.0.
-            code += ((word ^ (word >> half)) + np.uint64(rows[i, c] < 0)) * factor[c]
+            word = np.float64(rows[i, c] + 0.0).view(np.uint64)  # Adding zero turns -0.0 into 0.0.
+            code += (word ^ (word >> half)) * factor[c]
         slot = np.int64(((code ^ (code >> half)) * golden) >> half) & mask
         while slots[slot]:
             seen, same = first[slots[slot] - 1], True

@@ -27,26 +27,41 @@ class kernel:
     A kernel may call the kernels of its own file only, since Numba's disk cache watches one file.
     """
 
+    _allocates = True
+
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
         self.__doc__ = function.__doc__
 
     @functools.cached_property
-    def _compiled(self) -> Any:
-        import numba
+    def _for_python(self) -> Any:
+        return self._compile(from_python=True)
 
-        jit = functools.partial(numba.njit, self._function, nogil=True, error_model="numpy")
-        try:
-            return jit(cache=True)
-        except RuntimeError:  # Neither the install nor the user's cache folder is writable.
-            return jit()
+    @functools.cached_property
+    def _for_kernels(self) -> Any:
+        return self._compile(from_python=False)
 
     @property
     def _numba_type_(self) -> Any:
-        return self._compiled._numba_type_
+        return self._for_kernels._numba_type_
+
+    def _compile(self, *, from_python: bool) -> Any:
+        from torch_dfot.runtime.compiler import compiled
+
+        return compiled(self._function, allocates=self._allocates, from_python=from_python)
 
     def __call__(self, *args: Any) -> Any:
-        return self._compiled(*args)
+        return self._for_python(*args)
+
+
+class lean_kernel(kernel):
+    """A kernel that neither makes nor returns an array: its caller hands it room for results and for work.
+
+    It counts no references, so it compiles sooner and calls other kernels for free. All that a first training step
+    needs are lean, and use plain loops: one `np.argsort` would take as long to compile as five kernels.
+    """
+
+    _allocates = False
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
@@ -58,7 +73,7 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
 
 def as_stored(tensor: Tensor) -> np.ndarray:
     """A contiguous CPU array of the same dtype, for a kernel that is worth compiling twice to save a copy."""
-    return tensor.contiguous().numpy(force=True)
+    return (tensor if tensor.is_contiguous() else tensor.contiguous()).numpy(force=True)
 
 
 def run_in_chunks(task: Callable[..., object], count: int, work: float, *args: Any, threaded: bool = True) -> None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_dfot.runtime.kernels import kernel, run_in_chunks
+from torch_dfot.runtime.kernels import lean_kernel, run_in_chunks
 
 
 class AcyclicGraph(NamedTuple):
@@ -19,8 +19,12 @@ class AcyclicGraph(NamedTuple):
     def cheapest_paths(self, costs: np.ndarray) -> np.ndarray:
         """For each row of `costs`, a 1 on the arcs of its path. On a tie, a node is left by the arc listed first."""
         decisions = np.zeros(costs.shape)
-        run_in_chunks(_cheapest_paths, len(costs), 3 * costs.shape[1], costs, self, decisions)
+        run_in_chunks(self._mark_paths, len(costs), 3 * costs.shape[1], costs, decisions)
         return decisions
+
+    def _mark_paths(self, first: int, stop: int, costs: np.ndarray, decisions: np.ndarray) -> None:
+        room = np.zeros(self.source + 1), np.empty(self.source + 1, np.int64)
+        _cheapest_paths(costs[first:stop], self, *room, decisions[first:stop])
 
 
 def acyclic_graph(arcs: np.ndarray, source: int, target: int) -> AcyclicGraph | None:
@@ -45,15 +49,17 @@ def acyclic_graph(arcs: np.ndarray, source: int, target: int) -> AcyclicGraph | 
     return AcyclicGraph(np.array(start), ids, heads, number[source])
 
 
-@kernel
-def _cheapest_paths(first: int, stop: int, costs: np.ndarray, graph: AcyclicGraph, decisions: np.ndarray) -> None:
+@lean_kernel
+def _cheapest_paths(
+    costs: np.ndarray, graph: AcyclicGraph, remaining: np.ndarray, leave_by: np.ndarray, decisions: np.ndarray
+) -> None:
     start, arc, head, source = graph
-    remaining, leave_by = np.zeros(source + 1), np.empty(source + 1, np.int64)
-    for i in range(first, stop):
+    for i in range(len(costs)):
         for node in range(1, source + 1):
             least, best = np.inf, start[node]
             for e in range(start[node], start[node + 1]):
-                length = costs[i, arc[e]] + remaining[head[e]]
+                # Unsigned, which spares Numba's test for a negative index.
+                length = costs[i, np.uint64(arc[e])] + remaining[np.uint64(head[e])]
                 best = e if length < least else best
                 least = min(length, least)
             remaining[node], leave_by[node] = least, best

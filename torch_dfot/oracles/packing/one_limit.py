@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_dfot.errors import TooLargeError
-from torch_dfot.runtime.kernels import kernel, run_in_chunks, run_interruptibly
+from torch_dfot.runtime.kernels import lean_kernel, run_in_chunks, run_interruptibly
 
 # The room for partial solutions. Nearly every instance fits the first, which stays in the CPU's cache. The rest get a
 # second try, in about 400 MB.
 _FEW_STATES, _MOST_STATES = 1 << 11, 1 << 23
+_RANKED_UP_TO = 256  # Up to so many items, counting each one's rank beats NumPy's stable sort.
 _UNSOLVED = -1.0  # In a decision's first entry, it says that the room ran out.
 
 
@@ -41,20 +42,39 @@ def pack_within_one_limit(costs: np.ndarray, weights: np.ndarray, capacity: floa
     return decisions
 
 
-@kernel
 def _pack_rows(first: int, stop: int, state_limit: int, items: _Items, decisions: np.ndarray) -> None:
-    costs, weights, capacity = items
-    d = len(weights)
-    item, rate, weight, value = np.empty(d, np.int64), np.empty(d), np.empty(d), np.empty(d)
-    states, nodes = np.empty((2, state_limit // 2, 3)), np.empty((2 * state_limit, 2), np.int32)
-    for i in range(first, stop):
-        count = 0
-        for c in range(d):
-            decisions[i, c] = costs[i, c] < 0 and weights[c] == 0
-            if costs[i, c] < 0 and 0 < weights[c] <= capacity:
-                item[count], rate[count] = c, costs[i, c] / weights[c]
-                count += 1
-        order = item[np.argsort(rate[:count], kind="mergesort")]
+    costs, weights, capacity = items._replace(costs=items.costs[first:stop])
+    useful = (costs < 0) & ((weights > 0) & (weights <= capacity))
+    rates = np.divide(costs, weights, out=np.zeros(costs.shape), where=useful)
+    if len(weights) <= _RANKED_UP_TO:
+        _sort_by_counting(rates, orders := np.empty(rates.shape, np.int64))
+    else:
+        orders = rates.argsort(1, kind="stable")
+    decisions[first:stop] = (costs < 0) & (weights == 0)
+    room = np.empty((2, len(weights))), np.empty((2, state_limit // 2, 3)), np.empty((2 * state_limit, 2), np.int32)
+    _pack_sorted(_Items(costs, weights, capacity), orders, useful.sum(1), room, decisions[first:stop])
+
+
+@lean_kernel
+def _sort_by_counting(rates: np.ndarray, orders: np.ndarray) -> None:
+    """A stable argsort of each row. It compares all pairs, but with no branch."""
+    for i in range(len(rates)):
+        for c in range(rates.shape[1]):
+            own, rank = rates[i, c], 0
+            for other in range(rates.shape[1]):
+                rank += (rates[i, other] < own) | ((rates[i, other] == own) & (other < c))
+            orders[i, rank] = c
+
+
+@lean_kernel
+def _pack_sorted(
+    items: _Items, orders: np.ndarray, counts: np.ndarray, work_space: tuple[np.ndarray, ...], decisions: np.ndarray
+) -> None:
+    """Row i may take the first `counts[i]` items of `orders[i]`, which are in order of value per weight."""
+    (costs, weights, capacity), (sorted_items, states, nodes) = items, work_space
+    weight, value = sorted_items[0], sorted_items[1]
+    for i in range(len(costs)):
+        order, count = orders[i], counts[i]
         greedy, room = 0, capacity
         for p in range(count):
             weight[p], value[p] = weights[order[p]], -costs[i, order[p]]
@@ -68,7 +88,7 @@ def _pack_rows(first: int, stop: int, state_limit: int, items: _Items, decisions
             decisions[i, 0] = _UNSOLVED
 
 
-@kernel
+@lean_kernel
 def _best_change(
     weight: np.ndarray, value: np.ndarray, greedy: int, room: float, states: np.ndarray, nodes: np.ndarray
 ) -> int:
@@ -111,9 +131,9 @@ def _best_change(
                 continue
             if takes_flip:
                 nodes[node_count, 0], nodes[node_count, 1] = node, flip
-                node, node_count = float(node_count), node_count + 1
+                node, node_count = np.float64(node_count), node_count + 1
             if w <= room and v > best:
-                best, best_node = v, int(node)
+                best, best_node = v, np.int64(node)
             kept -= kept > 0 and new[kept - 1, 0] == w
             new[kept, 0], new[kept, 1], new[kept, 2] = w, v, node
             kept += 1

@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_dfot.runtime.arithmetic import ratio
-from torch_dfot.runtime.kernels import kernel, run_in_chunks, to_numpy
+from torch_dfot.runtime.kernels import lean_kernel, run_in_chunks, to_numpy
 from torch_dfot.solvers.exact.problems import DenseProblem, ExactProblem
 from torch_dfot.solvers.plans import Entries
 
@@ -32,11 +31,11 @@ class Certificate:
     g: np.ndarray
     duality_gap: np.ndarray
     marginal_error: np.ndarray
-    holds: np.ndarray
+    holds: bool  # For all of them.
 
 
 class _Tally(NamedTuple):
-    """What a pass over the table fills in, with or without a leading batch dimension."""
+    """What a pass over the table fills in, for each problem of a batch."""
 
     g: np.ndarray
     sums: np.ndarray
@@ -46,78 +45,67 @@ class _Tally(NamedTuple):
 def certify(problem: ExactProblem, f: np.ndarray, plan: Entries) -> Certificate:
     """Certify one problem of any size, as a batch of one."""
     table, a, b, _, shards = problem
-    g, sums, sent = np.empty(len(b)), np.zeros(_SUM_COUNT), np.zeros(len(a))
-    for rows, block in table.blocks():
+    spans = table.spans()
+    # Each block has its own sums, which keeps the rounding of a million terms small.
+    g, sums, sent = np.empty((1, len(b))), np.zeros((len(spans), 1, _SUM_COUNT)), np.zeros((1, len(a)))
+    for (rows, block), own_sums in zip(table.blocks(), sums, strict=True):
         first, last = np.searchsorted(plan.target, (rows.start, rows.stop))
-        part = Entries(*(array[first:last] for array in plan))
-        _check(DenseProblem(to_numpy(block), a, b[rows], f), part, rows.start, _Tally(g[rows], sums, sent))
-    largest, sums = shards.max(sums[[_LARGEST_REGRET]]), shards.sum(sums)
-    sums[_LARGEST_REGRET] = largest[0]
-    return _verdict(_Tally(g[None], sums[None], shards.sum(sent)[None]), a)
+        part, own_sent = Entries(*(array[None, first:last] for array in plan)), np.zeros_like(sent)
+        problems = DenseProblem(to_numpy(block)[None], a[None], b[None, rows], f[None])
+        _check(0, 1, problems, part, rows.start, _Tally(g[:, rows], own_sums, own_sent))
+        sent += own_sent
+    largest, sums = shards.max(sums[..., _LARGEST_REGRET].max(0, initial=0.0)), shards.sum(sums.sum(0))
+    sums[:, _LARGEST_REGRET] = largest
+    return _verdict(_Tally(g, sums, shards.sum(sent)), a[None])
 
 
 def certify_batch(problems: DenseProblem, plans: Entries) -> Certificate:
     """Certify a batch of small problems."""
     cost, a, b, _ = problems
-    tally = _Tally(np.empty(b.shape), np.zeros((len(b), _SUM_COUNT)), np.zeros(a.shape))
-    run_in_chunks(_check_batch, len(b), cost[0].size, problems, plans, tally)
+    tally = _Tally(np.empty(b.shape), np.empty((len(b), _SUM_COUNT)), np.zeros(a.shape))
+    run_in_chunks(_check, len(b), cost[0].size, problems, plans, 0, tally)
     return _verdict(tally, a)
 
 
 def _verdict(tally: _Tally, a: np.ndarray) -> Certificate:
-    g, sums, sent = tally
-    error = np.abs(sent - a).sum(1) + sums[:, _TARGET_ERROR]
-    regret, typical_cost = sums[:, _MEAN_REGRET], ratio(sums[:, _PAYING_MASS], sums[:, _RECIPROCALS])
-    carried = np.minimum(_ROUNDING_SHARE * sums[:, _LARGEST_REGRET], _MOST_EXCUSED * regret)
-    allowed = _GAP_TOLERANCE * regret + carried + _ROUNDING_SHARE * typical_cost
-    holds = (sums[:, _GAP] <= allowed) & (error <= _MARGINAL_TOLERANCE)
-    return Certificate(g, sums[:, _GAP], error, holds)
+    errors, holds = [], []
+    # In Python's floats, which are quicker than arrays for the usual batch of one.
+    for sums, source_error in zip(tally.sums.tolist(), np.abs(tally.sent - a).sum(1).tolist(), strict=True):
+        gap, regret, largest_regret, target_error, paying_mass, reciprocals = sums
+        carried = min(_ROUNDING_SHARE * largest_regret, _MOST_EXCUSED * regret)
+        typical_cost = paying_mass / reciprocals if reciprocals else 0.0
+        allowed = _GAP_TOLERANCE * regret + carried + _ROUNDING_SHARE * typical_cost
+        errors.append(source_error + target_error)
+        holds.append(gap <= allowed and errors[-1] <= _MARGINAL_TOLERANCE)
+    return Certificate(tally.g, tally.sums[:, _GAP], np.array(errors), all(holds))
 
 
-@kernel
-def _check(block: DenseProblem, plan: Entries, first_target: int, tally: _Tally) -> None:
-    """Add to the tally the targets from `first_target` on, whose rows of the table are `block`."""
-    (cost, _, b, f), (target, source, mass), (g, sums, sent) = block, plan, tally
-    gap, mean_regret, largest, target_error, e = 0.0, 0.0, sums[_LARGEST_REGRET], 0.0, 0
-    paying_mass, reciprocals = 0.0, 0.0
-    sent_here = np.zeros(len(f))
-    for j in range(len(b)):
-        received, priced = 0.0, False
-        while e < len(mass) and target[e] == first_target + j and mass[e] > 0:
-            k = source[e]
-            own, level, saving, regret = cost[j, k], f[k], 0.0, 0.0
-            # Differences first: huge potentials would swallow the costs, and any gap with them.
-            for other in range(len(f)):
-                saving = max(saving, (own - cost[j, other]) - (level - f[other]))
-                regret = max(regret, own - cost[j, other])
-            g[j], priced = own - level - saving, True
-            gap += mass[e] * saving
-            mean_regret += mass[e] * regret
-            largest = max(largest, regret)
-            if own != 0:
-                paying_mass += mass[e]
-                reciprocals += mass[e] / abs(own)
-            received += mass[e]
-            sent_here[k] += mass[e]
-            e += 1
-        if not priced:
-            g[j] = np.inf
-            for k in range(len(f)):
-                g[j] = min(g[j], cost[j, k] - f[k])
-        target_error += abs(received - b[j])
-    sums[_GAP] += gap
-    sums[_MEAN_REGRET] += mean_regret
-    sums[_LARGEST_REGRET] = largest
-    sums[_PAYING_MASS] += paying_mass
-    sums[_RECIPROCALS] += reciprocals
-    sums[_TARGET_ERROR] += target_error
-    for k in range(len(f)):
-        sent[k] += sent_here[k]
-
-
-@kernel
-def _check_batch(start: int, stop: int, problems: DenseProblem, plans: Entries, tally: _Tally) -> None:
-    (cost, a, b, f), (target, source, mass), (g, sums, sent) = problems, plans, tally
+@lean_kernel
+def _check(start: int, stop: int, problems: DenseProblem, plans: Entries, first_target: int, tally: _Tally) -> None:
+    """Fill in the tally of problems `start` to `stop`, whose tables hold the targets from `first_target` on."""
     for p in range(start, stop):
-        problem, plan = DenseProblem(cost[p], a[p], b[p], f[p]), Entries(target[p], source[p], mass[p])
-        _check(problem, plan, np.int64(0), _Tally(g[p], sums[p], sent[p]))
+        b, f, target, source, mass = problems.b[p], problems.f[p], plans.target[p], plans.source[p], plans.mass[p]
+        gap, mean_regret, largest, target_error, paying_mass, reciprocals, e = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0
+        for j in range(len(b)):
+            costs, received, least = problems.cost[p, j], 0.0, np.inf
+            while e < len(mass) and target[e] == first_target + j and mass[e] > 0:
+                k, moved, saving_bits, regret_bits = source[e], mass[e], 0, 0
+                own, level = costs[k], f[k]
+                # Differences first: huge potentials would swallow the costs, and any gap with them. Positive floats
+                # sort as their bits do, and a maximum of integers vectorises.
+                for other in range(len(f)):
+                    cheaper = own - costs[other]
+                    saving_bits = max(saving_bits, np.float64(cheaper - (level - f[other])).view(np.int64))
+                    regret_bits = max(regret_bits, np.float64(cheaper).view(np.int64))
+                saving, regret = np.int64(saving_bits).view(np.float64), np.int64(regret_bits).view(np.float64)
+                gap, mean_regret, largest = gap + moved * saving, mean_regret + moved * regret, max(largest, regret)
+                if own != 0:
+                    paying_mass, reciprocals = paying_mass + moved, reciprocals + moved / abs(own)
+                tally.sent[p, k] += moved
+                least, received, e = own - level - saving, received + moved, e + 1
+            for k in range(0 if received else len(f)):
+                least = min(least, costs[k] - f[k])
+            tally.g[p, j], target_error = least, target_error + abs(received - b[j])
+        sums = tally.sums[p]
+        sums[_GAP], sums[_MEAN_REGRET], sums[_LARGEST_REGRET] = gap, mean_regret, largest
+        sums[_TARGET_ERROR], sums[_PAYING_MASS], sums[_RECIPROCALS] = target_error, paying_mass, reciprocals

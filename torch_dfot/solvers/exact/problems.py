@@ -7,6 +7,12 @@ import numpy as np
 from torch_dfot.runtime.shards import Shards
 from torch_dfot.solvers.table import CostTable
 
+# A source counts as exactly full within this mass: about ten roundings of the total, 1. Chasing a smaller imbalance
+# could send mass across a forbidden arc.
+FULL_WITHIN = 2e-15
+# A target moves whole rather than leave less than this behind. It is small enough that no source becomes overfull.
+SMALLEST_REMAINDER = FULL_WITHIN / 16
+
 
 class ExactProblem(NamedTuple):
     """One problem of any size. The targets are this rank's, and every source has mass."""

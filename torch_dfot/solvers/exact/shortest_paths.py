@@ -11,15 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_dfot.runtime.kernels import kernel
-from torch_dfot.solvers.exact.problems import DenseProblem
+from torch_dfot.runtime.kernels import lean_kernel
+from torch_dfot.solvers.exact.problems import FULL_WITHIN, SMALLEST_REMAINDER, DenseProblem
 from torch_dfot.solvers.plans import Entries
 
-# A source counts as exactly full within this mass: about ten roundings of the total, 1. Chasing a smaller imbalance
-# could send mass across a forbidden arc.
-_FULL_WITHIN = 2e-15
-# A target moves whole rather than leave less than this behind. It is small enough that no source becomes overfull.
-_SMALLEST_REMAINDER = _FULL_WITHIN / 16
+_INFINITE_BITS = int(np.float64(np.inf).view(np.int64))
 
 
 class _Holdings(NamedTuple):
@@ -35,9 +31,8 @@ class _Holdings(NamedTuple):
 
 
 class _Arcs(NamedTuple):
-    """The cheapest way to pass a target from source k to source l, given the table `cost`."""
+    """The cheapest way to pass a target from source k to source l."""
 
-    cost: np.ndarray
     length: np.ndarray  # (K, K). Only a lower bound once the slot that offered it is empty.
     via: np.ndarray  # (K, K): that slot of k.
 
@@ -47,45 +42,84 @@ class _Search(NamedTuple):
 
     distance: np.ndarray  # Infinite until the source is reached.
     pending: np.ndarray  # The best distance so far of a source that is not yet reached.
+    pending_bits: np.ndarray  # The same memory. Such floats sort as their bits do, and integer minima vectorise.
     parent: np.ndarray  # The source before it on the path.
     parent_slot: np.ndarray  # The slot that the parent gives from.
     reached: np.ndarray  # The sources, in the order in which they were reached.
 
 
-@kernel
+class _Room(NamedTuple):
+    """All the work space for one problem at a time."""
+
+    holdings: _Holdings
+    arcs: _Arcs
+    search: _Search
+    position: np.ndarray  # For each target, where its entries of the plan go.
+
+    @staticmethod
+    def of(m: int, k: int) -> "_Room":
+        (surplus, distance, pending), (size, *path) = np.empty((3, k)), np.empty((4, k), np.int64)
+        return _Room(
+            _Holdings(np.empty((k, m), np.int32), np.empty((k, m)), size, surplus),
+            _Arcs(np.empty((k, k)), np.empty((k, k), np.int64)),
+            _Search(distance, pending, pending.view(np.int64), *path),
+            np.empty(m, np.int64),
+        )
+
+
 def shortest_paths(problem: DenseProblem, budget: np.ndarray) -> Entries:
     """Return the plan, and make `problem.f` optimal in place.
 
     Each path uses up one of `budget[0]`; at zero the plan is returned unfinished.
     """
-    m, count = problem.cost.shape
-    surplus = np.empty(count)
-    holdings = _Holdings(np.empty((count, m), np.int32), np.empty((count, m)), np.zeros(count, np.int64), surplus)
-    arcs = _Arcs(problem.cost, np.full((count, count), np.inf), np.zeros((count, count), np.int32))
-    parent, parent_slot, reached = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count, np.int64)
-    search = _Search(np.empty(count), np.empty(count), parent, parent_slot, reached)
-
-    _assign(problem, holdings, arcs)
-    for start in range(count):
-        while surplus[start] > _FULL_WITHIN and budget[0] > 0:
-            end = _find_path(start, problem.f, holdings, arcs, search)
-            if end < 0:
-                break
-            budget[0] -= 1
-            _choose_slots(start, end, holdings.member, arcs.via, search)
-            _push(start, end, holdings, arcs, search)
-    return _collect(m, holdings)
+    room, plans = _Room.of(*problem.cost.shape), blank_plans(1, *problem.cost.shape)
+    count = _solve(0, 1, DenseProblem(*(part[None] for part in problem)), budget, room, plans)
+    if count <= plans.mass.size:
+        return Entries(*(part[0, :count] for part in plans))
+    plan = Entries(np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count))
+    _collect(room.holdings, room.position, plan)
+    return plan
 
 
-@kernel
-def _assign(problem: DenseProblem, holdings: _Holdings, arcs: _Arcs) -> None:
-    """Put each target at its cheapest source."""
+def shortest_paths_batch(start: int, stop: int, problems: DenseProblem, budgets: np.ndarray, plans: Entries) -> None:
+    """Solve problems `start` to `stop` into the rows of `blank_plans`. A plan that is too long is left out."""
+    _solve(start, stop, problems, budgets, _Room.of(*problems.cost.shape[1:]), plans)
+
+
+def blank_plans(batch: int, m: int, k: int) -> Entries:
+    """Room for a batch of plans. A vertex has under m + K entries, and ties can add some."""
+    shape = batch, m + 2 * k
+    return Entries(np.zeros(shape, np.int64), np.zeros(shape, np.int64), np.zeros(shape))
+
+
+@lean_kernel
+def _solve(first: int, stop: int, problems: DenseProblem, budgets: np.ndarray, room: _Room, plans: Entries) -> int:
+    """Returns the length of the last plan."""
+    (holdings, arcs, search, position), length = room, 0
+    for p in range(first, stop):
+        cost, f = problems.cost[p], problems.f[p]
+        _assign(DenseProblem(cost, problems.a[p], problems.b[p], f), holdings, arcs, search.distance)
+        for start in range(len(f)):
+            while holdings.surplus[start] > FULL_WITHIN and budgets[p] > 0:
+                end = _find_path(start, cost, f, holdings, arcs, search)
+                if end < 0:
+                    break
+                budgets[p] -= 1
+                _push(start, end, cost, holdings, arcs, search)
+        length = _collect(holdings, position, Entries(plans.target[p], plans.source[p], plans.mass[p]))
+    return length
+
+
+@lean_kernel
+def _assign(problem: DenseProblem, holdings: _Holdings, arcs: _Arcs, lost: np.ndarray) -> None:
+    """Put each target at its cheapest source. `lost` is work space."""
     (cost, a, b, f), (member, held, size, surplus) = problem, holdings
-    lost = np.zeros(len(a))
     for k in range(len(a)):
-        surplus[k] = -a[k]
+        surplus[k], size[k], lost[k] = -a[k], 0, 0.0
         if a[k] == 0:
             f[k] = -np.inf
+        for other in range(len(a)):
+            arcs.length[k, other] = np.inf
     for j in range(len(b)):
         if b[j] > 0:
             cheapest, least = 0, np.inf
@@ -94,158 +128,119 @@ def _assign(problem: DenseProblem, holdings: _Holdings, arcs: _Arcs) -> None:
                 cheapest = k if price < least else cheapest
                 least = min(price, least)
             slot = size[cheapest]
-            member[cheapest, slot], held[cheapest, slot] = j, b[j]
-            size[cheapest] += 1
-            _offer(j, cheapest, slot, arcs)
-            # Kahan's summation: equal masses must cancel to within _FULL_WITHIN.
+            member[cheapest, slot], held[cheapest, slot], size[cheapest] = j, b[j], slot + 1
+            _offer(cost[j], cheapest, slot, arcs)
+            # Kahan's summation: equal masses must cancel to within FULL_WITHIN.
             term = b[j] - lost[cheapest]
             total = surplus[cheapest] + term
             lost[cheapest], surplus[cheapest] = (total - surplus[cheapest]) - term, total
 
 
-@kernel
-def _offer(j: int, k: int, slot: int, arcs: _Arcs) -> None:
-    """Shorten the arcs out of source k by target j, which has arrived in `slot`."""
-    cost, length, via = arcs
-    own = cost[j, k]
-    for other in range(cost.shape[1]):
-        step = cost[j, other] - own
-        via[k, other] = slot if step < length[k, other] else via[k, other]
-        length[k, other] = min(step, length[k, other])
+@lean_kernel
+def _offer(costs: np.ndarray, k: int, slot: int, arcs: _Arcs) -> None:
+    """Shorten the arcs out of source k by the target with these costs, which has arrived in `slot`."""
+    length, via, own = arcs.length[k], arcs.via[k], costs[k]
+    for other in range(len(costs)):
+        step, known = costs[other] - own, length[other]
+        via[other], length[other] = slot if step < known else via[other], min(step, known)
 
 
-@kernel
-def _find_path(start: int, f: np.ndarray, holdings: _Holdings, arcs: _Arcs, search: _Search) -> int:
+@lean_kernel
+def _find_path(start: int, cost: np.ndarray, f: np.ndarray, holdings: _Holdings, arcs: _Arcs, search: _Search) -> int:
     """Dijkstra from `start` to the nearest underfull source, which is returned (-1 if there is none). It moves `f`."""
-    held, surplus, length, via = holdings.held, holdings.surplus, arcs.length, arcs.via
-    distance, pending, parent, _, reached = search
-    # Non-negative floats sort as their bits do, and a minimum of integers vectorises.
-    pending_bits = pending.view(np.int64)
+    (member, held, size, surplus), (length, via) = holdings, arcs
+    distance, pending, pending_bits, parent, _, reached = search
     for k in range(len(f)):
         pending[k], distance[k] = np.inf, np.inf
     node, count, so_far = start, 0, 0.0
-    while surplus[node] >= -_FULL_WITHIN:
-        distance[node], pending[node] = so_far, np.inf
-        reached[count] = node
+    while surplus[node] >= -FULL_WITHIN:
+        distance[node], pending[node], reached[count] = so_far, np.inf, node
         count += 1
-        here = f[node]
+        here, lengths = f[node], length[node]
         for k in range(len(f)):
-            through = so_far + max(0.0, length[node, k] - (f[k] - here))
-            better = (through < pending[k]) & (distance[k] == np.inf)
-            parent[k] = node if better else parent[k]
-            pending[k] = through if better else pending[k]
+            through, known = so_far + max(0.0, lengths[k] - (f[k] - here)), pending[k]
+            better = (through < known) & (distance[k] == np.inf)
+            parent[k], pending[k] = node if better else parent[k], through if better else known
         while True:
-            nearest = pending_bits[0]
+            nearest, node = _INFINITE_BITS, len(f)
             for k in range(len(f)):
                 nearest = min(nearest, pending_bits[k])
-            node = 0
-            while pending_bits[node] != nearest:
-                node += 1
-            so_far = pending[node]
-            if not so_far < np.inf:
+            if nearest == _INFINITE_BITS:
                 return -1
-            if held[parent[node], via[parent[node], node]] > 0:
+            for k in range(len(f)):
+                node = min(node, k if pending_bits[k] == nearest else len(f))
+            so_far, giver = pending[node], parent[node]
+            if held[giver, via[giver, node]] > 0:
                 break
             # The target that offered this arc has left. Measure the arc again, and with it the way to `node`.
-            _refresh(parent[node], node, holdings, arcs)
-            pending[node] = np.inf
+            least, best = np.inf, 0
+            for slot in range(size[giver]):
+                j = np.uint32(member[giver, slot])  # Unsigned, which spares Numba's test for a negative index.
+                step = cost[j, node] - cost[j, giver]
+                if step < least and held[giver, slot] > 0:
+                    least, best = step, slot
+            length[giver, node], via[giver, node], pending[node] = least, best, np.inf
             for position in range(count):
                 k = reached[position]
                 through = distance[k] + max(0.0, length[k, node] - (f[node] - f[k]))
                 if through < pending[node]:
                     pending[node], parent[node] = through, k
     for position in range(count):
-        f[reached[position]] -= so_far - distance[reached[position]]
+        k = reached[position]
+        f[k] -= so_far - distance[k]
     return node
 
 
-@kernel
-def _refresh(k: int, other: int, holdings: _Holdings, arcs: _Arcs) -> None:
-    """Measure the arc from k to `other` over the targets that k still holds."""
-    cost, (member, held, size, _) = arcs.cost, holdings
-    least, best = np.inf, 0
-    for slot in range(size[k]):
-        j = np.uint32(member[k, slot])  # Unsigned, which spares Numba's test for a negative index.
-        step = cost[j, other] - cost[j, k]
-        if step < least and held[k, slot] > 0:
-            least, best = step, slot
-    arcs.length[k, other], arcs.via[k, other] = least, best
-
-
-@kernel
-def _choose_slots(start: int, end: int, member: np.ndarray, via: np.ndarray, search: _Search) -> None:
-    """Note the slot that each source on the path takes from. A target that would move twice skips the sources between.
-
-    Otherwise a tiny part of that target, held on the way, would limit the push, be refilled by it, and limit the next.
-    """
-    parent, parent_slot, node = search.parent, search.parent_slot, end
-    while node != start:
-        earlier = parent[node]
-        parent_slot[node] = via[earlier, node]
-        j = member[earlier, parent_slot[node]]
-        while earlier != start:
-            giver = parent[earlier]
-            if member[giver, via[giver, earlier]] == j:
-                parent[node], parent_slot[node] = giver, via[giver, earlier]
-            earlier = giver
-        node = parent[node]
-
-
-@kernel
-def _push(start: int, end: int, holdings: _Holdings, arcs: _Arcs, search: _Search) -> None:
+@lean_kernel
+def _push(start: int, end: int, cost: np.ndarray, holdings: _Holdings, arcs: _Arcs, search: _Search) -> None:
     """Move as much mass as the path from `start` to `end` allows."""
     (member, held, size, surplus), parent, parent_slot = holdings, search.parent, search.parent_slot
     amount, node = min(surplus[start], -surplus[end]), end
     while node != start:
-        amount = min(amount, held[parent[node], parent_slot[node]])
-        node = parent[node]
+        # A target that would move twice skips the sources between. Otherwise a tiny part of it, held on the way, would
+        # limit the push, be refilled by it, and limit the next.
+        later, j = node, -1
+        while later != start:
+            giver = parent[later]
+            slot = arcs.via[giver, later]
+            if j < 0 or member[giver, slot] == j:
+                j, parent[node], parent_slot[node] = member[giver, slot], giver, slot
+            later = giver
+        amount, node = min(amount, held[parent[node], parent_slot[node]]), parent[node]
     node = end
     while node != start:
         giver, giver_slot = parent[node], parent_slot[node]
-        j, available = member[giver, giver_slot], held[giver, giver_slot]
-        moved = available if available - amount < _SMALLEST_REMAINDER else amount
-        held[giver, giver_slot] -= moved
+        moving, available = member[giver, giver_slot], held[giver, giver_slot]
+        moved = available if available - amount < SMALLEST_REMAINDER else amount
+        held[giver, giver_slot] = available - moved
         surplus[giver] -= moved
         surplus[node] += moved
 
-        found = np.int32(0)  # The slot of j at this node, plus one. A sum vectorises, and a search would not.
-        for slot in range(size[node]):
-            found += np.int32(slot + 1) if member[node, slot] == j else np.int32(0)
-        slot = int(found) - 1 if found else size[node]
-        if not found:
-            member[node, slot], held[node, slot] = j, 0.0
-            size[node] += 1
+        slot = size[node]
+        for other in range(size[node]):  # A minimum vectorises, and a search would not.
+            slot = min(slot, other if member[node, other] == moving else size[node])
+        if slot == size[node]:
+            member[node, slot], held[node, slot], size[node] = moving, 0.0, slot + 1
         held[node, slot] += moved
-        _offer(j, node, slot, arcs)
+        _offer(cost[moving], node, slot, arcs)
         node = giver
 
 
-@kernel
-def _collect(m: int, holdings: _Holdings) -> Entries:
-    """The slots that hold mass, put in order of target by a counting sort."""
-    member, held, size, _ = holdings
-    position = np.zeros(m + 1, np.int64)
+@lean_kernel
+def _collect(holdings: _Holdings, position: np.ndarray, plan: Entries) -> int:
+    """Count the slots that hold mass. If they fit, put them into the plan in order of target, by a counting sort."""
+    (member, held, size, _), count = holdings, 0
+    for j in range(len(position)):
+        position[j] = 0
     for k in range(len(size)):
         for slot in range(size[k]):
-            position[member[k, slot] + 1] += held[k, slot] > 0
-    for j in range(m):
-        position[j + 1] += position[j]
-    target, source, mass = np.empty(position[m], np.int64), np.empty(position[m], np.int64), np.empty(position[m])
-    for k in range(len(size)):
+            position[member[k, slot]] += held[k, slot] > 0
+    for j in range(len(position)):
+        position[j], count = count, count + position[j]
+    for k in range(len(size) if count <= len(plan.mass) else 0):
         for slot in range(size[k]):
-            if held[k, slot] > 0:
-                j = member[k, slot]
-                target[position[j]], source[position[j]], mass[position[j]] = j, k, held[k, slot]
-                position[j] += 1
-    return Entries(target, source, mass)
-
-
-@kernel
-def shortest_paths_batch(start: int, stop: int, problems: DenseProblem, max_paths: int, plans: Entries) -> None:
-    """Solve problems `start` to `stop` into the padded rows of `plans`. A plan that is too long is left out."""
-    cost, a, b, f = problems
-    for p in range(start, stop):
-        target, source, mass = shortest_paths(DenseProblem(cost[p], a[p], b[p], f[p]), np.full(1, max_paths))
-        if len(mass) <= plans.mass.shape[1]:
-            for e in range(len(mass)):
-                plans.target[p, e], plans.source[p, e], plans.mass[p, e] = target[e], source[e], mass[e]
+            j, mass = member[k, slot], held[k, slot]
+            if mass > 0:
+                e = position[j]
+                plan.target[e], plan.source[e], plan.mass[e], position[j] = j, k, mass, e + 1
+    return count

@@ -18,7 +18,7 @@ from torch_dfot.runtime.shards import ALONE, Shards
 from torch_dfot.solvers.exact import multiscale
 from torch_dfot.solvers.exact.certificate import Certificate, certify, certify_batch
 from torch_dfot.solvers.exact.problems import DenseProblem, ExactProblem
-from torch_dfot.solvers.exact.shortest_paths import shortest_paths_batch
+from torch_dfot.solvers.exact.shortest_paths import blank_plans, shortest_paths_batch
 from torch_dfot.solvers.exact.start import small_potentials
 from torch_dfot.solvers.plans import Entries, SparsePlan
 from torch_dfot.solvers.solution import Solution
@@ -63,7 +63,7 @@ def solve_exact(
         span = slice(first, first + size)
         own = None if guess is None else guess[span]
         part = _solve_small(table.problem(span), masses[span], weights[span], own, limit) if small else None
-        if part is not None and part.certificate.holds.all():
+        if part is not None and part.certificate.holds:
             parts.append(part)
         else:
             for p in range(len(masses))[span]:
@@ -77,9 +77,8 @@ def _solve_small(table: CostTable, a: np.ndarray, b: np.ndarray, start: np.ndarr
     cost = to_numpy(table.dense())
     problems = DenseProblem(cost, a, b, small_potentials(cost, a, b) if start is None else start.copy())
     batch, m, k = cost.shape
-    shape = (batch, m + 2 * k)  # A vertex has under m + K entries, and ties can add some.
-    plan = Entries(np.zeros(shape, np.int64), np.zeros(shape, np.int64), np.zeros(shape))
-    run_in_chunks(shortest_paths_batch, batch, 20 * m * k, problems, limit, plan)
+    plan = blank_plans(batch, m, k)
+    run_in_chunks(shortest_paths_batch, batch, 20 * m * k, problems, np.full(batch, limit), plan)
     return _Solved(problems.f, plan, certify_batch(problems, plan))
 
 
@@ -89,7 +88,7 @@ def _solve_one(given: ExactProblem, start: np.ndarray | None) -> _Solved:
     problem = given._replace(table=given.table.with_sources(torch.from_numpy(live)), a=given.a[live])
     f, plan = multiscale.solve_multiscale(problem, None if start is None else start[live])
     certificate = certify(problem, f, plan)
-    if not certificate.holds[0] and problem.budget[0] > 0:
+    if not certificate.holds and problem.budget[0] > 0:
         # A warm start loses precision when some costs dwarf the rest, as forbidden choices do.
         f, plan = multiscale.solve_whole(problem, None, cold=True)
         certificate = certify(problem, f, plan)
@@ -115,5 +114,5 @@ def _assemble(parts: list[_Solved], shape: tuple[int, int], device: torch.device
         [0.0] * sum(map(len, potentials)),
         join([certificate.duality_gap for certificate in certificates]),
         join([certificate.marginal_error for certificate in certificates]),
-        all(certificate.holds.all() for certificate in certificates),
+        all(certificate.holds for certificate in certificates),
     )

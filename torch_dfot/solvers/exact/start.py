@@ -6,7 +6,8 @@ Any potentials lead to the same optimal value, so all that these rough methods a
 import numpy as np
 import torch
 
-from torch_dfot.runtime.kernels import kernel
+from torch_dfot.runtime.kernels import lean_kernel
+from torch_dfot.solvers.exact.problems import DenseProblem
 
 # Sinkhorn's stages, as ratios of ε to the cost scale, and the sweeps in each. The `tuning` benchmark times them.
 _EPS_STAGES, _SWEEPS = (1 / 16, 1 / 64, 1 / 200), 10
@@ -21,6 +22,7 @@ _BISECTIONS = 5
 _LEAST_BIDS, _UNPLACED, _BIDS_PER_TARGET = (0.1, 0.02, 0.004), 4, 16
 # A smaller matching takes microseconds from any start.
 _AUCTION_FROM = 32
+_LARGEST_BITS = 2**63 - 1
 
 
 def small_potentials(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -29,7 +31,7 @@ def small_potentials(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarr
     if not is_matching:
         return filling_potentials(cost, a, b)
     potentials = cost.mean(1)
-    _hold_auctions(cost, potentials)
+    _hold_auctions(cost, potentials, np.empty(cost.shape[1]), np.empty((3, cost.shape[1]), np.int64))
     return potentials
 
 
@@ -57,64 +59,68 @@ def rough_potentials(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarr
     return potentials if np.isfinite(potentials).all() else np.zeros(len(a))
 
 
-@kernel
 def filling_potentials(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """For a batch of small tables: raise each source until it would nearly fill, if the others stayed at zero."""
-    (m, k_count), low = cost.shape[1:], np.zeros(a.shape)
-    above, step, won = np.empty((m, k_count)), np.empty(k_count), np.empty(k_count)
-    for p in range(len(cost)):
-        step[:] = 0.0
-        for j in range(m):
-            least = np.inf
-            for k in range(k_count):
-                least = min(least, cost[p, j, k]) if a[p, k] > 0 else least
-            for k in range(k_count):
-                above[j, k] = cost[p, j, k] - least
-                step[k] += b[p, j] * above[j, k]
+    potentials = np.zeros(a.shape)
+    _fill(DenseProblem(cost, a, b, potentials), np.empty(b.shape[1]), np.empty((3, a.shape[1])))
+    return potentials
+
+
+@lean_kernel
+def _fill(problems: DenseProblem, cheapest: np.ndarray, room: np.ndarray) -> None:
+    step, level, won = room[0], room[1], room[2]
+    for p in range(len(problems.cost)):
+        cost, a, b, low = problems.cost[p], problems.a[p], problems.b[p], problems.f[p]
+        for k in range(len(a)):
+            step[k] = 0.0
+        for j in range(len(b)):
+            least, weight = np.inf, b[j]
+            for k in range(len(a)):
+                least = min(least, cost[j, k] if a[k] > 0 else np.inf)
+            for k in range(len(a)):
+                step[k] += weight * (cost[j, k] - least)
+            cheapest[j] = least
         for _ in range(_BISECTIONS):
-            for k in range(k_count):
+            for k in range(len(a)):
                 step[k], won[k] = step[k] / 2, 0.0
-            level = low[p] + step
-            for j in range(m):
-                weight = b[p, j]
-                for k in range(k_count):
-                    won[k] += weight if above[j, k] <= level[k] else 0.0
-            for k in range(k_count):
-                low[p, k] = level[k] if won[k] < a[p, k] else low[p, k]
-    return low
+                level[k] = low[k] + step[k]
+            for j in range(len(b)):
+                least, weight = cheapest[j], b[j]
+                for k in range(len(a)):
+                    won[k] += weight if cost[j, k] - least <= level[k] else 0.0
+            for k in range(len(a)):
+                low[k] = level[k] if won[k] < a[k] else low[k]
 
 
-@kernel
-def _hold_auctions(cost: np.ndarray, f: np.ndarray) -> None:
-    """For a batch of one-to-one matchings: each target outbids the holder of its cheapest source (Bertsekas, 1988)."""
-    n, low_bits = cost.shape[1], 1
-    holder, waiting, least, price = np.empty(n, np.int64), np.empty(n, np.int64), np.empty(n), np.empty(n)
-    # Non-negative floats sort as their bits do. With k in the lowest, one vectorised minimum finds the best k too.
-    bits = price.view(np.int64)
+@lean_kernel
+def _hold_auctions(cost: np.ndarray, potentials: np.ndarray, floors: np.ndarray, room: np.ndarray) -> None:
+    """For a batch of one-to-one matchings: each target outbids the holder of its cheapest source (Bertsekas, 1988).
+
+    `floors` has room for a price for each target, and `room` for three integers.
+    """
+    n, low_bits, holder, waiting, bits = cost.shape[1], 1, room[0], room[1], room[2]
     while low_bits < n:
         low_bits = 2 * low_bits + 1
     for p in range(len(cost)):
-        cost_scale = 0.0
+        f, cost_scale = potentials[p], 0.0
         for j in range(n):
             cheapest, total = np.inf, 0.0
             for k in range(n):
-                cheapest, total = min(cheapest, cost[p, j, k] - f[p, k]), total + cost[p, j, k] - f[p, k]
-            least[j], cost_scale = cheapest, cost_scale + (total / n - cheapest) / n
+                cheapest, total = min(cheapest, cost[p, j, k] - f[k]), total + (cost[p, j, k] - f[k])
+            floors[j], cost_scale = cheapest, cost_scale + (total / n - cheapest) / n
         for least_bid in _LEAST_BIDS:
             for k in range(n):
                 holder[k], waiting[k] = -1, k
             count, bids = n, 0
             while count > _UNPLACED and bids < _BIDS_PER_TARGET * n and cost_scale > 0:
-                j, best, second, bids = waiting[count - 1], np.iinfo(np.int64).max, np.iinfo(np.int64).max, bids + 1
-                floor = least[j]
+                j, best, second, bids = waiting[count - 1], _LARGEST_BITS, _LARGEST_BITS, bids + 1
+                costs, floor = cost[p, j], floors[j]
+                # Non-negative floats sort as their bits do. With k in the lowest, one vectorised minimum finds it too.
                 for k in range(n):
-                    price[k] = max(cost[p, j, k] - f[p, k] - floor, 0.0)
+                    price = max(np.float64(costs[k] - f[k] - floor).view(np.int64), 0) & ~low_bits | k
+                    bits[k], best = price, min(best, price)
                 for k in range(n):
-                    best = min(best, bits[k] & ~low_bits | k)
-                best &= low_bits
-                paid, price[best] = price[best], np.inf
-                for k in range(n):
-                    second = min(second, bits[k])
-                bits[best] = second
-                f[p, best] -= price[best] - paid + least_bid * cost_scale
-                waiting[count - 1], count, holder[best] = holder[best], count - (holder[best] < 0), j
+                    second = min(second, bits[k] if bits[k] != best else _LARGEST_BITS)
+                won = best & low_bits
+                f[won] -= np.int64(second).view(np.float64) - np.int64(best).view(np.float64) + least_bid * cost_scale
+                waiting[count - 1], count, holder[won] = holder[won], count - (holder[won] < 0), j
