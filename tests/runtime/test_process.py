@@ -37,6 +37,18 @@ def test_importing_loads_nothing_heavy():
     assert not heavy & set(loaded)
 
 
+def test_one_line_says_that_kernels_are_being_compiled(tmp_path):
+    program = """
+        import gc, sys
+        sys.stderr = sys.stdout
+        dfot.oracles.Vertices(torch.eye(2))([[0, 1]])
+        print(gc.isenabled())
+    """
+    first, second = (run(program, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
+    assert first[0].startswith("torch_dfot is compiling")
+    assert first[1:] == second == ["True"]
+
+
 def test_kernels_run_where_nothing_can_be_cached(tmp_path):
     # Files in the folders' places stop even root from writing there.
     install = shutil.copytree(
@@ -90,7 +102,7 @@ def test_ctrl_c_ends_a_long_call_and_the_next_one_works():
         knapsack, rows = dfot.oracles.Knapsack([3, 5, 7] * 16, 120), 1 + torch.rand(30, 200)
         hard = dfot.oracles.LinearProgram(rows, rows.sum(1) / 2, bounds=(0, 1), integrality=1, sense="max")
         calls = {
-            "exact": lambda n: dfot.solve(torch.rand(n // 20, 48), torch.rand(n, 48), knapsack, b=torch.rand(n)),
+            "exact": lambda n: dfot.solve(torch.rand(n, 48), torch.rand(n, 48), knapsack, b=torch.rand(n)),
             "entropic": lambda n: dfot.solve(torch.rand(n, 48), torch.rand(n, 48), knapsack, eps=0.1),
             "program": lambda n: hard(rows.sum(0) + torch.rand(2, 200) if n > 600 else -rows),
         }
@@ -126,12 +138,11 @@ def test_under_a_memory_cap_what_cannot_fit_is_refused_with_its_size_and_an_alte
             lambda: exact.conditional(x),
             lambda: exact.sample(10**8),
             lambda: dfot.spo_cost(x, y, few),
-            lambda: dfot.solve(x, y, many),
-            lambda: dfot.solve(x[:1500], torch.cat([y, y + 1e-3, y - 1e-3]), many),
-            lambda: dfot.DFLoss(many)(x, y),
+            lambda: dfot.solve(x[:2500], torch.randn(450_000, 40), many),
+            lambda: dfot.DFLoss(many)(x[:2500], torch.randn(450_000, 40)),
             lambda: dfot.solve(x, y, many, eps=1, backend="geomloss"),
             lambda: dfot.solve(x, y, many, mode="independent").coupling.flows(),
-            lambda: dfot.w2_coupling(x, y),
+            lambda: dfot.w2_coupling(x[:2500], torch.randn(450_000, 40)),
             lambda: dfot.bounds.w1_bound(x, y, few),
             lambda: dfot.stats.drift_test(x, y, few, permutations=10**7),
         ):
@@ -141,6 +152,21 @@ def test_under_a_memory_cap_what_cannot_fit_is_refused_with_its_size_and_an_alte
             except dfot.TooLargeError as error:
                 print(error)
     """)
-    assert len(output) == 15
+    assert len(output) == 14
     for message in output:
         assert re.fullmatch(r".+ needs [\d,.]+ GB of memory, but [01]\.\d GB is free; .+", message)
+
+
+@on_linux
+def test_an_exact_solve_and_its_potentials_need_less_memory_than_their_table():
+    output = run("""
+        import resource
+        torch.manual_seed(0)
+        (x, y), many = torch.randn(2, 7000, 40), dfot.oracles.TopK(20)
+        dfot.solve(x[:2100], y[:2100], many).source_potentials
+        used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (used + 8 * 7000**2, resource.RLIM_INFINITY))
+        result = dfot.solve(x, y, many)
+        print(torch.isclose(result.source_potentials.mean() + result.target_potentials.mean(), result.value))
+    """)
+    assert output == ["tensor(True)"]

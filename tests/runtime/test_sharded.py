@@ -46,6 +46,14 @@ def check_values(rank, count):
             close(part.target_potentials, whole.target_potentials[j])
 
 
+def check_distinct_decisions(rank, count):
+    (x, y), oracle = normal(2, 2100, 40), oracles.TopK(20)
+    i, j = own_rows(2100, rank, count, None), own_rows(2100, rank, count, 0)
+    whole, part = dfot.solve(x, y, oracle), dfot.solve(x[i], y[j], oracle, group="world")
+    close(part.value, whole.value)
+    close(part.source_potentials, whole.source_potentials[i])
+
+
 class Pair(torch.nn.Module):
     def __init__(self):
         super().__init__()
@@ -122,6 +130,7 @@ def check_all(rank, count, folder):
     check_pools(rank, count)
     check_errors(rank, count)
     check_values(rank, count)
+    check_distinct_decisions(rank, count)
     check_gradients(rank, count)
 
 

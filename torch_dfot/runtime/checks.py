@@ -88,7 +88,8 @@ def as_finite(value: ArrayLike | float, name: str) -> Tensor:
 
 def all_finite(tensor: Tensor) -> bool:
     """A finite sum proves it in one cheap pass; only an overflow needs the second look."""
-    return math.isfinite(tensor.detach().sum().item()) or bool(tensor.isfinite().all())
+    total = tensor if tensor.numel() == 1 else (tensor.detach() if tensor.requires_grad else tensor).sum()
+    return math.isfinite(total.item()) or bool(tensor.isfinite().all())
 
 
 def finite_result(value: Tensor, dtype: torch.dtype) -> Tensor:

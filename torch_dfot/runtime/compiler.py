@@ -11,9 +11,10 @@ from numba.core import event
 
 def compiled(function: Callable[..., Any], *, allocates: bool, from_python: bool) -> Any:
     """A function that compiles at its first call. What it has no need of is left out, as all of it takes time."""
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
     if not from_python:  # Its code is cached with that of its callers.
-        return numba.njit(function, no_cpython_wrapper=True, **options)
+        options["no_cpython_wrapper"] = True
+        return numba.njit(function, **options)
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # Neither the install nor the user's cache folder is writable.

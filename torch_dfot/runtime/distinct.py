@@ -11,11 +11,11 @@ from torch_dfot.runtime.kernels import lean_kernel, to_numpy
 
 def distinct_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
     """Return `(distinct, index)` with `distinct[index] == rows`; `distinct` is float64."""
-    if rows.device.type != "cpu":
+    if not rows.is_cpu:
         return torch.unique(rows.double(), dim=0, return_inverse=True)
     array = to_numpy(rows)
     first, index = label_rows(array)
-    return torch.from_numpy(array[first]), torch.from_numpy(index)
+    return torch.from_numpy(array.take(first, 0)), torch.from_numpy(index)
 
 
 def varying_part(rows: Tensor) -> Tensor:

@@ -73,7 +73,28 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
 
 def as_stored(tensor: Tensor) -> np.ndarray:
     """A contiguous CPU array of the same dtype, for a kernel that is worth compiling twice to save a copy."""
-    return (tensor if tensor.is_contiguous() else tensor.contiguous()).numpy(force=True)
+    if tensor.is_cpu and tensor.is_contiguous() and not (tensor.requires_grad or tensor.is_neg()):
+        return tensor.numpy()  # In a third of the time, which counts at forty calls a training step.
+    return tensor.contiguous().numpy(force=True)
+
+
+def from_numpy(array: np.ndarray, device: torch.device) -> Tensor:
+    """An array as a tensor on `device`."""
+    return torch.from_numpy(array) if device.type == "cpu" else torch.from_numpy(array).to(device)
+
+
+def copied(tensor: Tensor) -> Tensor:
+    """A contiguous copy. NumPy asks for large pages, which a big one fills several times sooner than `clone` does."""
+    if not tensor.is_cpu:
+        return tensor.clone()
+    original = as_stored(tensor)
+    copy = np.empty_like(original)
+    run_in_chunks(_copy_part, copy.size, copy.itemsize / 4, original.ravel(), copy.ravel())
+    return torch.from_numpy(copy)
+
+
+def _copy_part(start: int, stop: int, original: np.ndarray, copy: np.ndarray) -> None:
+    copy[start:stop] = original[start:stop]
 
 
 def run_in_chunks(task: Callable[..., object], count: int, work: float, *args: Any, threaded: bool = True) -> None:

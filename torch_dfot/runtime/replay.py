@@ -43,7 +43,7 @@ class Call:
 
     def keep_with(self, value: Tensor) -> Tensor:
         """Remember the choices for as long as the graph of `value`, which is returned."""
-        if value.grad_fn is not None:
+        if self._choices and value.grad_fn is not None:
             value.grad_fn.metadata[Call] = self  # type: ignore[index]
         return value
 

@@ -6,7 +6,7 @@ docstring starts with "Collective".
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.distinct import distinct_rows
+from torch_dfot.runtime.kernels import from_numpy, to_numpy
 
 Array = TypeVar("Array", Tensor, np.ndarray)
 Group: TypeAlias = dist.ProcessGroup | Literal["world"] | None
@@ -69,10 +70,6 @@ class Shards:
             return keys.unique(return_inverse=True)
         return self._counted_keys(keys, bound)
 
-    def from_first_rank(self, compute: Callable[[], np.ndarray], length: int) -> np.ndarray:
-        """A vector that one rank computes for all, because each would round it differently."""
-        return compute()
-
     def read_together(self, owner: object, *properties: str) -> None:
         """Fill in cached properties that are collective: later, one rank alone might ask for them, and hang."""
 
@@ -87,9 +84,10 @@ class Shards:
         return contextlib.nullcontext()
 
     def _counted_keys(self, keys: Tensor, bound: int) -> tuple[Tensor, Tensor]:
-        occurs = self.sum(keys.flatten().bincount(minlength=bound)) > 0
-        present = occurs.nonzero()[:, 0]
-        return present, keys if len(present) == bound else (occurs.cumsum(0) - 1)[keys]
+        occurs = self.sum(np.bincount(to_numpy(keys).ravel(), minlength=bound)) > 0
+        present = occurs.nonzero()[0]
+        position = keys if len(present) == bound else from_numpy((occurs.cumsum() - 1)[to_numpy(keys)], keys.device)
+        return from_numpy(present, keys.device), position
 
 
 ALONE = Shards()
@@ -140,9 +138,6 @@ class ProcessShards(Shards):
 
     def pool_keys(self, keys: Tensor, bound: int) -> tuple[Tensor, Tensor]:
         return self._counted_keys(keys, bound)
-
-    def from_first_rank(self, compute: Callable[[], np.ndarray], length: int) -> np.ndarray:
-        return self.sum(compute() if self._rank == 0 else np.zeros(length))
 
     def read_together(self, owner: object, *properties: str) -> None:
         for name in properties:

@@ -32,7 +32,10 @@ class Merged:
     def expand(self, plan: Entries, b: np.ndarray) -> Entries:
         """The plan for the original targets. Those of one row fill its entries in turn."""
         starts = np.searchsorted(plan.target, np.arange(len(self.mass) + 1))
-        return Entries(*_expand(self.row, b, starts, plan.source, plan.mass.copy()))
+        size = len(b) + len(plan.mass)
+        expanded = Entries(np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size))
+        count = _expand(self.row, b, starts, plan._replace(mass=plan.mass.copy()), expanded)
+        return Entries(*(part[:count] for part in expanded))
 
 
 def merge_duplicates(table: CostTable, b: np.ndarray) -> tuple[CostTable, Merged] | None:
@@ -58,12 +61,10 @@ def _total_masses(row: np.ndarray, b: np.ndarray, count: int) -> np.ndarray:
 
 
 @kernel
-def _expand(
-    row: np.ndarray, b: np.ndarray, starts: np.ndarray, source: np.ndarray, left: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Row r has the entries from `starts[r]` on. `left` is what each has yet to give, kept by Kahan's summation."""
-    size, count, current, lost = len(row) + len(source), 0, starts.copy(), np.zeros(len(left))
-    targets, sources, masses = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
+def _expand(row: np.ndarray, b: np.ndarray, starts: np.ndarray, plan: Entries, expanded: Entries) -> int:
+    """Row r has the entries from `starts[r]` on. Their mass is used up, by Kahan's summation. Returns the new count."""
+    (_, source, left), (targets, sources, masses) = plan, expanded
+    count, current, lost = 0, starts.copy(), np.zeros(len(left))
     for j in range(len(row)):
         r, wanted = row[j], b[j]
         while r >= 0 and wanted > 0 and current[r] < starts[r + 1]:
@@ -79,4 +80,4 @@ def _expand(
             term = -given - lost[e]
             total = left[e] + term
             lost[e], left[e] = (total - left[e]) - term, total
-    return targets[:count], sources[:count], masses[:count]
+    return count

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_dfot.runtime.devices import running_totals
+from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.runtime.pickles import renamed_fields
 from torch_dfot.runtime.randomness import draw, invert_cumulative, uniform
 from torch_dfot.solvers.table import CostTable
@@ -35,6 +36,11 @@ class Plan(ABC):
     @abstractmethod
     def entries(self) -> tuple[Tensor, Tensor, Tensor]:
         """The positive entries, as (source, target, mass)."""
+
+    def positive_entries(self) -> Entries:
+        """The same, as arrays."""
+        source, target, mass = map(to_numpy, self.entries())
+        return Entries(target, source, mass)
 
     @abstractmethod
     def sum_by_source(self, values: Tensor) -> Tensor:
@@ -72,6 +78,11 @@ class SparsePlan(Plan):
     def entries(self) -> tuple[Tensor, Tensor, Tensor]:
         positive = self.mass > 0
         return self.source[positive], self.target[positive], self.mass[positive]
+
+    def positive_entries(self) -> Entries:
+        mass = to_numpy(self.mass)
+        (positive,) = mass.nonzero()
+        return Entries(to_numpy(self.target)[positive], to_numpy(self.source)[positive], mass[positive])
 
     def sum_by_source(self, values: Tensor) -> Tensor:
         moved = values.index_select(0, self.target).mul_(self.mass[:, None])

@@ -1,34 +1,14 @@
-"""Dual potentials that do not depend on how a solver found them, at sources old and new."""
+"""Dual potentials from those of the other side, at sources old and new."""
 
 import math
 from collections.abc import Iterator
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_dfot.runtime.kernels import kernel, to_numpy
 from torch_dfot.runtime.shards import Shards
-from torch_dfot.solvers.plans import LEAST_EXPONENT, ROUNDING_MASS, SparsePlan
+from torch_dfot.solvers.plans import LEAST_EXPONENT
 from torch_dfot.solvers.table import CostTable
-
-
-def central_potentials(table: CostTable, plan: SparsePlan, f: Tensor, shards: Shards) -> Tensor:
-    """The source potentials in the middle of all those that are optimal, given one optimal plan and `f`.
-
-    With equal weights there are many. The middle is that of the greatest `f ≤ 0` and the least `f ≥ 0`,
-    which are the same for every optimal plan, and so for every order and sharding of the points.
-    """
-    target, source, mass = map(to_numpy, (plan.target, plan.source, plan.mass))
-    target, source = target[mass > ROUNDING_MASS], source[mass > ROUNDING_MASS]
-    slack = np.full((len(f), len(f)), np.inf)
-    for rows, block in table.blocks():
-        span = slice(*np.searchsorted(target, (rows.start, rows.stop)))
-        _tighten(to_numpy(block), target[span] - rows.start, source[span], slack)
-    slack, found = shards.min(slack), to_numpy(f)
-    used = slack.diagonal() == 0
-    middle = (_greatest(slack, found, used) - _greatest(slack.T.copy(), -found, used)) / 2
-    return torch.from_numpy(np.where(used, middle, -np.inf)).to(f.device)
 
 
 def target_potentials(table: CostTable, a: Tensor, f: Tensor, eps: float) -> Tensor:
@@ -86,29 +66,3 @@ def _least_slack(table: CostTable, b: Tensor, g: Tensor) -> Tensor:
     for _, slack in _slack_blocks(table, b, g):
         least = least.minimum(slack.amin(0))
     return least
-
-
-@kernel
-def _tighten(cost: np.ndarray, target: np.ndarray, source: np.ndarray, slack: np.ndarray) -> None:
-    """The plan stays optimal while `f[l] − f[k] ≤ slack[k, l]` for all k and l."""
-    for e in range(len(target)):
-        j, k = target[e], source[e]
-        own = cost[j, k]
-        for other in range(cost.shape[1]):
-            slack[k, other] = min(slack[k, other], cost[j, other] - own)
-
-
-@kernel
-def _greatest(slack: np.ndarray, f: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """The greatest potentials ≤ 0 within `slack`, by Dijkstra from all sources. A feasible `f` orders the visits."""
-    level, pending = np.zeros(len(f)), used.copy()
-    while True:
-        node, least = -1, np.inf
-        for k in range(len(f)):
-            if pending[k] and level[k] - f[k] < least:
-                node, least = k, level[k] - f[k]
-        if node < 0:
-            return level
-        pending[node], here = False, level[node]
-        for k in range(len(f)):
-            level[k] = min(level[k], here + slack[node, k]) if pending[k] else level[k]

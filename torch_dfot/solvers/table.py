@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,6 +37,12 @@ class CostTable:
         """The whole table. The caller must not change it."""
         return self.targets if self.sources is None else self.targets @ self.sources.mT
 
+    def stored(self) -> "CostTable":
+        """The same table, computed once. It must be on the CPU, where NumPy's large pages are quicker to fill."""
+        if self.sources is None:
+            return self
+        return CostTable(torch.mm(self.targets, self.sources.T, out=torch.from_numpy(np.empty(self.shape))))
+
     def spans(self) -> list[slice]:
         """The rows of each block."""
         m, k = self.shape
@@ -62,6 +69,20 @@ class CostTable:
             else:
                 yield rows, torch.mm(self.targets[rows], self.sources.T, out=block)
 
+    def entries(self, target: Tensor, source: Tensor) -> Tensor:
+        """`C[target, source]`, pair by pair."""
+        if self.sources is None:
+            return self.targets[target, source]
+        size = max(1, _CPU_BLOCK_ENTRIES // self.sources.shape[1])
+        pairs = zip(target.split(size), source.split(size), strict=True)
+        return torch.cat(
+            [self.targets.index_select(0, j).mul_(self.sources.index_select(0, k)).sum(1) for j, k in pairs]
+        )
+
+    def transposed(self) -> "CostTable":
+        """The table with its sources and targets swapped."""
+        return CostTable(self.targets.T) if self.sources is None else CostTable(self.sources, self.targets)
+
     def mean_costs(self, b: Tensor) -> Tensor:
         """`b @ C`: each source's cost, averaged over the targets."""
         return b @ self.targets if self.sources is None else self.sources @ (b @ self.targets)
@@ -72,9 +93,10 @@ class CostTable:
 
     def with_targets(self, index: Tensor | slice) -> "CostTable":
         """The table of some targets."""
-        return CostTable(self.targets[index], self.sources)
+        rows = self.targets[index] if isinstance(index, slice) else self.targets.index_select(0, index)
+        return CostTable(rows, self.sources)
 
-    def with_sources(self, index: Tensor) -> "CostTable":
+    def with_sources(self, index: Tensor | slice) -> "CostTable":
         """The table of some sources."""
         if self.sources is None:
             return CostTable(self.targets[:, index])
@@ -86,4 +108,6 @@ class CostTable:
 
     def cpu(self) -> "CostTable":
         """The same table on the CPU."""
+        if self.targets.is_cpu:
+            return self
         return CostTable(self.targets.cpu(), None if self.sources is None else self.sources.cpu())

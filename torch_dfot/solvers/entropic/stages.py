@@ -12,8 +12,8 @@ from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.solvers.entropic.newton import newton
 from torch_dfot.solvers.entropic.semidual import EntropicProblem, SemiDual
 from torch_dfot.solvers.entropic.sinkhorn import sinkhorn
-from torch_dfot.solvers.exact.multiscale import FEW_SOURCES
 from torch_dfot.solvers.exact.solve import solve_exact
+from torch_dfot.solvers.exact.whole import FEW_SOURCES
 from torch_dfot.solvers.thinning import thin
 
 # These decide speed alone. The `crossovers` and `tuning` benchmarks time them.

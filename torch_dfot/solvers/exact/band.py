@@ -59,20 +59,20 @@ def contract(table: CostTable, b: np.ndarray, f: np.ndarray, radius: np.ndarray)
     # Until the end, a capped cost is marked by a minus sign. Row k stands for the targets deep inside source k.
     far_rows = -(radius[:, None] + radius)
     np.fill_diagonal(far_rows, 0.0)
-    parts, count, group = [far_rows], k, np.empty(m, np.int64)
+    parts, count, group, has_ties = [far_rows], k, np.empty(m, np.int64), False
     for rows, block in table.blocks():
         cost = to_numpy(block)
         near = _reduce_near_rows(cost, b[rows], f, radius, group[rows])
         first, label = label_rows(cost[: len(near)])
         group[rows][near] = count + label
-        parts.append(cost[first])
-        count += len(first)
+        parts.append(cost.take(first, 0))
+        count, has_ties = count + len(first), has_ties or len(first) < len(near)
         # Refuse early if even half of what the remaining blocks seem set to add will not fit.
         require_table_memory(count, k, more_to_come=(count - k) * (m / rows.stop - 1) / 2)
     signed = np.concatenate(parts)
-    first, label = label_rows(signed)
-    if len(first) < len(signed):
-        signed, group = signed[first], np.append(label, -1)[group]
+    if has_ties:
+        first, label = label_rows(signed)
+        signed, group = signed.take(first, 0), np.append(label, -1)[group]
     merged = Merged.of(group, b, len(signed))
     # A row without mass may hold infinite caps, and no solver reads it.
     signed[merged.mass == 0] = 0.0

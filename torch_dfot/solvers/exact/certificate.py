@@ -89,7 +89,7 @@ def _check(start: int, stop: int, problems: DenseProblem, plans: Entries, first_
         for j in range(len(b)):
             costs, received, least = problems.cost[p, j], 0.0, np.inf
             while e < len(mass) and target[e] == first_target + j and mass[e] > 0:
-                k, moved, saving_bits, regret_bits = source[e], mass[e], 0, 0
+                k, moved, saving_bits, regret_bits = source[e], mass[e], np.int64(0), np.int64(0)
                 own, level = costs[k], f[k]
                 # Differences first: huge potentials would swallow the costs, and any gap with them. Positive floats
                 # sort as their bits do, and a maximum of integers vectorises.

@@ -13,19 +13,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_dfot.runtime.kernels import run_in_chunks, to_numpy
+from torch_dfot.runtime.kernels import from_numpy, run_in_chunks, to_numpy
 from torch_dfot.runtime.shards import ALONE, Shards
 from torch_dfot.solvers.exact import multiscale
 from torch_dfot.solvers.exact.certificate import Certificate, certify, certify_batch
 from torch_dfot.solvers.exact.problems import DenseProblem, ExactProblem
 from torch_dfot.solvers.exact.shortest_paths import blank_plans, shortest_paths_batch
-from torch_dfot.solvers.exact.start import small_potentials
+from torch_dfot.solvers.exact.start import are_matchings, small_potentials
+from torch_dfot.solvers.exact.whole import FEW_SOURCES, solve_whole
 from torch_dfot.solvers.plans import Entries, SparsePlan
 from torch_dfot.solvers.solution import Solution
 from torch_dfot.solvers.table import CostTable
 
 # Small problems are solved together until their tables hold this many entries, which bounds the memory at 32 MB.
 _BATCH_ENTRIES = 1 << 22
+# A matching counts as small up to this size. In a larger one, it pays to look for repeated targets first.
+_SMALL_MATCHING = 384
 # The default cap on paths or pivots, for each source and target and for a thousand more. A solve needs a few for each,
 # so the cap only ends one that cycles.
 _STEPS_PER_NODE = 1_000
@@ -55,14 +58,15 @@ def solve_exact(
     table, masses, weights = table.cpu(), to_numpy(a), to_numpy(b)
     m, k = table.shape
     limit = max_iter or _STEPS_PER_NODE * int(shards.total(m) + k + 1_000)
-    small = shards.all_here and m <= multiscale.DIRECT_TARGETS and k <= multiscale.FEW_SOURCES
+    small = shards.all_here and m <= multiscale.DIRECT_TARGETS
+    small = small and (k <= FEW_SOURCES or (k <= _SMALL_MATCHING and are_matchings(masses, weights)))
     size = max(1, _BATCH_ENTRIES // (m * k)) if small else 1
     parts = []
     guess = None if start is None else to_numpy(start)
     for first in range(0, len(masses), size):
         span = slice(first, first + size)
-        own = None if guess is None else guess[span]
-        part = _solve_small(table.problem(span), masses[span], weights[span], own, limit) if small else None
+        tables, own = table if size >= len(masses) else table.problem(span), None if guess is None else guess[span]
+        part = _solve_small(tables, masses[span], weights[span], own, limit) if small else None
         if part is not None and part.certificate.holds:
             parts.append(part)
         else:
@@ -78,7 +82,7 @@ def _solve_small(table: CostTable, a: np.ndarray, b: np.ndarray, start: np.ndarr
     problems = DenseProblem(cost, a, b, small_potentials(cost, a, b) if start is None else start.copy())
     batch, m, k = cost.shape
     plan = blank_plans(batch, m, k)
-    run_in_chunks(shortest_paths_batch, batch, 20 * m * k, problems, np.full(batch, limit), plan)
+    run_in_chunks(shortest_paths_batch, batch, 40 * m * k, problems, np.full(batch, limit), plan)
     return _Solved(problems.f, plan, certify_batch(problems, plan))
 
 
@@ -90,7 +94,7 @@ def _solve_one(given: ExactProblem, start: np.ndarray | None) -> _Solved:
     certificate = certify(problem, f, plan)
     if not certificate.holds and problem.budget[0] > 0:
         # A warm start loses precision when some costs dwarf the rest, as forbidden choices do.
-        f, plan = multiscale.solve_whole(problem, None, cold=True)
+        f, plan = solve_whole(problem, None, cold=True)
         certificate = certify(problem, f, plan)
     potentials = np.full(len(given.a), -np.inf)
     potentials[live] = f
@@ -103,7 +107,7 @@ def _assemble(parts: list[_Solved], shape: tuple[int, int], device: torch.device
         if len(arrays) > 1 and arrays[0].ndim == 2:
             width = max(array.shape[1] for array in arrays)
             arrays = [np.pad(array, ((0, 0), (0, width - array.shape[1]))) for array in arrays]
-        return torch.from_numpy(np.concatenate(arrays) if len(arrays) > 1 else arrays[0]).to(device)
+        return from_numpy(np.concatenate(arrays) if len(arrays) > 1 else arrays[0], device)
 
     potentials, plans, certificates = zip(*parts, strict=True)
     target, source, mass = (join(list(column)) for column in zip(*plans, strict=True))

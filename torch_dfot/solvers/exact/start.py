@@ -1,20 +1,13 @@
-"""Potentials to start from, for a dense table whose targets are too few to subsample.
+"""Potentials to start from, for a small dense table.
 
 Any potentials lead to the same optimal value, so all that these rough methods and their constants decide is speed.
 """
 
 import numpy as np
-import torch
 
 from torch_dfot.runtime.kernels import lean_kernel
-from torch_dfot.solvers.exact.problems import DenseProblem
+from torch_dfot.solvers.exact.problems import FULL_WITHIN, DenseProblem
 
-# Sinkhorn's stages, as ratios of ε to the cost scale, and the sweeps in each. The `tuning` benchmark times them.
-_EPS_STAGES, _SWEEPS = (1 / 16, 1 / 64, 1 / 200), 10
-# Exponents are clamped here, so that the product of two entries is still a normal float32. Subnormal ones are slow.
-_LEAST_FLOAT32_EXPONENT = -30.0
-# The targets that the cost scale is measured on. A rough figure will do.
-_PROBED_TARGETS = 32
 # Each bisection is a pass over the table. Five place a potential to 3% of its range, finer than the guess is good.
 _BISECTIONS = 5
 # An auction's least bids in each round, as shares of the cost scale. A round ends with so many targets unplaced, or
@@ -22,41 +15,40 @@ _BISECTIONS = 5
 _LEAST_BIDS, _UNPLACED, _BIDS_PER_TARGET = (0.1, 0.02, 0.004), 4, 16
 # A smaller matching takes microseconds from any start.
 _AUCTION_FROM = 32
-_LARGEST_BITS = 2**63 - 1
+_LARGEST_BITS = np.int64(2**63 - 1)
 
 
 def small_potentials(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """For a batch of small tables."""
-    is_matching = _AUCTION_FROM <= cost.shape[1] == cost.shape[2] and a.min() == a.max() == b.min() == b.max()
-    if not is_matching:
-        return filling_potentials(cost, a, b)
-    potentials = cost.mean(1)
-    _hold_auctions(cost, potentials, np.empty(cost.shape[1]), np.empty((3, cost.shape[1]), np.int64))
+    by_auction = a.shape[1] >= _AUCTION_FROM and are_matchings(a, b)
+    return _auction_potentials(cost) if by_auction else filling_potentials(cost, a, b)
+
+
+def are_matchings(a: np.ndarray, b: np.ndarray) -> bool:
+    """Whether all sources and targets of a batch weigh the same, so that they pair off one to one."""
+    return a.shape == b.shape and a.min() == a.max() == b.min() == b.max()
+
+
+def whole_counts(a: np.ndarray, b: np.ndarray) -> np.ndarray | None:
+    """How many targets each source takes, if the targets weigh the same and none need be split."""
+    counts = (a * len(b)).round()
+    return (
+        counts.astype(np.int64)
+        if b.min() == b.max() and np.abs(counts * b[0] - a).max() < FULL_WITHIN < a.min()
+        else None
+    )
+
+
+def matching_potentials(cost: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """For one table with `whole_counts`: an auction, in which each source offers that many places."""
+    places = _auction_potentials((cost if len(counts) == len(cost) else cost.repeat(counts, 1))[None])[0]
+    return np.minimum.reduceat(places, counts.cumsum() - counts)
+
+
+def _auction_potentials(cost: np.ndarray) -> np.ndarray:
+    potentials, n = cost.mean(1), cost.shape[1]
+    _hold_auctions(cost, potentials, np.empty(n), np.empty((3, n), np.int64))
     return potentials
-
-
-def rough_potentials(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """For many sources: a few float32 Sinkhorn sweeps at a falling ε."""
-    table = torch.from_numpy(cost)
-    probe = table[:: max(1, len(cost) // _PROBED_TARGETS)]
-    cost_scale = (probe - probe.amin(1, keepdim=True)).median().item()
-    if not cost_scale > 0:
-        return np.zeros(len(a))
-    reduced = table.new_empty(cost.shape, dtype=torch.float32)
-    # A few rows at a time, so that no second float64 table is made.
-    for rows, out in zip(table.split(64), reduced.split(64), strict=True):
-        out.copy_((rows - rows.amin(1, keepdim=True)).div_(cost_scale))
-    source_mass, target_mass = torch.from_numpy(a).float(), torch.from_numpy(b).float()
-    f, gibbs = reduced.amin(0), torch.empty_like(reduced)
-    for eps in _EPS_STAGES:
-        torch.sub(f, reduced, out=gibbs)
-        gibbs.sub_(gibbs.amax(1, keepdim=True)).div_(eps).clamp_(min=_LEAST_FLOAT32_EXPONENT).exp_()
-        scaling = source_mass
-        for _ in range(_SWEEPS):
-            scaling = source_mass / ((target_mass / (gibbs @ scaling)) @ gibbs)
-        f = f + eps * scaling.log().nan_to_num_(0.0, 0.0, _LEAST_FLOAT32_EXPONENT)
-    potentials = f.double().numpy() * cost_scale
-    return potentials if np.isfinite(potentials).all() else np.zeros(len(a))
 
 
 def filling_potentials(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -117,7 +109,7 @@ def _hold_auctions(cost: np.ndarray, potentials: np.ndarray, floors: np.ndarray,
                 costs, floor = cost[p, j], floors[j]
                 # Non-negative floats sort as their bits do. With k in the lowest, one vectorised minimum finds it too.
                 for k in range(n):
-                    price = max(np.float64(costs[k] - f[k] - floor).view(np.int64), 0) & ~low_bits | k
+                    price = np.float64(max(costs[k] - f[k] - floor, 0.0)).view(np.int64) & ~low_bits | k
                     bits[k], best = price, min(best, price)
                 for k in range(n):
                     second = min(second, bits[k] if bits[k] != best else _LARGEST_BITS)
