@@ -71,7 +71,7 @@ class OracleLoss(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _reduced(self, values: Tensor, dtype: torch.dtype) -> Tensor:
-        if self.reduction != "none":
+        if self.reduction != "none" and values.ndim:
             values = values.mean() if self.reduction == "mean" else values.sum()
         return finite_result(values, dtype)
 
@@ -195,7 +195,7 @@ class DFLoss(TransportLoss):
             return differentiable_value(batch, source, target, surrogate if source is model else None)
 
         values = call.keep_with(symmetrised(distance, model, data, self.symmetry))
-        return self._reduced(values if points.ndim == 3 else values[0], shards.widest(result_dtype(x, y)))
+        return self._reduced(values if points.ndim == 3 else values.squeeze(0), shards.widest(result_dtype(x, y)))
 
     def extra_repr(self) -> str:
         share = f", solve_share={self.solve_share:g}" if self.solve_share < 1 else ""

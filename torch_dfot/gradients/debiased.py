@@ -53,7 +53,7 @@ class _Sample(NamedTuple):
     weights: np.ndarray
 
     def take(self, index: np.ndarray) -> "_Sample":
-        return _Sample(*(part[index] for part in self))
+        return _Sample(*(part.take(index, 0) for part in self))
 
     def effective_size(self) -> int:
         """How many equally weighted draws would give as precise a mean."""
@@ -91,7 +91,7 @@ def debiased(frame: Frame, settings: Settings) -> np.ndarray:
 
     eps = frame.transport.eps and frame.transport.eps / frame.mean_target_spread
     settings = dataclasses.replace(settings, eps=eps, backend="native")
-    gradient, phase = np.zeros((own.stop - own.start, len(frame.varies))), random.random()
+    varying, phase = np.zeros((own.stop - own.start, model.points.shape[1])), random.random()
     matches = []
     for number, fold in enumerate(folds):
         peers = folds[number - 1]
@@ -102,7 +102,9 @@ def debiased(frame: Frame, settings: Settings) -> np.ndarray:
         for (fold, _, _), (data_partners, peer_partners) in zip(together, _partners(together, settings), strict=True):
             moves = fold.weights[:, None] * _without_collapse(fold, data_partners - peer_partners)
             here = (own.start <= fold.row) & (fold.row < own.stop)
-            gradient[np.ix_(fold.row[here] - own.start, frame.varies)] = moves[here]
+            varying[fold.row[here] - own.start] = moves[here]
+    gradient = np.zeros((len(varying), len(frame.varies)))
+    gradient[:, frame.varies] = varying
     return gradient
 
 
@@ -116,13 +118,13 @@ def _batches(matches: list[_Match]) -> Iterator[list[_Match]]:
 def _gathered(frame: Frame, measure: Measure, own_points: Tensor, spreads: np.ndarray) -> tuple[_Sample, slice]:
     """In order of spread, so that neither the rows' order nor their sharding matters; and this rank's rows."""
     shards = frame.transport.shards
-    own_parts = to_numpy(own_points)[:, frame.varies], spreads, to_numpy(measure.choice)
+    own_parts = to_numpy(own_points).compress(frame.varies, 1), spreads, to_numpy(measure.choice)
     weights, own = shards.gather(to_numpy(measure.weights))
     points, spread, choice = (shards.gather(part)[0] for part in own_parts)
     row = np.flatnonzero(weights)
     row = row[np.argsort(spread[row], kind="stable")]
-    decisions = to_numpy(measure.decisions)[:, frame.varies] + 0.0  # Adding zero removes any -0.0.
-    return _Sample(row, points[row], spread[row], decisions[choice[row]], weights[row]), own
+    decisions = to_numpy(measure.decisions).compress(frame.varies, 1) + 0.0  # Adding zero removes any -0.0.
+    return _Sample(row, points.take(row, 0), spread[row], decisions.take(choice[row], 0), weights[row]), own
 
 
 def _partners(matches: list[_Match], settings: Settings) -> np.ndarray:
@@ -143,7 +145,7 @@ def _partners(matches: list[_Match], settings: Settings) -> np.ndarray:
     table = CostTable(torch.from_numpy(faced).flatten(0, 1), torch.from_numpy(sources).flatten(0, 1))
     a, b = torch.from_numpy(mass), torch.from_numpy(np.full((len(mass), count), 1 / count))
     plans = solve_table(table, a, b, settings).plans
-    sums = np.stack([plans[p].sum_by_source(table.targets[p, :, d:]).numpy() for p in range(len(mass))])
+    sums = np.stack([plans[p].sum_by_source(table.targets[p, :, d:].contiguous()).numpy() for p in range(len(mass))])
     return ratio(sums, mass[..., None]).reshape(len(matches), 2, n, d)
 
 
@@ -168,7 +170,7 @@ def _without_collapse(fold: _Sample, moves: np.ndarray) -> np.ndarray:
 
 def _rescaled(fold: _Sample) -> np.ndarray:
     """At a spread near 1. With two decisions, dividing by a point's own alone would hide how near it is to a tie."""
-    return _divided(fold.points, (fold.spread + np.average(fold.spread, weights=fold.weights)) / 2)
+    return _divided(fold.points, (fold.spread + (fold.spread * fold.weights).sum() / fold.weights.sum()) / 2)
 
 
 def _divided(rows: np.ndarray, divisors: np.ndarray) -> np.ndarray:

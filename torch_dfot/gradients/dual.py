@@ -38,9 +38,13 @@ def differentiable_value(
         return batch.value
     # Now, not in the backward pass: ranks need not all run that, and the plan need not be kept.
     with torch.no_grad():
-        derivatives = [torch.stack([rule(transport) for transport in batch]) for _, rule in rules]
+        derivatives = [_stacked([rule(transport) for transport in batch]) for _, rule in rules]
     # DistributedDataParallel divides the sum of the ranks' gradients by their number.
     return _Envelope.apply(batch.value, shards.count, derivatives, *(tensor for tensor, _ in rules))
+
+
+def _stacked(parts: list[Tensor]) -> Tensor:
+    return parts[0].unsqueeze(0) if len(parts) == 1 else torch.stack(parts)
 
 
 class _Envelope(torch.autograd.Function):
@@ -53,6 +57,6 @@ class _Envelope(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        upstream = ctx.factor * upstream
+        upstream = upstream if ctx.factor == 1 else ctx.factor * upstream
         gradients = (d * upstream.view(-1, *[1] * (d.ndim - 1)) for d in ctx.saved_tensors)
         return None, None, None, *gradients

@@ -18,7 +18,7 @@ from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.probes import probe_decisions
 from torch_dfot.problem.transport import Transport
 from torch_dfot.runtime.distinct import label_rows
-from torch_dfot.runtime.kernels import lean_kernel, to_numpy
+from torch_dfot.runtime.kernels import from_numpy, lean_kernel, to_numpy
 
 # A cost on a coordinate that no decision varies marks a forbidden choice if it is this many times the length of the
 # rest. That is about where float32 would lose the rest beside it.
@@ -91,7 +91,7 @@ class Frame:
 
     def on_device(self, array: np.ndarray) -> Tensor:
         """An array as a tensor beside the user's."""
-        return torch.from_numpy(array).to(self.problem.target_points.device)
+        return from_numpy(array, self.problem.target_points.device)
 
     def decide(self, points: np.ndarray) -> tuple[Tensor, Tensor]:
         """Collective. Distinct signed decisions and an index into them. The oracle gets the user's dtype."""

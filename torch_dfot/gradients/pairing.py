@@ -13,7 +13,7 @@ import numpy as np
 
 from torch_dfot.gradients.frame import Frame
 from torch_dfot.runtime.kernels import lean_kernel, run_interruptibly, to_numpy
-from torch_dfot.solvers.plans import ROUNDING_MASS
+from torch_dfot.solvers.plans import ROUNDING_MASS, Plan
 
 
 class Pairs(NamedTuple):
@@ -71,7 +71,7 @@ def pair_up(frame: Frame) -> Pairs:
     """Collective. Split an exact optimistic plan among the points. In any other, each faces its row's mean target."""
     transport, problem = frame.transport, frame.problem
     if transport.eps == 0 and problem.sign > 0:
-        return _nearest_pairs(frame)
+        return _nearest_pairs(frame, transport.plan)
     mass, index, sums = map(to_numpy, (problem.grouping.mass, problem.grouping.index, transport.target_sums))
     live = mass > ROUNDING_MASS
     partners = sums[live] / mass[live, None]
@@ -84,14 +84,15 @@ def pair_up(frame: Frame) -> Pairs:
     return Pairs(point, partner, np.ones(len(point)), partners, decisions[choice], mass[live])
 
 
-def _nearest_pairs(frame: Frame) -> Pairs:
+def _nearest_pairs(frame: Frame, plan: Plan) -> Pairs:
     problem, shards = frame.problem, frame.transport.shards
     made, best = to_numpy(problem.grouping.decisions), to_numpy(problem.target.decisions)
-    source, target, mass = map(to_numpy, frame.transport.plan.entries())
-    key, faced = source * len(best) + to_numpy(problem.target.choice)[target], to_numpy(problem.target_points)[target]
+    target, source, mass = plan.positive_entries()
+    key = source * len(best) + to_numpy(problem.target.choice)[target]
+    faced = to_numpy(problem.target_points).take(target, 0)
     cell_key, flow, partners = _total_by_key(*(shards.gather(part)[0] for part in (key, mass, faced)))
     row, column = np.divmod(cell_key, len(best))
-    cells = _Cells(row, flow, best[column] - made[row])
+    cells = _Cells(row, flow, (best := best.take(column, 0)) - made.take(row, 0))
 
     points, own = shards.gather(frame.points)
     weights, index = (shards.gather(to_numpy(part))[0] for part in (problem.source.weights, problem.grouping.index))
@@ -100,12 +101,14 @@ def _nearest_pairs(frame: Frame) -> Pairs:
         points, weights, members, index[members].searchsorted(np.arange(len(made) + 1)), own.start, own.stop
     )
     costliest_first = np.einsum("cd,cd->c", partners, cells.change).argsort(kind="stable")
-    return Pairs(*_fill_cells(sources, cells, costliest_first), partners, best[column], flow)
+    return Pairs(*_fill_cells(sources, cells, costliest_first), partners, best, flow)
 
 
 def _total_by_key(key: np.ndarray, mass: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The distinct keys, and the mass and the mean target of each."""
-    cell_key, cell = np.unique(key, return_inverse=True)
+    ordered = np.sort(key)
+    cell_key = ordered[ordered.searchsorted(ordered) == np.arange(len(key))]  # np.unique, in a third of the time.
+    cell = cell_key.searchsorted(key)
     flow = np.bincount(cell, mass)
     return cell_key, flow, _sum_by(cell, targets, mass / flow[cell], len(flow))
 

@@ -26,6 +26,9 @@ def spo_plus(frame: Frame) -> np.ndarray:
     margin = _MARGIN_IF_REPEATED + frame.distinct_share * (_MARGIN_IF_DISTINCT - _MARGIN_IF_REPEATED)
     spread, partners = frame.spreads(pairs.partners)
     subtracted = partners * ratio(margin, spread)[:, None]
-    decisions, choice = map(to_numpy, frame.decide(frame.points[pairs.point] - subtracted[pairs.partner]))
+    decisions, choice = map(
+        to_numpy, frame.decide(frame.points.take(pairs.point, 0) - subtracted.take(pairs.partner, 0))
+    )
     relative_spread = spread[pairs.partner] / ((pairs.mass * spread).sum() or 1.0)
-    return pairs.sum_by_point(pairs.best[pairs.partner] - decisions[choice], relative_spread, len(frame.points))
+    moves = pairs.best.take(pairs.partner, 0) - decisions.take(choice, 0)
+    return pairs.sum_by_point(moves, relative_spread, len(frame.points))

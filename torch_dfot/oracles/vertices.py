@@ -46,14 +46,14 @@ class Vertices(Oracle):
         return vertices.index_select(0, index)
 
     def distinct_minimizers(self, costs: Tensor) -> tuple[Tensor, Tensor]:
-        vertices, varying = self._distinct
-        return vertices.to(costs.device), best_vertex(costs, varying, varying.new_zeros(len(varying)))
+        vertices, varying, offsets = self._distinct
+        return vertices if costs.is_cpu else vertices.to(costs.device), best_vertex(costs, varying, offsets)
 
     @cached_property
-    def _distinct(self) -> tuple[Tensor, Tensor]:
+    def _distinct(self) -> tuple[Tensor, Tensor, Tensor]:
         with torch.inference_mode(False):
             vertices, _ = distinct_rows(self.vertices.cpu())
-            return vertices, varying_part(vertices)
+            return vertices, varying_part(vertices), vertices.new_zeros(len(vertices))
 
     def relaxation(self, dim: int) -> Polytope:
         """The convex hull: w = Vᵀλ, with λ in the simplex. The vertices' common part goes into the limits."""
@@ -70,11 +70,11 @@ def best_among(costs: Tensor, decisions: Tensor) -> Tensor:
 
 def best_vertex(costs: Tensor, vertices: Tensor, offsets: Tensor) -> Tensor:
     """For each of `costs`, the first k that minimises `cost·vertices[k] + offsets[k]`."""
-    if costs.device.type != "cpu":
+    if not costs.is_cpu:
         return _best_in_torch(costs, vertices.to(costs.device), offsets.to(costs.device))
     # A matrix product would round a row differently at different places in the batch, and so move ties.
-    index, arrays = np.empty(len(costs), np.int64), (as_stored(costs), to_numpy(vertices), to_numpy(offsets))
-    run_in_chunks(_scan, len(costs), vertices.numel() / 4, *arrays, index)
+    index, arrays = np.empty(costs.shape[0], np.int64), (as_stored(costs), to_numpy(vertices), to_numpy(offsets))
+    run_in_chunks(_scan, len(index), vertices.numel() / 4, *arrays, index)
     return torch.from_numpy(index)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.runtime.distinct import label_rows
-from torch_dfot.runtime.kernels import to_numpy
+from torch_dfot.runtime.kernels import as_stored, to_numpy
 
 # A charge is worth taking out from this many times the typical difference between costs: it then takes four digits.
 _HUGE = 1e4
@@ -25,15 +25,17 @@ def without_common_charges(points: Tensor, oracle: Oracle, made: Tensor) -> Tens
 
     As a rule they are `points` itself.
     """
-    rows = points.detach().reshape(-1, points.shape[-1])
-    if len(rows) == 0 or rows.shape[1] == 1 or oracle.nonnegative:  # The proof takes negative costs.
+    if points.numel() == 0 or points.shape[-1] == 1 or oracle.nonnegative:  # The proof takes negative costs.
         return points
-    differences = np.abs(np.diff(to_numpy(rows[:: max(1, rows.numel() // _PROBED_COSTS)])))
-    differences = np.sort(differences[differences > 0])
-    limit = _HUGE * differences[len(differences) // 4] if len(differences) else 0.0
-    least, most = rows.aminmax()
-    if max(-least.item(), most.item()) <= limit:
+    costs = as_stored(points).reshape(-1, points.shape[-1])
+    probe = costs[:: max(1, costs.size // _PROBED_COSTS)].astype(np.float64)
+    differences = np.abs(probe[:, 1:] - probe[:, :-1]).ravel()
+    differences.sort()
+    zeros = differences.size - np.count_nonzero(differences)
+    limit = _HUGE * differences[zeros + (differences.size - zeros) // 4] if zeros < differences.size else 0.0
+    if max(-costs.min(), costs.max()) <= limit:
         return points
+    rows = points.detach().reshape(costs.shape)
     suspects = (rows.abs().amax(1) > limit).nonzero()[:, 0]
     charges = _common_charges(to_numpy(rows[suspects]), oracle, oracle.as_costs(made).reshape(-1, rows.shape[1]), rows)
     if not charges.any():

@@ -11,7 +11,7 @@ from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.logs import NO_COST_VECTORS, ORACLE_ROUNDING, Decisions, Source, check_log, logged_decisions
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.frames import Names
-from torch_dfot.runtime.kernels import to_numpy
+from torch_dfot.runtime.kernels import copied, to_numpy
 from torch_dfot.runtime.pickles import renamed_fields
 from torch_dfot.runtime.shards import ALONE, Shards
 
@@ -45,11 +45,17 @@ class Measure:
 
     def detach(self) -> "Measure":
         """Out of the graph. Its points may still be the caller's array."""
-        return replace(self, points=self.points.detach(), weights=self.weights.detach())
+        if not (self.points.requires_grad or self.weights.requires_grad):
+            return self
+        return self._with(self.points.detach(), self.weights.detach())
 
     def copy(self) -> "Measure":
         """Out of the graph, and safe from what the caller does to its array later. For a result that is kept."""
-        return replace(self, points=self.points.detach().clone(), weights=self.weights.detach())
+        own = self.detach()
+        return self._with(copied(own.points), own.weights)
+
+    def _with(self, points: Tensor, weights: Tensor) -> "Measure":
+        return Measure(points, weights, self.decisions, self.choice, self.part_starts, self.logged, self.names)
 
     def subset(self, rows: np.ndarray) -> "Measure":
         """The measure of some rows of each problem. They must have weight."""
@@ -96,11 +102,11 @@ def pooled_decisions(source: Measure, target: Measure) -> tuple[Tensor, Tensor]:
 
 def best_decisions(oracle: Oracle, points: Tensor) -> tuple[Tensor, Tensor]:
     """Distinct signed decisions (V, d), maybe not all in use, and the index into them of each of `points`."""
-    rows = points.detach().reshape(-1, points.shape[-1])
-    if len(rows) == 0:
+    rows = points.detach() if points.ndim == 2 else points.detach().reshape(-1, points.shape[-1])
+    if rows.shape[0] == 0:
         return rows.double(), rows.new_zeros(points.shape[:-1], dtype=torch.int64)
     decisions, choice = oracle.distinct_minimizers(oracle.as_costs(oracle.clipped(rows)))
-    return oracle.as_costs(decisions), choice.view(points.shape[:-1])
+    return oracle.as_costs(decisions), choice if points.ndim == 2 else choice.view(points.shape[:-1])
 
 
 def decide(oracle: Oracle, points: Tensor) -> Tensor:
@@ -143,8 +149,9 @@ def measure_of_log(oracle: Oracle, log: Tensor, weights: Tensor | None, target: 
 
 def _batch_of(points: Tensor, weights: Tensor | None, decided: tuple[Tensor, Tensor], shards: Shards) -> Measure:
     decisions, choice = shards.pool_rows(*decided)
-    measure = Measure(points, normalised(weights, points, shards), decisions, choice)
-    return measure if points.ndim == 3 else measure[None]
+    if points.ndim == 2:
+        points, weights, choice = points.unsqueeze(0), None if weights is None else weights[None], choice.unsqueeze(0)
+    return Measure(points, normalised(weights, points, shards), decisions, choice)
 
 
 def normalised(weights: Tensor | None, points: Tensor, shards: Shards = ALONE) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.charges import without_common_charges
 from torch_dfot.problem.measure import Measure
-from torch_dfot.runtime.kernels import to_numpy
+from torch_dfot.runtime.kernels import from_numpy, lean_kernel, to_numpy
 from torch_dfot.runtime.pickles import renamed_fields
 from torch_dfot.runtime.shards import ALONE, Shards
 from torch_dfot.solvers.plans import ROUNDING_MASS
@@ -40,14 +40,18 @@ class Grouping:
 
         It is left out of cost tables: it changes no plan, and a huge cost on it would drown the rest.
         """
-        decisions, live = to_numpy(self.decisions), to_numpy(self.mass)[..., None] > 0
-        least = decisions.min(-2, keepdims=True, initial=np.inf, where=live)
-        differs = ((decisions != least) & live).any(-2, keepdims=True)
-        return torch.from_numpy(np.where(differs, 0.0, least)).to(self.decisions.device)
+        decisions, mass = to_numpy(self.decisions), to_numpy(self.mass)
+        if mass.all():
+            first = decisions[..., :1, :]
+            differs = decisions != first
+        else:
+            first = np.take_along_axis(decisions, mass.argmax(-1)[..., None, None], -2)
+            differs = (decisions != first) & (mass > 0)[..., None]
+        return from_numpy(np.where(differs.any(-2, keepdims=True), 0.0, first), self.decisions.device)
 
     def sources_of(self, decisions: Tensor, sign: float) -> Tensor:
         """Any signed decisions, as the sources of a cost table."""
-        return sign * (decisions - self.shared)
+        return decisions - self.shared if sign > 0 else self.shared - decisions
 
     def offsets(self, target: Measure, points: Tensor) -> Tensor:
         """The part of the regret that such a table leaves out. It depends on the target alone."""
@@ -64,12 +68,12 @@ class Grouping:
 
 def group_by_decision(measure: Measure, shards: Shards = ALONE) -> Grouping:
     """Group each problem of a batch, keeping only the decisions that occur in it."""
-    choice, weights, batch, count = measure.choice, measure.weights, len(measure.choice), len(measure.decisions)
+    choice, weights, batch, count = measure.choice, measure.weights, measure.choice.shape[0], measure.decisions.shape[0]
     key = choice if batch == 1 else choice + count * torch.arange(batch, device=choice.device)[:, None]
     present, index = shards.pool_keys(key, batch * count)
-    mass = shards.sum(total_by(index.flatten(), weights.flatten(), len(present)))
+    mass = shards.sum(total_by(index, weights, present.shape[0]))
     if batch == 1:
-        return Grouping(measure.decisions[present][None], mass[None], index)
+        return Grouping(measure.decisions.index_select(0, present).unsqueeze(0), mass.unsqueeze(0), index)
 
     # Pad each problem to the most decisions that any has, by repeating its first with no mass.
     problem = present // count
@@ -122,6 +126,17 @@ def total_by(index: Tensor, weights: Tensor, count: int) -> Tensor:
     """The total of normalised `weights` at each index."""
     # Adding and removing 1 rounds a weight to a multiple of 2⁻⁵², and such multiples add exactly. With the small
     # remainders added apart, a million equal weights still total what they should.
-    leading = (weights + 1.0) - 1.0
-    totals = weights.new_zeros(count)
-    return totals.index_add(0, index, leading) + totals.index_add(0, index, weights - leading)
+    if weights.requires_grad or not weights.is_cpu:
+        index, leading, totals = index.flatten(), (weights.flatten() + 1.0) - 1.0, weights.new_zeros(count)
+        return totals.index_add(0, index, leading) + totals.index_add(0, index, weights.flatten() - leading)
+    sums = np.zeros((2, count))
+    _add_weights(to_numpy(index).ravel(), to_numpy(weights).ravel(), sums)
+    return torch.from_numpy(sums[0] + sums[1])
+
+
+@lean_kernel
+def _add_weights(index: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
+    for i in range(len(index)):
+        leading = (weights[i] + 1.0) - 1.0
+        sums[0, index[i]] += leading
+        sums[1, index[i]] += weights[i] - leading

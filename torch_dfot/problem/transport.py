@@ -12,11 +12,12 @@ from torch import Tensor
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.measure import Measure, check_regret
 from torch_dfot.problem.reduction import Problem, reduce
-from torch_dfot.runtime.kernels import lean_kernel, run_in_chunks, to_numpy
+from torch_dfot.runtime.kernels import from_numpy, lean_kernel, run_in_chunks, to_numpy
 from torch_dfot.runtime.shards import ALONE, Shards
 from torch_dfot.solvers.dispatch import solve_table
+from torch_dfot.solvers.exact.central import central_potentials
 from torch_dfot.solvers.plans import Plan, SparsePlan
-from torch_dfot.solvers.potentials import central_potentials, source_potentials, target_potentials
+from torch_dfot.solvers.potentials import source_potentials, target_potentials
 from torch_dfot.solvers.settings import Settings
 from torch_dfot.solvers.solution import Solution
 from torch_dfot.solvers.table import CostTable
@@ -108,7 +109,7 @@ class TransportBatch:
         return TransportBatch(reduce(source, target, oracle, settings.sign, shards), oracle, settings, shards)
 
     def __len__(self) -> int:
-        return len(self.solution.f)
+        return self.solution.f.shape[0]
 
     def __iter__(self) -> Iterator[Transport]:
         return (self[p] for p in range(len(self)))
@@ -125,7 +126,7 @@ class TransportBatch:
         if not isinstance(plans, SparsePlan):
             return torch.stack([transport.dual_value() for transport in self])
         # From the plan, not the potentials: a pair with one decision then adds exactly nothing.
-        return self.shards.sum(_regrets_along(plans, problem).mul_(plans.mass).sum(1))
+        return self.shards.sum(_regrets_of(plans, problem))
 
     def _checked(self, value: Tensor) -> Tensor:
         """A regret below zero is rounding, or else an oracle that does not optimise."""
@@ -140,7 +141,10 @@ class TransportBatch:
 
 
 class _Matches(NamedTuple):
-    """Entry e decides `made[source[e]]`, and faces `costs[target[e]]`, whose best is `best[choice[target[e]]]`."""
+    """In each problem, entry e decides `made[source[e]]` and faces `costs[j]`, with `j = target[e]`.
+
+    The best decision there is `best[choice[j]]`. All problems share `best`.
+    """
 
     source: np.ndarray
     made: np.ndarray
@@ -150,25 +154,24 @@ class _Matches(NamedTuple):
     best: np.ndarray
 
 
-def _regrets_along(plans: SparsePlan, problem: Problem) -> Tensor:
-    """The regret of each entry of a batch of plans."""
-    source, target = plans.source, plans.target
-    if len(source) > 1:  # Number the sources and the targets through the whole batch.
-        first = torch.arange(len(source), device=source.device)[:, None]
-        source, target = source + first * plans.shape[0], target + first * plans.shape[1]
-    by_problem = source, problem.grouping.decisions, target, problem.target_points, problem.target.choice
-    matches = _Matches._make(map(to_numpy, (*(part.flatten(0, 1) for part in by_problem), problem.target.decisions)))
-    regrets = np.empty(source.numel())
-    run_in_chunks(_fill_regrets, len(regrets), matches.costs.shape[1], matches, regrets)
-    return torch.from_numpy(regrets).to(source.device).view_as(source)
+def _regrets_of(plans: SparsePlan, problem: Problem) -> Tensor:
+    """The expected regret under each of a batch of plans."""
+    made, faced = problem.grouping.decisions, problem.target
+    parts = plans.source, made, plans.target, problem.target_points, faced.choice, faced.decisions
+    matches, regrets = _Matches._make(map(to_numpy, parts)), np.empty(plans.mass.shape)
+    run_in_chunks(_fill_regrets, regrets.size, made.shape[-1], matches, regrets)
+    regrets *= to_numpy(plans.mass)
+    return from_numpy(regrets.sum(1), made.device)
 
 
 @lean_kernel
 def _fill_regrets(start: int, stop: int, matches: _Matches, regrets: np.ndarray) -> None:
     source, made, target, costs, choice, best = matches
-    for e in range(start, stop):
-        j, k, total = target[e], source[e], 0.0
-        ideal = choice[j]
-        for c in range(costs.shape[1]):
-            total += costs[j, c] * (made[k, c] - best[ideal, c])
-        regrets[e] = total
+    p, e = divmod(start, regrets.shape[1])
+    for _ in range(start, stop):
+        j, total = target[p, e], 0.0
+        cost, decision, ideal = costs[p, j], made[p, source[p, e]], best[choice[p, j]]
+        for c in range(len(cost)):
+            total += cost[c] * (decision[c] - ideal[c])
+        regrets[p, e] = total
+        p, e = (p, e + 1) if e + 1 < regrets.shape[1] else (p + 1, 0)

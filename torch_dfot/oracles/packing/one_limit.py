@@ -131,9 +131,9 @@ def _best_change(
                 continue
             if takes_flip:
                 nodes[node_count, 0], nodes[node_count, 1] = node, flip
-                node, node_count = np.float64(node_count), node_count + 1
+                node, node_count = float(node_count), node_count + 1
             if w <= room and v > best:
-                best, best_node = v, np.int64(node)
+                best, best_node = v, int(node)
             kept -= kept > 0 and new[kept - 1, 0] == w
             new[kept, 0], new[kept, 1], new[kept, 2] = w, v, node
             kept += 1
