@@ -4,6 +4,7 @@ import torch
 
 from experiments.benchmarks import (
     crossovers,
+    growth,
     oracles,
     scaling,
     semidiscrete,
@@ -26,6 +27,7 @@ BENCHMARKS = {
     "shares": slow_oracles.shares,
     "semidiscrete": semidiscrete.rows,
     "scaling": scaling.rows,
+    "growth": growth.rows,
     "startup": startup.rows,
     "sharded": sharded.rows,
     "crossovers": crossovers.rows,

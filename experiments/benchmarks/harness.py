@@ -5,7 +5,8 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -15,6 +16,7 @@ from torch_dfot import oracles
 
 THREADS = 2  # For both sides of every race.
 _ROUNDS = 5  # Turns in a race. Their median survives two that a busy machine spoils.
+_SLOW = 1.0  # A peer's call of so many seconds needs no warm-up, and one run tells its time well enough to choose it.
 # The size of the energy knapsack.
 KNAPSACK_WEIGHTS, KNAPSACK_CAPACITY = [3, 5, 7] * 16, 120
 
@@ -69,6 +71,17 @@ def race(*calls: Callable[..., Any], budget: float = 0.4, draw: Callable[[], Any
     return [Timing(statistics.median(t.seconds for t in own), own[0].answer) for own in zip(*rounds, strict=True)]
 
 
+def fastest(calls: Mapping[str, Callable[[], Any]]) -> tuple[str, Callable[[], Any]]:
+    """The name and the call that is quickest, of several settings for one job."""
+
+    def seconds(name: str) -> float:
+        first = _repeated(calls[name], 0).seconds
+        return first if first > _SLOW else _repeated(calls[name], 0.3).seconds
+
+    best = min(calls, key=seconds)
+    return best, calls[best]
+
+
 def _repeated(call: Callable[..., Any], budget: float, draw: Callable[[], Any] | None = None) -> Timing:
     times: list[float] = []
     while not times or sum(times) < budget:
@@ -90,6 +103,15 @@ def comparison(case: str, peer: str, ours: Timing, theirs: Timing, needed: float
     ratio = theirs.seconds / ours.seconds
     times = {"ours (ms)": 1e3 * ours.seconds, "peer (ms)": 1e3 * theirs.seconds}
     return {"case": case, "peer": peer, **times, "speed-up": ratio, "needed": float(needed), "met": ratio >= needed}
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has held."""
+    if sys.platform == "linux":  # There, getrusage starts from the parent's peak.
+        return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any, environment: dict[str, str] | None = None) -> Any:

@@ -1,7 +1,8 @@
-"""What a user could assemble from POT, GeomLoss and OTT-JAX. Building their inputs is never timed."""
+"""What a user could assemble from POT, SciPy, GeomLoss and OTT-JAX, each with its best settings."""
 
 import functools
 import importlib.util
+import itertools
 import math
 import time
 import warnings
@@ -11,11 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import ot
 import torch
+from scipy.optimize import linear_sum_assignment
 
 import torch_dfot as dfot
-from experiments.benchmarks.harness import Workload, timed
+from experiments.benchmarks.harness import Timing, Workload, fastest, timed
 
-# Runs at most this many iterations, and returns the plan.
+_CULL_FROM_SECONDS = 0.1  # Before each method has had this long, its error says little.
+_LONG_SECONDS = 20  # A run as long as this is timed once.
+_ROUNDING = 1e-15  # An error falls no further.
+
+# Runs this many iterations, and returns the plan.
 Sinkhorn = Callable[[int], Any]
 
 
@@ -25,6 +31,16 @@ class Table(NamedTuple):
     a: np.ndarray
     b: np.ndarray
     cost: np.ndarray
+
+    def transposed(self) -> "Table":
+        """The same problem, with the sides swapped."""
+        return Table(self.b, self.a, np.ascontiguousarray(self.cost.T))
+
+    def marginal_error(self, plan: Any) -> float:
+        """In L1. It is infinite for a plan that has overflowed."""
+        plan = np.asarray(plan)
+        error = np.abs(plan.sum(1) - self.a).sum() + np.abs(plan.sum(0) - self.b).sum()
+        return float(np.nan_to_num(error, nan=np.inf))
 
 
 def full_table(workload: Workload) -> Table:
@@ -40,48 +56,102 @@ def reduced_table(workload: Workload) -> Table:
 
 
 def pot_exact(table: Table) -> float:
-    """POT's network simplex."""
-    value, log = ot.emd2(*table, numItermax=10**9, log=True)
-    if log["result_code"] != 1:
-        raise RuntimeError(log["warning"])
-    return float(value)
+    """POT's network simplex, without the checks and the duals that it can leave out."""
+    with warnings.catch_warnings(action="error"):  # It only warns if it stops short.
+        return float(ot.emd2(*table, numItermax=10**9, center_dual=False, check_marginals=False))
 
 
-def fastest_sinkhorn(table: Table, eps: float, tol: float, every_library: bool) -> tuple[str, Callable[[], Any]]:
-    """The name and the call of the fastest method that brings the marginals within `tol` in L1.
+def fastest_exact(table: Table) -> tuple[str, Callable[[], float]]:
+    """POT with the table either way round. Which is faster can differ by a factor of four."""
+    ways = {"POT": table, "POT, transposed": table.transposed()}
+    return fastest({name: functools.partial(pot_exact, own) for name, own in ways.items()})
 
-    A method gets as many iterations as fit in twice the best time so far.
+
+def assignment(cost: np.ndarray) -> float:
+    """SciPy's solver for equally many sources and targets of equal weight."""
+    return float(cost[linear_sum_assignment(cost)].mean())
+
+
+def fastest_assignment(workload: Workload, *, table_timed: bool) -> Callable[[], float]:
+    """`assignment` with the table either way round, and with or without the time of the oracle and the table."""
+    x, y, oracle = workload
+
+    def regrets(transposed: bool) -> np.ndarray:
+        made, best = (oracle.as_costs(oracle(points)) for points in (x, y))
+        ideal = (y * best).sum(1)
+        return (torch.addmm(-ideal[:, None], y, made.T) if transposed else torch.addmm(-ideal, made, y.T)).numpy()
+
+    def call(transposed: bool) -> Callable[[], float]:
+        if table_timed:
+            return lambda: assignment(regrets(transposed))
+        return functools.partial(assignment, regrets(transposed))
+
+    return fastest({"as it is": call(False), "transposed": call(True)})[1]
+
+
+def fastest_sinkhorn(table: Table, eps: float, tol: float, every_library: bool) -> tuple[str, Timing]:
+    """The method that first brings the marginals within `tol` in L1, with its time and its plan.
+
+    All get the same time, which doubles from round to round, while the worse half drops out. The winner is then run for
+    just as many iterations as it needs, so that no stopping rule costs it anything.
     """
-    methods: dict[str, Sinkhorn] = {
-        f"POT {name} ({backend})": functools.partial(_pot_sinkhorn, table, eps, tol, name, backend)
-        for name in ("sinkhorn", "sinkhorn_stabilized", "sinkhorn_log")
-        for backend in ("NumPy", "torch")
-    }
+    with warnings.catch_warnings(action="ignore"):
+        methods = _sinkhorns(table, eps, every_library)
+        seconds_each = {name: _seconds_an_iteration(method) for name, method in methods.items()}
+        allowed, trials = 20 * min(seconds_each.values()), {name: [(0, 1.0)] for name in methods}
+        while all(trials[name][-1][1] > tol for name in methods):
+            allowed *= 2
+            for name, method in methods.items():
+                count = max(trials[name][-1][0] + 1, int(allowed / seconds_each[name]))
+                trials[name].append((count, table.marginal_error(method(count))))
+                print(f"  {name}: marginal error {trials[name][-1][1]:.1e} after {count} iterations", flush=True)
+            ranked = sorted(methods, key=lambda name: trials[name][-1][1])
+            if allowed > _CULL_FROM_SECONDS and trials[ranked[0]][-1][1] > tol:
+                methods = {name: methods[name] for name in ranked[: -(-len(ranked) // 2)]}
+        finishers = [name for name in methods if trials[name][-1][1] <= tol]
+        timings = {name: _just_enough(table, methods[name], trials[name], tol) for name in finishers}
+    return min(timings.items(), key=lambda pair: pair[1].seconds)
+
+
+def _sinkhorns(table: Table, eps: float, every_library: bool) -> dict[str, Sinkhorn]:
+    methods: dict[str, Sinkhorn] = {}
+    for name, backend in itertools.product(("sinkhorn", "sinkhorn_stabilized", "sinkhorn_log"), ("NumPy", "torch")):
+        methods[f"POT {name} ({backend})"] = functools.partial(_pot_sinkhorn, table, eps, name, backend)
+    for backend in ("NumPy", "torch"):
+        transposed = functools.partial(_pot_sinkhorn, table.transposed(), eps, "sinkhorn", backend)
+        methods[f"POT sinkhorn ({backend}), transposed"] = functools.partial(
+            lambda run, count: run(count).T, transposed
+        )
     if every_library:
         methods["GeomLoss"] = functools.partial(_geomloss_sinkhorn, table, eps)
         if importlib.util.find_spec("ott") is None:
             raise ImportError('OTT-JAX is not installed; run: pip install ".[bench]"')
-        methods |= {f"OTT-JAX ({name})": _ott_sinkhorn(table, eps, tol, name == "log") for name in ("kernel", "log")}
-
-    finishers, best_seconds = [], 30.0
-    for name, method in methods.items():
-        with warnings.catch_warnings(action="ignore"):
-            short, longer = (timed(functools.partial(method, count), budget=0).seconds for count in (10, 30))
-            run = functools.partial(method, 10 + int(40 * best_seconds / max(longer - short, short / 10)))
-            start, plan = time.perf_counter(), np.asarray(run())
-            seconds = time.perf_counter() - start
-            error = np.abs(plan.sum(1) - table.a).sum() + np.abs(plan.sum(0) - table.b).sum()
-            print(f"  {name}: marginal error {error:.1e} after {seconds:.2f} s", flush=True)
-            if error <= tol and (seconds := min(seconds, timed(run, 0.5).seconds)) < best_seconds:
-                finishers.append((name, run))
-                best_seconds = seconds
-    return finishers[-1]
+        for domain, momentum in (("log", 1.0), ("kernel", 1.0), ("kernel", 1.5), ("kernel", 1.8)):
+            methods[f"OTT-JAX ({domain}, momentum {momentum})"] = _ott_sinkhorn(table, eps, domain == "log", momentum)
+    return methods
 
 
-def _pot_sinkhorn(table: Table, eps: float, tol: float, method: str, backend: str, iterations: int) -> Any:
+def _seconds_an_iteration(method: Sinkhorn) -> float:
+    short, longer = (timed(functools.partial(method, count), budget=0).seconds for count in (2, 12))
+    return max(longer - short, longer / 4) / 10
+
+
+def _just_enough(table: Table, method: Sinkhorn, trials: list[tuple[int, float]], tol: float) -> Timing:
+    """The error falls geometrically, so its last two values show about where it passed `tol`."""
+    (few, high), (enough, low) = trials[-2:]
+    guess = few + (enough - few) * math.log(high / tol) / math.log(high / max(low, _ROUNDING))
+    for count in (*(math.ceil(guess * share) for share in (0.9, 1.0, 1.1)), enough):
+        start, plan = time.perf_counter(), method(min(count, enough))
+        seconds = time.perf_counter() - start
+        if table.marginal_error(plan) <= tol:
+            break
+    # A short run is repeated, which also leaves out the time that JAX took to compile it.
+    return Timing(seconds, plan) if seconds > _LONG_SECONDS else timed(functools.partial(method, min(count, enough)))
+
+
+def _pot_sinkhorn(table: Table, eps: float, method: str, backend: str, iterations: int) -> Any:
     arrays = table if backend == "NumPy" else map(torch.from_numpy, table)
-    # POT stops on the L2 error of the column sums.
-    return ot.sinkhorn(*arrays, eps, method, iterations, tol / math.sqrt(len(table.b)), warn=False)
+    return ot.sinkhorn(*arrays, eps, method, iterations, stopThr=0.0, warn=False)
 
 
 def _geomloss_sinkhorn(table: Table, eps: float, iterations: int) -> Any:
@@ -91,17 +161,19 @@ def _geomloss_sinkhorn(table: Table, eps: float, iterations: int) -> Any:
     return solve(cost, reg=eps, a=a, b=b, max_iter=iterations).plan
 
 
-def _ott_sinkhorn(table: Table, eps: float, tol: float, log_domain: bool) -> Sinkhorn:
+def _ott_sinkhorn(table: Table, eps: float, log_domain: bool, momentum: float) -> Sinkhorn:
     import jax
     from ott.geometry.geometry import Geometry
     from ott.solvers.linear import solve
+    from ott.solvers.linear.acceleration import Momentum
 
     jax.config.update("jax_enable_x64", True)
     arrays = [jax.numpy.asarray(array) for array in table]
 
     @functools.partial(jax.jit, static_argnums=0)
     def plan(iterations: int, a: Any, b: Any, cost: Any) -> Any:
+        counts = {"min_iterations": iterations, "max_iterations": iterations, "inner_iterations": iterations}
         geometry = Geometry(cost, epsilon=eps)
-        return solve(geometry, a, b, threshold=tol, lse_mode=log_domain, max_iterations=iterations).matrix
+        return solve(geometry, a, b, lse_mode=log_domain, momentum=Momentum(value=momentum), **counts).matrix
 
     return lambda iterations: plan(iterations, *arrays).block_until_ready()

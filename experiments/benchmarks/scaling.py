@@ -1,23 +1,27 @@
 """Time and peak memory as the data grow, each size in a process of its own."""
 
-import resource
-import sys
 import time
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 import torch
 from matplotlib.figure import Figure
 
 import torch_dfot as dfot
-from experiments.benchmarks.harness import THREADS, in_new_process, knapsack_workload, timed, vertex_workload
+from experiments.benchmarks.harness import (
+    THREADS,
+    in_new_process,
+    knapsack_workload,
+    peak_megabytes,
+    timed,
+    vertex_workload,
+)
 from experiments.report import Row, new_figure
 
 
 def rows() -> Iterator[Row]:
-    """K = 16 from 10⁴ to 10⁷ points, and one solve whose table would take 7 GB."""
+    """K = 16 from 10⁴ to 10⁷ points, and solves whose tables would take 1 to 20 GB."""
     sizes = [(n, eps, False) for eps in (0.0, 0.01) for n in (10**4, 10**5, 10**6, 10**7)]
-    for n, eps, distinct in [*sizes, (30_000, 1.0, True)]:
+    for n, eps, distinct in [*sizes, (12_000, 0.0, True), (50_000, 0.0, True), (30_000, 1.0, True)]:
         seconds, megabytes = in_new_process(measure, n, eps, distinct)
         case = f"entropic, ε = {eps:g}" if eps else "exact"
         case += ", all distinct" if distinct else ", K = 16"
@@ -28,10 +32,10 @@ def measure(n: int, eps: float, distinct: bool) -> tuple[float, float]:
     """The time of a solve, and how far the first one raises the process's peak memory."""
     torch.set_num_threads(THREADS)
     build = knapsack_workload if distinct else vertex_workload
-    dfot.solve(*build(300 if distinct else 9000), eps=eps)
-    workload, before, start = build(n), _peak_megabytes(), time.perf_counter()
+    dfot.solve(*build(1100 if distinct else 9000), eps=eps)
+    workload, before, start = build(n), peak_megabytes(), time.perf_counter()
     dfot.solve(*workload, eps=eps, tol=1e-6)
-    seconds, megabytes = time.perf_counter() - start, _peak_megabytes() - before
+    seconds, megabytes = time.perf_counter() - start, peak_megabytes() - before
     return seconds if seconds > 2 else timed(lambda: dfot.solve(*workload, eps=eps, tol=1e-6)).seconds, megabytes
 
 
@@ -48,9 +52,3 @@ def figure(table: Sequence[Row]) -> Figure:
         ax.set(xlabel="points, n = m", ylabel=column)
     axes[0].legend()
     return picture
-
-
-def _peak_megabytes() -> float:
-    if sys.platform == "linux":  # There, getrusage starts from the parent's peak.
-        return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6

@@ -5,6 +5,7 @@ passes its potentials, and only that last run is timed. The median over the seed
 """
 
 import functools
+import itertools
 import statistics
 import time
 from collections.abc import Callable, Iterator
@@ -21,6 +22,8 @@ from experiments.report import Row
 # The L1 error in the masses that wins the race, and enough fresh points to measure it to about a quarter of that.
 _TOLERANCE, _JUDGING_POINTS = 0.003, 20_000_000
 _SEEDS = 5  # The median of their times is reported.
+# POT's settings that are searched, starting with its defaults, and the points that its shortest run draws.
+_POT_BATCHES, _POT_STEPS, _POT_FIRST_DRAWS = (32, 256, 1024), (None, 4.0, 12.0, 36.0), 450_000
 
 
 def rows() -> Iterator[Row]:
@@ -40,14 +43,16 @@ def rows() -> Iterator[Row]:
         generator = torch.Generator().manual_seed(seed)
         return dfot.solve_semidiscrete(x, law, oracle, tol=first_tol / effort**0.5, generator=generator).potentials
 
-    def pot(effort: float, seed: int) -> Tensor:
+    def pot(batch_size: int, step: float | None, effort: float, seed: int) -> Tensor:
         random = np.random.default_rng(seed)
         f = solve_semidiscrete(
             decisions.numpy(),
             lambda count: random.standard_normal((count, 8)),
             mass.numpy(),
             metric=lambda points, atoms: points @ atoms.T,
-            max_iter=int(10_000 * effort),  # Of its default batch of 32. One of 1,024 is many times slower.
+            max_iter=int(_POT_FIRST_DRAWS * effort / batch_size),
+            batch_size=batch_size,
+            lr0=step,
         )
         return torch.tensor(f)
 
@@ -55,11 +60,19 @@ def rows() -> Iterator[Row]:
         runs = (_first_pass(functools.partial(method, seed=seed), mass_error) for seed in range(_SEEDS))
         return Timing(*map(statistics.median, zip(*runs, strict=True)))
 
-    theirs = time_to_pass(pot)
+    def projected_seconds(settings: tuple[int, float | None]) -> float:
+        """From one short run, whose error is taken to fall as the root of its length."""
+        start, f = time.perf_counter(), pot(*settings, 1.0, _SEEDS)
+        return (time.perf_counter() - start) * (mass_error(f) / _TOLERANCE) ** 2
+
+    shortlist = sorted(itertools.product(_POT_BATCHES, _POT_STEPS), key=projected_seconds)[:2]
+    timings = {settings: time_to_pass(functools.partial(pot, *settings)) for settings in shortlist}
+    (batch_size, step), theirs = min(timings.items(), key=lambda pair: pair[1].seconds)
+    peer = f"ot.semidiscrete, batch_size={batch_size}, lr0={step}"
     for case, first_tol in (("first run to pass", 2.3 * _TOLERANCE), (f"tol={_TOLERANCE}", _TOLERANCE)):
         own = time_to_pass(functools.partial(ours, first_tol))
         errors = {"our error": own.answer, "its error": theirs.answer}
-        yield comparison(case, "ot.semidiscrete", own, theirs, 20) | errors
+        yield comparison(case, peer, own, theirs, 0) | errors
 
 
 def _first_pass(run: Callable[[float], Tensor], mass_error: Callable[[Tensor], float]) -> Timing:

@@ -1,6 +1,7 @@
 """Whole public calls against the peers, and awkward inputs against plain ones."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,12 +15,16 @@ from experiments.benchmarks import peers
 from experiments.benchmarks.harness import (
     Workload,
     comparison,
+    fastest,
     knapsack_workload,
     race,
     require_agreement,
+    timed,
     vertex_workload,
 )
+from experiments.benchmarks.workers import program
 from experiments.report import Row
+from torch_dfot import oracles
 from torch_dfot.datasets import GridTask
 
 _TOLERANCE = 1e-6  # The L1 error in the marginals to which both sides of an entropic race must solve.
@@ -27,68 +32,103 @@ _TOLERANCE = 1e-6  # The L1 error in the marginals to which both sides of an ent
 
 def exact() -> Iterator[Row]:
     """Exact solves."""
-    for case, workload, peer, needed in [
+    for case, workload, form, needed in [
         ("5,000, K = 16", vertex_workload(5000), "n×m", 500),
-        ("20,000, K = 16", vertex_workload(20_000), "reduced", 100),
-        ("20,000, K = 256, d = 16", vertex_workload(20_000, 256, 16), "reduced", 5),
+        ("20,000, K = 16", vertex_workload(20_000), "reduced", 50),
+        ("20,000, K = 256, d = 16", vertex_workload(20_000, 256, 16), "reduced", 12),
         ("2,000, all distinct", knapsack_workload(2000), "n×m", 1 / 1.1),
         ("100, all distinct", knapsack_workload(100), "n×m", 0),
-        ("20, K ≤ 16", vertex_workload(20), "n×m", 0),
+        ("20, K ≤ 16", vertex_workload(20), "n×m", 1 / 2),
     ]:
-        table = (peers.full_table if peer == "n×m" else peers.reduced_table)(workload)
-        ours, theirs = race(_solver(workload), functools.partial(peers.pot_exact, table))
+        peer, run = peers.fastest_exact((peers.full_table if form == "n×m" else peers.reduced_table)(workload))
+        ours, theirs = race(_solver(workload), run)
         require_agreement(ours.answer.value, theirs.answer)
-        yield comparison(f"exact, {case}", f"POT, {peer}", ours, theirs, needed)
+        yield comparison(f"exact, {case}", f"{peer}, {form}", ours, theirs, needed)
+
+    for n, table_timed, needed in [(256, True, 1.5), (256, False, 0), (2000, False, 0)]:
+        workload = knapsack_workload(n)
+        ours, theirs = race(_solver(workload), peers.fastest_assignment(workload, table_timed=table_timed))
+        require_agreement(ours.answer.value, theirs.answer)
+        peer = "linear_sum_assignment" + ", with oracle and table" * table_timed
+        yield comparison(f"exact, {n:,}, all distinct", peer, ours, theirs, needed)
 
     x, y, oracle = workload = vertex_workload(1_000_000)
     vertices = oracle.get_buffer("vertices")
     ours, theirs = race(_solver(workload), lambda: [(points @ vertices.T).argmin(1) for points in (x, y)])
     f, g = ours.answer.source_potentials, ours.answer.target_potentials
     require_agreement(ours.answer.value, f.mean() + g.mean())
-    yield comparison("exact, 1,000,000, K = 16", "two torch argmins", ours, theirs, 1 / 3)
+    yield comparison("exact, 1,000,000, K = 16", "two torch argmins", ours, theirs, 1 / 2)
 
     x, y, oracle = workload = vertex_workload(128, batch=(64,))
     tables = [peers.full_table(Workload(*pair, oracle)) for pair in zip(x, y, strict=True)]
-    ours, theirs = race(_solver(workload), lambda: list(map(peers.pot_exact, tables)))
-    require_agreement(ours.answer.value, theirs.answer)
-    yield comparison("exact, 64 problems of 128", "a loop over POT", ours, theirs, 5)
+    ways = {"as they are": tables, "transposed": [table.transposed() for table in tables]}
+    solvers = {"POT": peers.pot_exact, "linear_sum_assignment": lambda table: peers.assignment(table.cost)}
+    for (peer, solver), needed in zip(solvers.items(), (5, 0), strict=True):
+        _, run = fastest({way: functools.partial(_each, solver, own) for way, own in ways.items()})
+        ours, theirs = race(_solver(workload), run)
+        require_agreement(ours.answer.value, theirs.answer)
+        yield comparison("exact, 64 problems of 128", f"a loop over {peer}", ours, theirs, needed)
 
 
 def entropic() -> Iterator[Row]:
     """Entropic solves, to the same L1 error in the marginals."""
     for case, workload, eps, every_library, needed in [
         ("20,000, K = 16", vertex_workload(20_000), 0.01, False, 10),
+        ("2,000, all distinct", knapsack_workload(2000), 0.1, True, 1.5),
         ("2,000, all distinct", knapsack_workload(2000), 0.3, True, 1.5),
         ("2,000, all distinct", knapsack_workload(2000), 1.0, True, 0),
     ]:
         table = peers.reduced_table(workload)
-        peer, run = peers.fastest_sinkhorn(table, eps, _TOLERANCE, every_library)
-        ours, theirs = race(_solver(workload, eps=eps, tol=_TOLERANCE), run)
+        peer, theirs = peers.fastest_sinkhorn(table, eps, _TOLERANCE, every_library)
+        ours = timed(_solver(workload, eps=eps, tol=_TOLERANCE))
         require_agreement(ours.answer.regret, (np.asarray(theirs.answer) * table.cost).sum(), 1e-4)
         yield comparison(f"entropic, {case}, ε = {eps:g}", peer, ours, theirs, needed)
 
 
 def losses() -> Iterator[Row]:
-    """A forward and a backward pass on the 5×5 grid. The losses differ, so there is nothing to agree on."""
+    """A forward and a backward pass on the 5×5 grid, each on a new batch. Only the two SPO+ losses must agree."""
     from pyepo.func import SPOPlus
     from pyepo.model import shortestPathModel
 
-    task, generator = GridTask(), torch.Generator().manual_seed(0)
-    x, y = GridTask(seed=1).sample(256, generator).requires_grad_(), task.sample(256, generator)
-    best, spo_plus = task.oracle(y), SPOPlus(shortestPathModel((5, 5), backend="ortools"), processes=1)
+    data, model, generator = GridTask(), GridTask(seed=1), torch.Generator().manual_seed(0)
+    spo_plus = SPOPlus(shortestPathModel((5, 5), backend="ortools"), processes=1)
 
-    def pyepo_loss(x: Tensor, y: Tensor) -> Tensor:
-        return spo_plus(x, y, best, (y * best).sum(1, keepdim=True))
+    def draw() -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        best = data.oracle(y := data.sample(256, generator))
+        return model.sample(256, generator).requires_grad_(), y, best, (y * best).sum(1, keepdim=True)
 
-    def step(loss: Any) -> Callable[[], Tensor]:
-        return lambda: torch.autograd.grad(loss(x, y), x)[0]
+    def step(loss: Any, arguments: int = 2) -> Callable[[Any], Tensor]:
+        return lambda batch: torch.autograd.grad(loss(*batch[:arguments]), batch[0])[0]
 
-    candidates = dfot.DFLoss(task.oracle), dfot.SPOPlusLoss(task.oracle), pyepo_loss, SamplesLoss()
-    ours, paired, theirs, blind = race(*map(step, candidates))
-    torch.testing.assert_close(paired.answer, theirs.answer)
-    yield comparison("DFLoss, batch 256", "GeomLoss's SamplesLoss", ours, blind, 5)
-    yield comparison("DFLoss, batch 256", "PyEPO's SPO+", ours, theirs, 20)
-    yield comparison("SPOPlusLoss, batch 256", "PyEPO's SPO+", paired, theirs, 20)
+    batch, grid_program = draw(), oracles.LinearProgram(**program("5×5 grid"))
+    sinkhorns = {
+        f"GeomLoss, blur {blur}, scaling {scaling}": step(SamplesLoss(blur=blur, scaling=scaling))
+        for blur, scaling in itertools.product((0.05, 0.5), (0.5, 0.2))
+    }
+    quickest, _ = fastest({name: functools.partial(run, batch) for name, run in sinkhorns.items()})
+    steps = {
+        "DFLoss": step(dfot.DFLoss(data.oracle)),
+        "DFLoss, debiased": step(dfot.DFLoss(data.oracle, gradient="debiased")),
+        "DFLoss, the grid as a LinearProgram": step(dfot.DFLoss(grid_program)),
+        "SPOPlusLoss": step(dfot.SPOPlusLoss(data.oracle)),
+        "PyEPO's SPO+": step(spo_plus, 4),
+        "GeomLoss's default": step(SamplesLoss()),
+        quickest: sinkhorns[quickest],
+        "GeomLoss's energy distance": step(SamplesLoss("energy")),
+    }
+    torch.testing.assert_close(steps["SPOPlusLoss"](batch), steps["PyEPO's SPO+"](batch))
+    timings = dict(zip(steps, race(*steps.values(), draw=draw), strict=True))
+    for case, peer, needed in [
+        ("DFLoss", "PyEPO's SPO+", 20),
+        ("DFLoss, debiased", "PyEPO's SPO+", 20),
+        ("SPOPlusLoss", "PyEPO's SPO+", 20),
+        ("DFLoss", "GeomLoss's default", 5),
+        ("DFLoss", quickest, 0),
+        ("DFLoss", "GeomLoss's energy distance", 0),
+        ("DFLoss, the grid as a LinearProgram", "GeomLoss's default", 0),
+        ("DFLoss, the grid as a LinearProgram", quickest, 0),
+    ]:
+        yield comparison(case, peer, timings[case], timings[peer], needed)
 
 
 def variants() -> Iterator[Row]:
@@ -118,6 +158,10 @@ def variants() -> Iterator[Row]:
         require_agreement(timings["sorted"].answer.value, plain.answer.value, 1e-7)
         ratios = {name: timing.seconds / plain.seconds for name, timing in timings.items()}
         yield {"case": case, "plain (ms)": 1e3 * plain.seconds, **ratios}
+
+
+def _each(solver: Callable[[peers.Table], float], tables: list[peers.Table]) -> list[float]:
+    return list(map(solver, tables))
 
 
 def _solver(workload: Workload, **options: Any) -> Callable[[], dfot.Result]:

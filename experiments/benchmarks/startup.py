@@ -4,30 +4,54 @@ import os
 import statistics
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 
 def rows() -> Iterator[dict[str, Any]]:
-    """With an empty kernel cache, and then with a full one."""
+    """Each call's first time in one process: with an empty kernel cache, and then with a full one."""
     from experiments.benchmarks.harness import in_new_process
 
     with tempfile.TemporaryDirectory() as cache:
-        runs = [in_new_process(measure, environment=os.environ | {"NUMBA_CACHE_DIR": cache}) for _ in range(6)]
-    importing, cached = map(statistics.median, zip(*runs[1:], strict=True))
-    yield {"step": "import torch_dfot, after torch", "seconds": importing, "limit": 0.3}
-    yield {"step": "first solve of 20,000 points, kernels cached", "seconds": cached, "limit": 2.0}
-    yield {"step": "the same, compiling the kernels", "seconds": runs[0][1]}
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        empty, *later = (in_new_process(measure, environment=environment) for _ in range(4))
+    for step, seconds in empty.items():
+        cached = statistics.median(run[step] for run in later)
+        ratio = seconds / statistics.median(run["import torch"] for run in (empty, *later))
+        yield {"step": step, "compiling (s)": seconds, "times torch's import": ratio, "cached (s)": cached}
 
 
-def measure() -> tuple[float, float]:
-    """The seconds of the import, and of the first solve."""
+def measure() -> dict[str, float]:
+    """The seconds of the imports, and of each call that needs kernels that those before it did not."""
+    start = time.perf_counter()
     import torch
 
-    x, y = torch.randn(2, 20_000, 8)
-    start = time.perf_counter()
+    times = {"import torch": time.perf_counter() - start}
+
+    def clock(step: str, call: Callable[[], object]) -> None:
+        start = time.perf_counter()
+        call()
+        times[step] = time.perf_counter() - start
+
     import torch_dfot as dfot
 
-    imported = time.perf_counter()
-    dfot.solve(x + 0.3, y, dfot.oracles.Vertices(torch.randn(16, 8)))
-    return imported - start, time.perf_counter() - imported
+    clock("load torch_dfot", lambda: dfot.solve)
+    oracles, (x, y) = dfot.oracles, torch.rand(2, 20_000, 40, generator=torch.Generator().manual_seed(0))
+    grid, batch = oracles.GridShortestPath(5, 5), (x[:256].requires_grad_(), y[:256])
+    ring = [(node, (node + step) % 20) for node in range(20) for step in (1, 2)]
+    calls: dict[str, Callable[[], object]] = {
+        "a first DFLoss step": lambda: dfot.DFLoss(grid)(*batch).backward(),
+        "a debiased step": lambda: dfot.DFLoss(grid, gradient="debiased")(*batch).backward(),
+        "20,000 points": lambda: dfot.solve(x, y, grid).source_potentials,
+        "2,000 distinct decisions": lambda: dfot.solve(x[:2000], y[:2000], oracles.TopK(20)),
+        "Vertices": lambda: oracles.Vertices(x[:16])(y[:9]),
+        "Knapsack": lambda: oracles.Knapsack(x[0], 5.0)(y[:9]),
+        "Knapsack with two limits": lambda: oracles.Knapsack(x[:2], [5.0, 5.0])(y[:9]),
+        "ShortestPath": lambda: oracles.ShortestPath(ring, 0, 10, directed=False)(y[:99]),
+        "SpanningTree": lambda: oracles.SpanningTree(ring)(y[:9]),
+        "TravellingSalesman": lambda: oracles.TravellingSalesman(9)(y[:9, :36]),
+        "LinearProgram": lambda: [*map(oracles.LinearProgram(x[:3], x[3, :3], sense="max"), y[:900].split(300))],
+    }
+    for step, call in calls.items():
+        clock(step, call)
+    return times

@@ -16,7 +16,7 @@ from experiments.benchmarks.harness import Workload, knapsack_workload, race, re
 from experiments.report import Row
 from torch_dfot.solvers import table
 from torch_dfot.solvers.entropic import curvature, newton, sinkhorn, stages
-from torch_dfot.solvers.exact import band, multiscale, network_simplex, start
+from torch_dfot.solvers.exact import band, multiscale, pricing, rough
 
 # For each problem and its ε, the constants to vary. The vertex workloads have a cost scale near 1.
 _CASES: list[tuple[str, Callable[[], Workload], float, dict[ModuleType, str]]] = [
@@ -27,12 +27,21 @@ _CASES: list[tuple[str, Callable[[], Workload], float, dict[ModuleType, str]]] =
         {multiscale: "_SAMPLE_RATIO _BAND_DEVIATIONS", band: "_PROBE_SIZE", table: "_CPU_BLOCK_ENTRIES"},
     ),
     ("1,000,000, K = 16", lambda: vertex_workload(1_000_000), 0.0, {multiscale: "_NESTED_BAND_TARGETS"}),
-    ("10,000, K = 256", lambda: vertex_workload(10_000, 256, 16), 0.0, {multiscale: "_DIRECT_TARGETS_PER_SOURCE"}),
+    ("4,000, K = 100", lambda: vertex_workload(4000, 100), 0.0, {multiscale: "_DIRECT_TARGETS_PER_SOURCE"}),
     (
-        "1,000, all distinct",
-        lambda: knapsack_workload(1000),
+        "60,000, K = 240",
+        lambda: vertex_workload(60_000, 240, 16),
         0.0,
-        {network_simplex: "_FIRST_ARCS_PER_NODE _ARCS_PER_ROUND", start: "_EPS_STAGES _SWEEPS"},
+        {multiscale: "_DIRECT_TARGETS_PER_SOURCE_IF_MANY", rough: "_SAMPLED_TARGETS_PER_SOURCE _FEWEST_ARCS"},
+    ),
+    (
+        "3,000, all distinct",
+        lambda: knapsack_workload(3000),
+        0.0,
+        {
+            pricing: "_FIRST_ARCS _ARCS_PER_ROUND _FIRST_CAP",
+            rough: "_SAMPLE_RATIO _EPS_STAGES _SWEEPS _SPARSE_ARCS _SPARSE_EPS_STAGES _SPARSE_SWEEPS",
+        },
     ),
     (
         "100,000, K = 16",

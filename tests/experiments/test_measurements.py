@@ -46,6 +46,7 @@ def test_a_benchmark_accepts_only_the_right_answer():
     workload = harness.vertex_workload(200)
     value = solve(*workload).value
     for table in (peers.full_table(workload), peers.reduced_table(workload)):
-        harness.require_agreement(value, peers.pot_exact(table))
+        harness.require_agreement(value, peers.pot_exact(table.transposed()))
+    harness.require_agreement(value, peers.fastest_assignment(workload, table_timed=True)())
     with pytest.raises(AssertionError):
         harness.require_agreement(value, value * (1 + 1e-7))
