@@ -17,6 +17,10 @@ Returned = TypeVar("Returned")
 _THREAD_WORK = 1_000_000  # A thread must get a millisecond of it, or the hand-over is a large part of its time.
 _CHUNK_WORK = 50_000_000  # A Ctrl-C may wait this long, which a person does not notice.
 
+# To start an index that is handed to another kernel. With a literal, Numba would compile that kernel a second time.
+ZERO: Any = np.int64(0)
+NOWHERE: Any = np.int64(-1)
+
 # How to stop each long call that is under way. A Ctrl-C reaches the main thread only, which uses them all.
 _cancels: dict[Future[Any], Callable[[], object]] = {}
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_dfot.errors import TooLargeError
-from torch_dfot.runtime.kernels import lean_kernel, run_in_chunks, run_interruptibly
+from torch_dfot.runtime.kernels import ZERO, lean_kernel, run_in_chunks, run_interruptibly
 
 # The room for partial solutions. Nearly every instance fits the first, which stays in the CPU's cache. The rest get a
 # second try, in about 400 MB.
@@ -75,7 +75,7 @@ def _pack_sorted(
     weight, value = sorted_items[0], sorted_items[1]
     for i in range(len(costs)):
         order, count = orders[i], counts[i]
-        greedy, room = 0, capacity
+        greedy, room = ZERO, capacity
         for p in range(count):
             weight[p], value[p] = weights[order[p]], -costs[i, order[p]]
             if p == greedy and weight[p] <= room:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_dfot.runtime.kernels import kernel, to_numpy
+from torch_dfot.runtime.kernels import kernel, lean_kernel, to_numpy
 from torch_dfot.runtime.shards import Shards
 from torch_dfot.solvers.exact.arcs import Arcs, cheapest_arcs
 from torch_dfot.solvers.plans import ROUNDING_MASS, SparsePlan
@@ -84,7 +84,7 @@ def _extreme(plan: Arcs, arcs: Arcs, f: np.ndarray, sign: int) -> np.ndarray:
     return f + sign * (dijkstra(csr_array((length, ends), shape=(k + m + 1,) * 2), indices=k + m)[:k] - top)
 
 
-@kernel
+@lean_kernel
 def _tighten(cost: np.ndarray, target: np.ndarray, source: np.ndarray, slack: np.ndarray) -> None:
     """The plan stays optimal while `f[l] − f[k] ≤ slack[k, l]` for all k and l."""
     for e in range(len(target)):

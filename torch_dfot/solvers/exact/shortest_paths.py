@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_dfot.runtime.kernels import lean_kernel
+from torch_dfot.runtime.kernels import ZERO, lean_kernel
 from torch_dfot.solvers.exact.problems import FULL_WITHIN, SMALLEST_REMAINDER, DenseProblem
 from torch_dfot.solvers.plans import Entries
 
@@ -122,7 +122,7 @@ def _assign(problem: DenseProblem, holdings: _Holdings, arcs: _Arcs, lost: np.nd
             arcs.length[k, other] = np.inf
     for j in range(len(b)):
         if b[j] > 0:
-            cheapest, least = 0, np.inf
+            cheapest, least = ZERO, np.inf
             for k in range(len(a)):
                 price = cost[j, k] - f[k]
                 cheapest = k if price < least else cheapest
