@@ -10,7 +10,14 @@ import numpy as np
 import torch
 
 import torch_dfot as dfot
-from experiments.benchmarks.harness import THREADS, in_new_process, knapsack_workload, peak_megabytes, vertex_workload
+from experiments.benchmarks.harness import (
+    THREADS,
+    in_new_process,
+    knapsack_workload,
+    peak_megabytes,
+    reset_peak,
+    vertex_workload,
+)
 from experiments.report import Row
 
 
@@ -58,7 +65,7 @@ def measure(case: str, n: int) -> tuple[float, float]:
     torch.set_num_threads(THREADS)
     build, usual = _CASES[case]
     with tempfile.TemporaryDirectory() as folder:
-        build(min(usual // 2, 4000), Path(folder))()
-        call, before, start = build(n, Path(folder)), peak_megabytes(), time.perf_counter()
+        build(min(usual, 4000), Path(folder))()
+        call, before, start = build(n, Path(folder)), reset_peak(), time.perf_counter()
         call()
         return time.perf_counter() - start, peak_megabytes() - before

@@ -105,6 +105,13 @@ def comparison(case: str, peer: str, ours: Timing, theirs: Timing, needed: float
     return {"case": case, "peer": peer, **times, "speed-up": ratio, "needed": float(needed), "met": ratio >= needed}
 
 
+def reset_peak() -> float:
+    """The memory from which to count a rise in the peak. On Linux it is that held now, and elsewhere the old peak."""
+    if sys.platform == "linux":
+        Path("/proc/self/clear_refs").write_text("5")
+    return peak_megabytes()
+
+
 def peak_megabytes() -> float:
     """The most memory that this process has held."""
     if sys.platform == "linux":  # There, getrusage starts from the parent's peak.

@@ -12,6 +12,7 @@ from experiments.benchmarks.harness import (
     in_new_process,
     knapsack_workload,
     peak_megabytes,
+    reset_peak,
     timed,
     vertex_workload,
 )
@@ -33,7 +34,7 @@ def measure(n: int, eps: float, distinct: bool) -> tuple[float, float]:
     torch.set_num_threads(THREADS)
     build = knapsack_workload if distinct else vertex_workload
     dfot.solve(*build(1100 if distinct else 9000), eps=eps)
-    workload, before, start = build(n), peak_megabytes(), time.perf_counter()
+    workload, before, start = build(n), reset_peak(), time.perf_counter()
     dfot.solve(*workload, eps=eps, tol=1e-6)
     seconds, megabytes = time.perf_counter() - start, peak_megabytes() - before
     return seconds if seconds > 2 else timed(lambda: dfot.solve(*workload, eps=eps, tol=1e-6)).seconds, megabytes
