@@ -10,14 +10,12 @@ Solving a coarse problem to start a fine one follows Mérigot (2011), A multisca
 import numpy as np
 import torch
 
-from torch_dfot.runtime.shards import ALONE
 from torch_dfot.solvers.exact.band import Band, contract, sampling_radius
 from torch_dfot.solvers.exact.newton import newton_potentials
 from torch_dfot.solvers.exact.problems import DenseProblem, ExactProblem
 from torch_dfot.solvers.exact.whole import FEW_SOURCES, own_part, solve_dense, solve_whole
 from torch_dfot.solvers.merging import merge_duplicates
 from torch_dfot.solvers.plans import Entries
-from torch_dfot.solvers.table import CostTable
 from torch_dfot.solvers.thinning import thin
 
 # These decide speed alone. The `crossovers` and `tuning` benchmarks time them.
@@ -26,7 +24,6 @@ DIRECT_TARGETS = 3000  # Up to so many targets, the whole table is solved, with 
 _DIRECT_TARGETS_PER_SOURCE, _DIRECT_TARGETS_PER_SOURCE_IF_MANY = 40, 250
 _SAMPLE_RATIO = 8  # The subsample keeps one target in so many. A smaller one is quicker, but widens the band.
 _BAND_DEVIATIONS = 6.0  # The band's radius, in deviations of the subsample's noise. Too few mean a second band.
-_NESTED_BAND_TARGETS = 12_000  # A band with more targets is itself solved from a subsample.
 
 # How much a band grows when it was too narrow. That is rare, so this is a round figure.
 _WIDENING = 1.5
@@ -57,22 +54,17 @@ def _solve_distinct(problem: ExactProblem, start: np.ndarray | None) -> tuple[np
         with shards.raising_together():
             # A rank measures the noise of its own part, which is √ranks times that of the whole sample.
             band = contract(table, b, f, sampling_radius(sample, f, deviations / shards.count**0.5))
-        shift, plan = _solve_band(problem, band, count)
+        shift, plan = _solve_band(problem, band)
         f = f + shift
         if budget[0] <= 0 or not shards.total(band.capped[plan.target, plan.source].any()):
             return f, band.merged.expand(plan, b)
         deviations *= _WIDENING
 
 
-def _solve_band(problem: ExactProblem, band: Band, target_count: float) -> tuple[np.ndarray, Entries]:
+def _solve_band(problem: ExactProblem, band: Band) -> tuple[np.ndarray, Entries]:
     """Every rank solves the whole band. Returns the change in the potentials, and this rank's part of the plan."""
     a, budget, shards = problem.a, problem.budget, problem.shards
     cost, own = shards.gather(band.cost)
     mass, _ = shards.gather(band.merged.mass)
-    # Only a band of under half the targets is nested, so that the recursion ends.
-    if len(a) <= FEW_SOURCES and _NESTED_BAND_TARGETS < len(cost) < target_count / 2:
-        shift, plan = _solve_distinct(ExactProblem(CostTable(torch.from_numpy(cost)), a, mass, budget, ALONE), None)
-    else:
-        shift = shards.max(newton_potentials(cost, a, mass))  # Ranks may round it differently, but must agree.
-        plan = solve_dense(DenseProblem(cost, a, mass, shift), budget)
-    return shift, own_part(plan, own)
+    shift = shards.max(newton_potentials(cost, a, mass))  # Ranks may round it differently, but must agree.
+    return shift, own_part(solve_dense(DenseProblem(cost, a, mass, shift), budget), own)
