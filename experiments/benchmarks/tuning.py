@@ -26,7 +26,6 @@ _CASES: list[tuple[str, Callable[[], Workload], float, dict[ModuleType, str]]] =
         0.0,
         {multiscale: "_SAMPLE_RATIO _BAND_DEVIATIONS", band: "_PROBE_SIZE", table: "_CPU_BLOCK_ENTRIES"},
     ),
-    ("1,000,000, K = 16", lambda: vertex_workload(1_000_000), 0.0, {multiscale: "_NESTED_BAND_TARGETS"}),
     ("4,000, K = 100", lambda: vertex_workload(4000, 100), 0.0, {multiscale: "_DIRECT_TARGETS_PER_SOURCE"}),
     (
         "60,000, K = 240",
@@ -40,7 +39,7 @@ _CASES: list[tuple[str, Callable[[], Workload], float, dict[ModuleType, str]]] =
         0.0,
         {
             pricing: "_FIRST_ARCS _ARCS_PER_ROUND _FIRST_CAP",
-            rough: "_SAMPLE_RATIO _EPS_STAGES _SWEEPS _SPARSE_ARCS _SPARSE_EPS_STAGES _SPARSE_SWEEPS",
+            rough: "_SAMPLE_RATIO _EPS_STAGES _SWEEPS _SPARSE_ARCS _SPARSE_EPS_STAGES _SPARSE_SWEEPS _REACH",
         },
     ),
     (

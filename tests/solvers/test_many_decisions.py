@@ -100,3 +100,9 @@ def test_arcs_that_cannot_fit_are_refused_before_any_is_sought(monkeypatch):
     monkeypatch.delattr(pricing, "rough_potentials")
     with pytest.raises(dfot.TooLargeError, match=r"40,000 distinct decisions and 40,000 targets needs 0.2 GB"):
         dfot.solve(*normal(2, 40_000, 60), dfot.oracles.TopK(30))
+
+
+def test_a_start_leaves_few_paths_to_find():
+    # Decisions this far apart make a poor first guess. Refined on too few arcs, it would need a path for each target.
+    vertices, (x, y) = torch.nn.functional.normalize(normal(600, 16)), normal(2, 12_000, 16, seed=1)
+    assert dfot.solve(x, y, dfot.oracles.Vertices(vertices), max_iter=2000, strict=False).converged

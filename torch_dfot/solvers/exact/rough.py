@@ -17,9 +17,13 @@ _SAMPLE_RATIO, _SAMPLED_SOURCES, _SAMPLED_TARGETS_PER_SOURCE = 6, (256, 1024), 1
 # The stages on the sample, as ratios of ε to the cost scale, and the sweeps in each.
 _EPS_STAGES, _SWEEPS = (1 / 8, 1 / 32, 1 / 100), 10
 # The arcs of each source and target if those are equally many, and at the least.
-_SPARSE_ARCS, _FEWEST_ARCS = 16, 6
+_SPARSE_ARCS, _FEWEST_ARCS = 16, 4
 # The stages on them, as ratios of ε to the typical range of a target's costs there, and the sweeps in each.
 _SPARSE_EPS_STAGES, _SPARSE_SWEEPS = (1 / 5, 1 / 20), 20
+# A potential moves by at most so many such ranges. Beyond, arcs that were left out would be the cheapest.
+_REACH = 1.2
+# The arcs are chosen again, up to so often, while the sources within that reach lack this much mass.
+_SPARSE_ROUNDS, _UNMET_MASS = 3, 0.02
 # Exponents are clamped here, so that the product of two entries is still a normal float32. Subnormal ones are slow.
 _LEAST_EXPONENT = -30.0
 # The targets that the cost scale is measured on. A rough figure will do.
@@ -31,8 +35,14 @@ _TIE_SHARE, _FORBIDDEN_RATIO = 1e-9, 1e6
 def rough_potentials(table: CostTable, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, Arcs]:
     """Those of the sources, and the arcs that they were fitted on. All sources and targets must have mass."""
     count = max(_FEWEST_ARCS, round(_SPARSE_ARCS * min(1.0, len(a) / len(b)) ** 0.5))
-    arcs = cheapest_arcs(table, *(start := _from_a_sample(table, a, b)), count)
-    return _on_arcs(arcs, a, b, start[0]), arcs
+    f, g = _from_a_sample(table, a, b)
+    for _ in range(_SPARSE_ROUNDS):
+        arcs = cheapest_arcs(table, f, g, count)
+        f, unmet = _on_arcs(arcs, a, b, f)
+        if unmet < _UNMET_MASS:
+            break
+        g = arcs.least(f)
+    return f, arcs
 
 
 def _from_a_sample(table: CostTable, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -87,18 +97,21 @@ def _soft_minima(table: CostTable, f: Tensor, eps: float) -> Tensor:
     return g
 
 
-def _on_arcs(arcs: Arcs, a: np.ndarray, b: np.ndarray, f: np.ndarray) -> np.ndarray:
+def _on_arcs(arcs: Arcs, a: np.ndarray, b: np.ndarray, f: np.ndarray) -> tuple[np.ndarray, float]:
+    """Better potentials, and the mass that the sources then lack."""
     from scipy.sparse import csr_array
 
-    starts = arcs.starts
-    typical_range = np.median(np.maximum.reduceat(arcs.reduced(f), starts[:-1]))
+    starts, reduced, given, unmet = arcs.starts, arcs.reduced(f), f, 0.0
+    typical_range = np.median(np.maximum.reduceat(reduced, starts[:-1]))
     for eps in typical_range * np.array(_SPARSE_EPS_STAGES if typical_range > 0 else ()):
         with np.errstate(all="ignore"):
-            exponents = np.maximum(arcs.reduced(f) / -eps, _LEAST_EXPONENT)
+            exponents = np.maximum((reduced if f is given else arcs.reduced(f)) / -eps, _LEAST_EXPONENT)
             gibbs, scaling = csr_array((np.exp(exponents), arcs.source, starts), arcs.shape), np.ones(len(a))
-            transposed = gibbs.T
+            transposed, largest = gibbs.T, np.exp((given + _REACH * typical_range - f) / eps)
             for _ in range(_SPARSE_SWEEPS):
-                scaling = a / (transposed @ (b / (gibbs @ scaling)))
+                offered = transposed @ (b / (gibbs @ scaling))
+                scaling = np.minimum(a / offered, largest)
             moved = f + eps * np.log(scaling)
-        f = moved if np.isfinite(moved).all() else f
-    return f
+        if np.isfinite(moved).all():
+            f, unmet = moved, (a - scaling * offered).sum()
+    return f, unmet
