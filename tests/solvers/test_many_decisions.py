@@ -11,6 +11,7 @@ import torch_dfot as dfot
 from tests.reference import KINDS, MODES, normal, pot_exact, random_problem
 from torch_dfot.runtime import memory
 from torch_dfot.solvers.exact import arcs, central, pricing, rough, solve, whole
+from torch_dfot.solvers.exact.network_simplex import network_simplex
 from torch_dfot.solvers.table import CostTable
 
 seeds = st.integers(0, 2**32)
@@ -86,6 +87,20 @@ def test_forbidden_choices_need_no_stored_table(knapsack, monkeypatch):
     cost = dfot.spo_cost(x, y, knapsack).numpy().clip(max=1e3)
     expected = pot_exact(np.full(300, 1 / 300), (b / b.sum()).numpy(), cost)
     assert dfot.solve(x, y, knapsack, b=b).value.item() == pytest.approx(expected, rel=1e-9)
+
+
+def test_a_gap_that_rounding_leaves_is_polished_away(knapsack, monkeypatch):
+    def as_coarse_as_at_a_million_points(problem, candidates, cost):
+        flow, shift = network_simplex(problem, candidates, cost)
+        return flow, shift + 1e-9 * cost.max() * normal(len(shift)).numpy()
+
+    monkeypatch.setattr(pricing, "network_simplex", as_coarse_as_at_a_million_points)
+    monkeypatch.delattr(whole, "solve_dense")
+    (x, y), b = (0.5 * normal(2, 300, 48)).exp(), normal(300).exp()
+    result = dfot.solve(x, y, knapsack, b=b)
+    expected = pot_exact(np.full(300, 1 / 300), (b / b.sum()).numpy(), dfot.spo_cost(x, y, knapsack).numpy())
+    assert result.value.item() == pytest.approx(expected, rel=1e-11)
+    assert result.duality_gap < 1e-11
 
 
 def test_pricing_that_is_cut_short_says_so(knapsack):

@@ -15,7 +15,7 @@ from torch_dfot.solvers.plans import Entries
 
 # What "exact" promises: the gap as a share of the plan's regret, and the marginals' L1 error. Both leave float64 about
 # six digits for the rounding of long sums and paths. Regret here is what a target pays beyond its cheapest source.
-_GAP_TOLERANCE, _MARGINAL_TOLERANCE = 1e-10, 1e-10
+GAP_TOLERANCE, _MARGINAL_TOLERANCE = 1e-10, 1e-10
 # The gap may also hold a few hundred roundings of a typical cost, and of the largest regret, which the potentials carry
 # however little mass pays it. The latter never excuses more than the second share of the plan's regret.
 _ROUNDING_SHARE, _MOST_EXCUSED = 1e-13, 1e-7
@@ -74,7 +74,7 @@ def _verdict(tally: _Tally, a: np.ndarray) -> Certificate:
         gap, regret, largest_regret, target_error, paying_mass, reciprocals = sums
         carried = min(_ROUNDING_SHARE * largest_regret, _MOST_EXCUSED * regret)
         typical_cost = paying_mass / reciprocals if reciprocals else 0.0
-        allowed = _GAP_TOLERANCE * regret + carried + _ROUNDING_SHARE * typical_cost
+        allowed = GAP_TOLERANCE * regret + carried + _ROUNDING_SHARE * typical_cost
         errors.append(source_error + target_error)
         holds.append(gap <= allowed and errors[-1] <= _MARGINAL_TOLERANCE)
     return Certificate(tally.g, tally.sums[:, _GAP], np.array(errors), all(holds))

@@ -9,6 +9,7 @@ import numpy as np
 
 from torch_dfot.runtime.memory import require_memory
 from torch_dfot.solvers.exact.arcs import Arcs, cheapest_arcs, staircase
+from torch_dfot.solvers.exact.certificate import GAP_TOLERANCE
 from torch_dfot.solvers.exact.network_simplex import network_simplex
 from torch_dfot.solvers.exact.problems import ExactProblem
 from torch_dfot.solvers.exact.rough import rough_potentials
@@ -21,6 +22,9 @@ _FIRST_ARCS, _ARCS_PER_ROUND = 12, 6
 # Reduced costs are capped at so many times the largest of the first arcs'. Otherwise, while good arcs are missing, one
 # that is only there to make the problem feasible throws the potentials far off. The cap grows if it must.
 _FIRST_CAP, _CAP_GROWTH = 8.0, 16.0
+# POT's rounding grows with the cap and with the number of nodes. If it leaves a gap of this share of the regret, which
+# is half of what a certificate allows, a last round follows with a cap of only so many times that rounding.
+_POLISH_FROM, _POLISHING_CAP = GAP_TOLERANCE / 2, 1e5
 # What the solve holds at its peak for each arc, with POT's copy, and for each source or target before it has any.
 _BYTES_PER_ARC, _BYTES_PER_NODE = 200, 2500
 
@@ -34,22 +38,31 @@ def solve_by_pricing(problem: ExactProblem) -> tuple[np.ndarray, Entries]:
     count = min(len(reduced) - 1, max(table.shape) + int(_FIRST_ARCS * (len(a) * len(b)) ** 0.5))
     largest = np.partition(reduced, count)[count]
     arcs, cap = arcs.where(reduced <= largest).joined(staircase(table, a, b)), _FIRST_CAP * largest or np.inf
+    is_polished = False
     while True:
         _require_memory(table, len(arcs.cost))
         reduced = arcs.reduced(f)
         if (solved := network_simplex(problem, arcs, np.minimum(reduced, cap))) is None:
             return f, _cheapest_plan(arcs, reduced, b)
-        used, capped, f = solved[0] > 0, reduced > cap, f + solved[1]
-        plan = Entries(arcs.target[used], arcs.source[used], solved[0][used])
-        g = arcs.least(f)
+        flow, shift = solved
+        used, capped, f = flow > 0, reduced > cap, f + shift
+        g, slack = arcs.least(f), arcs.reduced(f)
         # On the plan's arcs, any reduced cost is rounding. A gain of up to twice that elsewhere is taken for it too.
-        rounding = 2 * arcs.reduced(f)[used & ~capped].max(initial=0.0)
+        rounding = 2 * slack[used & ~capped].max(initial=0.0)
         offered = cheapest_arcs(table, f, g, _ARCS_PER_ROUND)
         if not offered.has_gain(f, g - rounding, arcs):
-            if not (used & capped).any():
-                return f, plan
-            cap *= _CAP_GROWTH
+            if (used & capped).any():
+                cap *= _CAP_GROWTH
+            elif is_polished or flow @ slack <= _POLISH_FROM * _regret(arcs, flow):
+                return f, Entries(arcs.target[used], arcs.source[used], flow[used])
+            else:
+                cap, is_polished = min(cap, _POLISHING_CAP * rounding), True
         arcs = arcs.joined(offered)
+
+
+def _regret(arcs: Arcs, flow: np.ndarray) -> float:
+    """What the targets pay beyond their cheapest arcs."""
+    return flow @ arcs.reduced(np.zeros(arcs.shape[1]))
 
 
 def _cheapest_plan(arcs: Arcs, reduced: np.ndarray, b: np.ndarray) -> Entries:
