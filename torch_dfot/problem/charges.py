@@ -33,7 +33,8 @@ def without_common_charges(points: Tensor, oracle: Oracle, made: Tensor) -> Tens
     differences.sort()
     zeros = differences.size - np.count_nonzero(differences)
     limit = _HUGE * differences[zeros + (differences.size - zeros) // 4] if zeros < differences.size else 0.0
-    if max(-costs.min(), costs.max()) <= limit:
+    least, most = points.detach().aminmax()
+    if max(-least.item(), most.item()) <= limit:
         return points
     rows = points.detach().reshape(costs.shape)
     suspects = (rows.abs().amax(1) > limit).nonzero()[:, 0]

@@ -12,6 +12,7 @@ import numpy as np
 from torch_dfot.runtime.distinct import label_rows
 from torch_dfot.runtime.kernels import kernel, to_numpy
 from torch_dfot.runtime.memory import require_memory
+from torch_dfot.solvers.exact.scan import scan
 from torch_dfot.solvers.merging import Merged
 from torch_dfot.solvers.table import CostTable
 
@@ -60,13 +61,16 @@ def contract(table: CostTable, b: np.ndarray, f: np.ndarray, radius: np.ndarray)
     far_rows = -(radius[:, None] + radius)
     np.fill_diagonal(far_rows, 0.0)
     parts, count, group, has_ties = [far_rows], k, np.empty(m, np.int64), False
-    for rows, block in table.blocks():
-        cost = to_numpy(block)
+
+    def near_rows(rows: slice, cost: np.ndarray) -> tuple[slice, np.ndarray, np.ndarray, np.ndarray]:
         near = _reduce_near_rows(cost, b[rows], f, radius, group[rows])
         first, label = label_rows(cost[: len(near)])
+        return rows, near, label, cost.take(first, 0)
+
+    for rows, near, label, distinct in scan(table, near_rows):
         group[rows][near] = count + label
-        parts.append(cost.take(first, 0))
-        count, has_ties = count + len(first), has_ties or len(first) < len(near)
+        parts.append(distinct)
+        count, has_ties = count + len(distinct), has_ties or len(distinct) < len(near)
         # Refuse early if even half of what the remaining blocks seem set to add will not fit.
         require_table_memory(count, k, more_to_come=(count - k) * (m / rows.stop - 1) / 2)
     signed = np.concatenate(parts)

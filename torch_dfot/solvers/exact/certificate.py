@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_dfot.runtime.kernels import lean_kernel, run_in_chunks, to_numpy
+from torch_dfot.runtime.kernels import lean_kernel, run_in_chunks
 from torch_dfot.solvers.exact.problems import DenseProblem, ExactProblem
+from torch_dfot.solvers.exact.scan import scan
 from torch_dfot.solvers.plans import Entries
 
 # What "exact" promises: the gap as a share of the plan's regret, and the marginals' L1 error. Both leave float64 about
@@ -45,15 +46,19 @@ class _Tally(NamedTuple):
 def certify(problem: ExactProblem, f: np.ndarray, plan: Entries) -> Certificate:
     """Certify one problem of any size, as a batch of one."""
     table, a, b, _, shards = problem
-    spans = table.spans()
-    # Each block has its own sums, which keeps the rounding of a million terms small.
-    g, sums, sent = np.empty((1, len(b))), np.zeros((len(spans), 1, _SUM_COUNT)), np.zeros((1, len(a)))
-    for (rows, block), own_sums in zip(table.blocks(), sums, strict=True):
+    g = np.empty((1, len(b)))
+
+    def check(rows: slice, block: np.ndarray) -> _Tally:
         first, last = np.searchsorted(plan.target, (rows.start, rows.stop))
-        part, own_sent = Entries(*(array[None, first:last] for array in plan)), np.zeros_like(sent)
-        problems = DenseProblem(to_numpy(block)[None], a[None], b[None, rows], f[None])
-        _check(0, 1, problems, part, rows.start, _Tally(g[:, rows], own_sums, own_sent))
-        sent += own_sent
+        part = Entries(*(array[None, first:last] for array in plan))
+        tally = _Tally(g[:, rows], np.zeros((1, _SUM_COUNT)), np.zeros((1, len(a))))
+        _check(0, 1, DenseProblem(block[None], a[None], b[None, rows], f[None]), part, rows.start, tally)
+        return tally
+
+    # Each block has its own sums, which keeps the rounding of a million terms small.
+    sums, sent = np.zeros((len(table.spans()), 1, _SUM_COUNT)), np.zeros((1, len(a)))
+    for own_sums, tally in zip(sums, scan(table, check), strict=True):
+        own_sums[:], sent = tally.sums, sent + tally.sent
     largest, sums = shards.max(sums[..., _LARGEST_REGRET].max(0, initial=0.0)), shards.sum(sums.sum(0))
     sums[:, _LARGEST_REGRET] = largest
     return _verdict(_Tally(g, sums, shards.sum(sent)), a[None])
