@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 import torch
 
-from torch_dfot.datasets import GridTask, energy, load_energy_knapsack, load_parkinsons, parkinsons
+from tests.conftest import data_file
+from torch_dfot.datasets import GridTask, energy, hourly, load_energy_knapsack, load_parkinsons, parkinsons
 
 PAGE = b"<!DOCTYPE html><html><body>502 Bad Gateway</body></html>"
 
@@ -92,7 +93,7 @@ def test_a_missing_file_is_named(tmp_path):
 
 @pytest.fixture
 def server(monkeypatch, tmp_path):
-    """Both loaders download from here, into an empty cache."""
+    """The loaders download from here, into an empty cache."""
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
@@ -104,8 +105,8 @@ def server(monkeypatch, tmp_path):
 
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as running:
         running.requests, running.status, running.withheld = 0, 200, 0
-        for module in (parkinsons, energy):
-            monkeypatch.setattr(module, "_URL", f"http://127.0.0.1:{running.server_port}/file")
+        for module, name in ((parkinsons, "_URL"), (energy, "_URL"), (hourly, "_BIKE_URL"), (hourly, "_PJM_URL")):
+            monkeypatch.setattr(module, name, f"http://127.0.0.1:{running.server_port}/file")
         monkeypatch.delenv("DFOT_DATA_DIR", raising=False)
         monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
@@ -135,6 +136,20 @@ def test_a_failed_download_leaves_nothing(server, tmp_path, status, withheld, er
     with pytest.raises(error, match=f"parkinsons_updrs.data.*{cause}"):
         load_parkinsons()
     assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+
+
+@pytest.mark.parametrize(
+    ("load", "name"), [(hourly.load_bike_rentals, "bike_hour.csv"), (hourly.load_pjm_prices, "pjm_storage_data.csv")]
+)
+def test_an_hourly_file_is_cached_only_if_it_is_whole(load, name, request):
+    file = data_file(name)
+    server = request.getfixturevalue("server")  # Only now, since it hides the data.
+    server.content = b"".join(file.read_bytes().splitlines(keepends=True)[:999])
+    with pytest.raises(ValueError, match=f"{name}.*discarded.*cut off"):
+        load()
+    server.content = file.read_bytes()
+    assert load().values.tolist() == load().values.tolist() == load(file).values.tolist()
+    assert server.requests == 2
 
 
 def test_the_published_parkinsons_file(parkinsons_file, tmp_path):
