@@ -1,0 +1,47 @@
+"""Keep a menu of battery schedules
+
+A battery trades at day-ahead prices, but its controller holds only eight schedules, and runs the best of them each day.
+Which eight? We choose them from four years of prices, and score them on the next two. The usual way is to cluster the
+days by k-means and to plan for each cluster's mean. It sees the prices centred and at unit length, which suits it best.
+
+Data: PJM's day-ahead prices, from Donti, Amos and Kolter.
+"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import torch
+from sklearn.cluster import KMeans
+from sklearn.preprocessing import normalize
+
+import torch_dfot as dfot
+
+# Buy or sell up to 0.5 MWh an hour. The charge, which is the running total, stays between 0 and 2 MWh.
+charge = np.tri(24)
+battery = dfot.oracles.LinearProgram(np.vstack([charge, -charge]), [2] * 24 + [0] * 24, bounds=(-0.5, 0.5))
+oracle = dfot.oracles.Cached(battery)  # Each day is solved once, however often it is asked about.
+
+torch.manual_seed(0)
+past, future = np.split(dfot.datasets.load_pjm_prices().values, [1459])
+menus = {k: dfot.reduce_scenarios(past, oracle, k) for k in (2, 4, 8, 16)}
+
+shapes = normalize(past - past.mean(1, keepdims=True))
+ours, theirs = [], []
+for k, menu in menus.items():
+    labels = KMeans(k, n_init=10, random_state=0).fit_predict(shapes)
+    means = np.stack([past[labels == cluster].mean(0) for cluster in range(k)])
+    ours.append(menu.regrets(future).mean().item())
+    theirs.append(dfot.spo_cost(means, future, oracle).amin(0).mean().item())
+    print(f"A menu of {k:>2} loses ${ours[-1]:.2f} a day, and that of k-means ${theirs[-1]:.2f}.")
+
+figure, (schedules, curve) = plt.subplots(1, 2, figsize=(9.5, 3.4), width_ratios=(3, 2), layout="constrained")
+schedules.imshow(menus[8].decisions.numpy(), cmap="RdBu", vmin=-0.8, vmax=0.8, aspect="auto")
+schedules.hlines(np.arange(7) + 0.5, -0.5, 23.5, color="white", linewidth=4)
+schedules.set_yticks(range(8), [f"{weight:.0%}" for weight in menus[8].weights])
+schedules.set(title="Eight schedules: blue buys, red sells", xlabel="hour in the file", ylabel="share of past days")
+curve.plot(list(menus), ours, "o-", color="#d9730d", label="reduce_scenarios")
+curve.plot(list(menus), theirs, ".--", color="0.3", label="k-means")
+curve.set(title="Regret on later days", xlabel="schedules on the menu", ylabel="dollars a day")
+curve.set(xticks=list(menus), ylim=(0, 4))
+curve.legend()
+figure.savefig("battery_menu.png")
+plt.show()
