@@ -37,7 +37,7 @@ def w1_bound(
 ) -> float:
     """`D_W·W1(μ, ν)`, which bounds the sum of the optimistic distances in both directions.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> round(w1_bound([[0.0, 1.0]], [[1.0, 0.0]], oracles.TopK(1, "min")), 6)
         2.0
@@ -63,7 +63,7 @@ def tv_bound(
     With `decisions`, it is `V·D_W·√TV` between the two laws of decisions, where `V² = E‖Y‖²`. That is at
     least `pushforward_bound`, and it is informative even when `x` and `y` share no point.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> points = [[0.0, 1.0], [1.0, 0.0]]
         >>> round(tv_bound(points, points, oracles.TopK(1, "min"), a=[3, 1]), 6)
@@ -86,7 +86,7 @@ def kl_bound(
 ) -> float:
     """`tv_bound` with `√(KL(μ ‖ ν)/2)` for TV, by Pinsker's inequality; infinite if μ has mass where ν has none.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> points = [[0.0, 1.0], [1.0, 0.0]]
         >>> round(kl_bound(points, points, oracles.TopK(1, "min"), a=[3, 1]), 4)
@@ -103,7 +103,7 @@ def pushforward_bound(
 ) -> float:
     """`V·W2` between the two laws of decisions, with `V² = E‖Y‖²`. It bounds the optimistic distance.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> round(pushforward_bound([[0.0, 1.0]], [[3.0, 0.0]], oracles.TopK(1, "min")), 4)
         4.2426
@@ -125,7 +125,7 @@ def robust_bound(
 ) -> float:
     """`D_W·E‖Y‖`, which bounds the robust distance, and so every other.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> robust_bound([[0.0, 1.0]], [[3.0, 0.0]], oracles.TopK(1, "min"), diameter=2)
         6.0
@@ -150,7 +150,7 @@ def sample_size_bound(
         constant: C.
         delta: δ.
 
-    Example:
+    Examples:
         >>> round(sample_size_bound(10_000, 10_000, vertex_count=4, max_regret=1, constant=1), 4)
         0.0992
     """

@@ -65,7 +65,7 @@ def solve(
     Returns:
         A `Result`. Its value is differentiable in `y`, `a` and `b`. To train `x`, use `DFLoss`.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> x, y = [[0.0, 1.0], [1.0, 0.0]], [[3.0, 0.0], [0.0, 2.0]]
         >>> [solve(x, y, oracles.TopK(1, "min"), mode=mode).value for mode in ("optimistic", "robust")]

@@ -30,7 +30,7 @@ def df_divergence(x: Source, y: ArrayLike, oracle: Oracle, coupling: Any = None)
     Returns:
         A scalar, differentiable in `y` and in a torch `coupling`.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> x, y = [[0.0, 1.0], [1.0, 0.0]], [[3.0, 0.0], [0.0, 2.0]]
         >>> df_divergence(x, y, oracles.TopK(1, "min"), [[1, 1], [0, 2]])

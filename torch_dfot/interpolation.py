@@ -27,7 +27,7 @@ def df_average(
 ) -> tuple[Tensor, Tensor]:
     """The decision-focused average: the law of `(X + Y)/2` under the coupling of `solve`, as points and weights.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> df_average([[0.0, 1.0], [1.0, 0.0]], [[3.0, 0.0], [0.0, 2.0]], oracles.TopK(1, "min"))
         (tensor([[2.0000, 0.0000],
@@ -48,7 +48,7 @@ def mccann_geodesic(
     Returns:
         The lift, which is an optimistic coupling. Its `y` and `b` are the geodesic's points and weights.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> mccann_geodesic([[0.0, 1.0]], [[3.0, 1.0]], oracles.TopK(1, "min"), t=0.5).y
         tensor([[1.0000, 0.5000]])

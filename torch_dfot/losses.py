@@ -143,7 +143,7 @@ class DFLoss(TransportLoss):
             decisions found so far, and `y` is solved once and remembered. Below 1, a training step's value is
             approximate. It is exact after `eval()`, under `no_grad`, and for an `x` that needs no gradient.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> x = torch.tensor([[0.0, 1.0]], requires_grad=True)
         >>> loss = DFLoss(oracles.TopK(1, "min"))(x, [[3.0, 0.0]])
@@ -215,7 +215,7 @@ class SPOPlusLoss(OracleLoss):
         reduction: "mean", "sum" or "none", over the pairs.
         solve_share: as in `DFLoss`.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> SPOPlusLoss(oracles.TopK(1, "min"))([[0.0, 1.0]], [[3.0, 0.0]])
         tensor(5.)

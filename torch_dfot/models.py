@@ -19,7 +19,7 @@ class MLP(nn.Module):
         hidden: the sizes of the layers between. Without any, the map is affine.
         residual: whether to add the input to the output, and start as the identity.
 
-    Example:
+    Examples:
         >>> import torch
         >>> MLP(8, 1, hidden=[16])(torch.zeros(5, 48, 8)).shape
         torch.Size([5, 48])

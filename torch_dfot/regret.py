@@ -28,7 +28,7 @@ def spo_loss(x: Source, y: ArrayLike, oracle: Oracle) -> Tensor:
     Returns:
         The regrets, (..., n). They are differentiable in `y`; to train `x`, use `SPOPlusLoss`.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> spo_loss([[0.0, 1.0]], [[3.0, 0.0]], oracles.TopK(1, "min"))
         tensor([3.])
@@ -49,7 +49,7 @@ def spo_cost(x: Source, y: ArrayLike, oracle: Oracle) -> Tensor:
     Returns:
         The regrets, (..., n, m), differentiable in `y`. `solve` never needs this table.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> spo_cost([[0.0, 1.0], [1.0, 0.0]], [[3.0, 0.0]], oracles.TopK(1, "min"))
         tensor([[3.],

@@ -46,7 +46,7 @@ class Coupling(HasHome):
     weights (Liu and Liu, Theorem 2). Nothing of size n×m is built unless a method returns it, and nothing
     here is differentiable.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles, solve
         >>> x, y = [[0.0, 1.0], [1.0, 0.0]], [[3.0, 0.0], [0.0, 2.0]]
         >>> coupling = solve(x, y, oracles.TopK(1, "min")).coupling

@@ -46,7 +46,7 @@ def w2_coupling(
         b: target weights, (m,).
         features: maps points to the coordinates in which distance is measured, if not their own.
 
-    Example:
+    Examples:
         >>> w2_coupling([[0.0], [1.0]], [[5.0], [3.0]]).barycenter()
         tensor([[3.],
                 [5.]])

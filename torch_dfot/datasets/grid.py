@@ -23,7 +23,7 @@ class GridTask:
         cols: the number of columns of nodes.
         seed: fixes the clusters' centres.
 
-    Example:
+    Examples:
         >>> task = GridTask()
         >>> task.oracle(task.sample(100)).shape
         torch.Size([100, 40])

@@ -54,7 +54,7 @@ class DFEvaluation(Callback):
         figure: whether to log the optimistic decision flow: to TensorBoard, or else as a PNG file in the
             log folder. Needs the `plot` extra.
 
-    Example:
+    Examples:
         >>> from lightning.pytorch.callbacks import EarlyStopping
         >>> from torch_dfot import oracles
         >>> callbacks = [DFEvaluation(oracles.GridShortestPath(5, 5)), EarlyStopping("val_df_mmd")]

@@ -35,7 +35,7 @@ class DistributionMatcher(LightningModule):
         decay_steps: the steps over which it falls to zero along a cosine. Without them it is constant.
         seed: for the noise, and any other randomness within a step.
 
-    Example:
+    Examples:
         >>> from torch_dfot import DFLoss, oracles
         >>> module = DistributionMatcher(nn.Linear(2, 40), DFLoss(oracles.GridShortestPath(5, 5)), noise_dim=2)
         >>> module.sample(3).shape

@@ -102,7 +102,7 @@ class DFDistanceMetric(PointMetric):
         eps: the strength of the KL term.
         **options: those of `torchmetrics.Metric`.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> metric = DFDistanceMetric(oracles.TopK(1, "min"))
         >>> metric.update([[0.0, 1.0]], [[3.0, 0.0]])
@@ -129,7 +129,7 @@ class DecisionMMDMetric(PointMetric):
         oracle: the decision problem.
         **options: those of `torchmetrics.Metric`.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> metric = DecisionMMDMetric(oracles.TopK(1))
         >>> metric.update([[1.0, 0.0]], [[0.0, 1.0]])
@@ -150,7 +150,7 @@ class NormalizedRegretMetric(PointMetric):
         oracle: the decision problem.
         **options: those of `torchmetrics.Metric`.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> NormalizedRegretMetric(oracles.TopK(1, "min"))([[0.0, 1.0]], [[3.0, 2.0]])
         tensor(0.5000)

@@ -18,7 +18,7 @@ class Assignment(Oracle):
         sense: "min" or "max".
         columns: the number of jobs, at least `n`. The default is `n`.
 
-    Example:
+    Examples:
         >>> Assignment(2, columns=3)([[4.0, 1.0, 9.0, 2.0, 3.0, 9.0]])
         tensor([[0., 1., 0., 1., 0., 0.]])
     """

@@ -37,7 +37,7 @@ class Oracle(nn.Module):
         sense: "min" if the vectors are costs, "max" if they are rewards.
         dim: the length of a cost vector, or None if any length will do.
 
-    Example:
+    Examples:
         >>> class Box(Oracle):
         ...     def minimize(self, costs):
         ...         return (costs < 0).to(costs.dtype)

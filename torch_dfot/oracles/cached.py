@@ -27,7 +27,7 @@ class Cached(Wrapper):
         oracle: the decision problem. It must not change in any other way while it is wrapped.
         megabytes: the most memory to take. A vector takes about `16·d + 300` bytes.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> calls = []
         >>> oracle = Cached(oracles.Function(lambda costs: calls.append(len(costs)) or costs < 0))

@@ -23,7 +23,7 @@ class Cvxpy(LinearProgram):
         time_limit: as in `LinearProgram`.
         strict: as in `LinearProgram`.
 
-    Example:
+    Examples:
         >>> import cvxpy as cp
         >>> w = cp.Variable(3, boolean=True)
         >>> Cvxpy(w, [cp.sum(w) <= 2], sense="max")([[3.0, 1.0, 2.0]])

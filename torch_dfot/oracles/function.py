@@ -21,7 +21,7 @@ class Function(Oracle):
             negative one: a model's output is clipped at zero, and a negative observed cost is an error.
         dim: d, if `fn` takes only one. Without it, images (n, rows, columns) would be read as a batch of rows.
 
-    Example:
+    Examples:
         >>> Function(lambda values: values > 0, sense="max")([[2.0, -1.0]])
         tensor([[1., 0.]])
     """

@@ -27,7 +27,7 @@ class Knapsack(Oracle):
         weights: each item's non-negative weight, (d,); or (r, d), for r limits that all hold at once.
         capacity: the limit on the total weight; or the r limits.
 
-    Example:
+    Examples:
         >>> Knapsack([2.5, 2.0, 2.0], capacity=4)([[5.0, 3.0, 3.0]])
         tensor([[0., 1., 1.]])
         >>> Knapsack([[2.5, 2.0, 2.0], [1, 1, 1]], capacity=[4, 1])([[5.0, 3.0, 3.0]])

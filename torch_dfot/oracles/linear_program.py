@@ -47,7 +47,7 @@ class LinearProgram(ExternalOracle):
         strict: whether a search that runs out of time raises `ConvergenceError`. If not, the best decision found
             stands in, and `unproven` counts it. Such a decision depends on the machine's speed.
 
-    Example:
+    Examples:
         >>> LinearProgram(A_ub=[[2, 2]], b_ub=[3], bounds=(0, 1), sense="max")([[2.0, 1.0]])
         tensor([[1.0000, 0.5000]])
     """

@@ -19,7 +19,7 @@ class Newsvendor(TopK):
         underage: the cost of each unit of unmet demand.
         overage: the cost of each unit left over.
 
-    Example:
+    Examples:
         >>> shop = Newsvendor([8, 9, 10], underage=3, overage=2)
         >>> costs = shop.expected_costs([8, 9, 10], probabilities=[[0.7, 0.2, 0.1], [0.1, 0.2, 0.7]])
         >>> shop(costs) @ shop.quantities.float()

@@ -30,7 +30,7 @@ class PyEPO(ExternalOracle):
         model: the model. It is copied, and never changed.
         progress: whether a batch that takes longer than two seconds shows a progress bar.
 
-    Example:
+    Examples:
         >>> from pyepo.model import shortestPathModel
         >>> PyEPO(shortestPathModel((2, 2), backend="ortools"))([[5.0, 1.0, 1.0, 1.0]])
         tensor([[0., 1., 0., 1.]])

@@ -17,7 +17,7 @@ class Ranking(Oracle):
     Args:
         weights: what each place in the ranking counts for, (d,), in any order. Zeros leave items unranked.
 
-    Example:
+    Examples:
         >>> Ranking([1.0, 0.5, 0.0])([[3.0, 1.0, 7.0]])
         tensor([[0.5000, 0.0000, 1.0000]])
     """

@@ -32,7 +32,7 @@ class ShortestPath(Oracle):
         directed: False if an edge can be taken either way, at its one cost. By default a list is directed, and a
             networkx graph is as it says.
 
-    Example:
+    Examples:
         >>> ShortestPath([[0, 1], [1, 2], [2, 1], [0, 2]], source=0, target=2)([[1.0, 1.0, 1.0, 3.0]])
         tensor([[1., 1., 0., 0.]])
     """
@@ -96,7 +96,7 @@ class GridShortestPath(ShortestPath):
         rows: the number of rows of nodes.
         cols: the number of columns of nodes.
 
-    Example:
+    Examples:
         >>> GridShortestPath(2, 2)([[5.0, 1.0, 1.0, 1.0]])
         tensor([[0., 1., 0., 1.]])
     """
@@ -126,7 +126,7 @@ class TerrainPath(Oracle):
         rows: the number of rows of cells. A cost vector is the map, row by row.
         cols: the number of columns.
 
-    Example:
+    Examples:
         >>> heights = torch.tensor([[1.0, 1.0, 9.0], [9.0, 9.0, 1.0], [9.0, 9.0, 1.0]])
         >>> TerrainPath(3, 3)(heights.flatten()).view(3, 3)
         tensor([[1., 1., 0.],

@@ -22,7 +22,7 @@ class SpanningTree(Oracle):
         edges: pairs of nodes, (d, 2), or a networkx graph, as in `ShortestPath`. Their direction does not count.
         sense: "min" or "max".
 
-    Example:
+    Examples:
         >>> SpanningTree([[0, 1], [1, 2], [0, 2]])([[1.0, 5.0, 2.0]])
         tensor([[1., 0., 1.]])
     """

@@ -16,7 +16,7 @@ class TopK(Oracle):
         k: how many items to choose.
         sense: "max" for the largest values, "min" for the smallest.
 
-    Example:
+    Examples:
         >>> TopK(2)([[3.0, 1.0, 2.0], [0.0, 0.0, 0.0]])
         tensor([[1., 0., 1.],
                 [1., 1., 0.]])

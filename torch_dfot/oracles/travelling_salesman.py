@@ -30,7 +30,7 @@ class TravellingSalesman(Oracle):
             `itertools.combinations` and of SciPy's `pdist`. An edge costs the same either way.
         sense: "min" or "max".
 
-    Example:
+    Examples:
         >>> corners = torch.tensor([[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]])
         >>> TravellingSalesman(4)(torch.pdist(corners))
         tensor([1., 0., 1., 1., 0., 1.])

@@ -25,7 +25,7 @@ class Vertices(Oracle):
         vertices: the decisions, (K, d).
         sense: "min" or "max".
 
-    Example:
+    Examples:
         >>> Vertices([[1, 0], [0, 1], [1, 1]])([[2.0, 1.0], [-1.0, -1.0]])
         tensor([[0., 1.],
                 [1., 1.]])

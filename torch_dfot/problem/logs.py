@@ -34,7 +34,7 @@ class Decisions(HasHome):
     Args:
         w: the decisions, (n, d), or (B, n, d) for a batch, in the form in which the oracle returns them.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles, solve
         >>> log, costs = Decisions([[1, 0], [1, 0]]), [[3.0, 0.0], [0.0, 2.0]]
         >>> solve(log, costs, oracles.TopK(1, "min")).value

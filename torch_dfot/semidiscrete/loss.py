@@ -40,7 +40,7 @@ class SemiDiscreteDFLoss(TransportLoss):
             gradient uses only about as many as `x` has points.
         generator: makes the draws repeatable. Without it they come from torch's global generator.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> mean = torch.zeros(2, requires_grad=True)
         >>> loss = SemiDiscreteDFLoss(oracles.TopK(1, "min"), torch.distributions.Normal(mean, 1.0))

@@ -131,7 +131,7 @@ def solve_semidiscrete(
         strict: whether running out of draws raises `ConvergenceError`. If not, read `converged`.
         progress: whether to show a progress bar.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> law = torch.distributions.Normal(torch.zeros(2), 1.0)
         >>> result = solve_semidiscrete([[0.0, 1.0]], law, oracles.TopK(1, "min"), generator=torch.Generator())

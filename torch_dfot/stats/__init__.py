@@ -4,7 +4,6 @@ from torch_dfot.stats.anomalies import anomaly_p_values
 from torch_dfot.stats.comparison import Comparison, compare
 from torch_dfot.stats.drift import DriftTest, drift_test
 from torch_dfot.stats.intervals import Interval, confidence_interval
-from torch_dfot.stats.items import ItemChanges
 from torch_dfot.stats.mmd import decision_mmd
 from torch_dfot.stats.pairwise import pairwise_distances
 from torch_dfot.stats.reliability import ReliabilityWarning
@@ -14,7 +13,6 @@ __all__ = [
     "Comparison",
     "DriftTest",
     "Interval",
-    "ItemChanges",
     "RegretBound",
     "ReliabilityWarning",
     "anomaly_p_values",

@@ -48,7 +48,7 @@ def anomaly_p_values(reference: ArrayLike, new: ArrayLike, oracle: Oracle) -> Te
     Returns:
         The p-values, (m,).
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> usual = [[3, 1, 0], [2, 1, 0], [1, 2, 0]]
         >>> anomaly_p_values(usual, [[300, 100, 0], [1, 1, 2]], oracles.TopK(1))

@@ -111,7 +111,7 @@ def compare(
         permutations: as in `drift_test`.
         generator: for the permutations and the splits. Without it they are the same in every call.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> old, new = torch.randn(2, 500, 4, generator=torch.Generator().manual_seed(0))
         >>> report = compare(old, new + torch.tensor([1.0, 0.0, 0.0, 0.0]), oracles.TopK(2))

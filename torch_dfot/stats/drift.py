@@ -84,7 +84,7 @@ def drift_test(
         alpha: the chance of naming any decision in `gained` or `lost` when nothing drifted.
         generator: for the permutations. Without it they are the same in every call.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> x, y = torch.randn(2, 500, 3, generator=torch.Generator().manual_seed(0))
         >>> drift_test(x, 100 * y, oracles.TopK(1)).p_value > 0.05

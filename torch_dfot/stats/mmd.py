@@ -42,7 +42,7 @@ def decision_mmd(
     Returns:
         A 0-d tensor, without a gradient.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> decision_mmd([[1.0, 0.0], [2.0, 0.0]], [[0.0, 1.0], [0.0, 3.0]], oracles.TopK(1))
         tensor(2.8284)

@@ -49,7 +49,7 @@ def pairwise_distances(
         block: with `subtract_floor`, how many rows in a run stay together.
         progress: whether to show a progress bar.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> pairwise_distances([[[0.0, 1.0]], [[3.0, 0.0]]], oracles.TopK(1, "min"), symmetry=None)
         tensor([[0., 3.],

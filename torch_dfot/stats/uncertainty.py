@@ -66,7 +66,7 @@ def regret_bound(x: Source, y: ArrayLike, oracle: Oracle, level: float = 0.9) ->
         oracle: the decision problem.
         level: the probability that the bound holds. It takes at least `level/(1 − level)` pairs.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> bound = regret_bound([[1, 0]] * 4, [[5, 1], [0, 1], [2, 4], [0, 7]], oracles.TopK(1), level=0.6)
         >>> bound.radius, bound.contains([1, 0], [[0, 2], [0, 3]])

@@ -76,7 +76,7 @@ def barycenter(
         generator: for the starts and the steps. Without it they are the same in every call.
         b: weights, or None, for the rows of each sample.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> mean = barycenter([[[9.0, 0.0, 8.0]], [[0.0, 9.0, 8.0]]], oracles.TopK(1))
         >>> mean.points, mean.value

@@ -80,7 +80,7 @@ def cluster_samples(
         b: weights, or None, for the rows of each sample.
         restarts: how many starts to try.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> stores = [[[2, 1], [3, 0]], [[0, 1], [1, 5]], [[80, 10]]]
         >>> labels = cluster_samples(stores, oracles.TopK(1), 2).labels.tolist()

@@ -117,7 +117,7 @@ def reduce_scenarios(
         observed: whether each scenario must be a row of `y`, so that its decision has been the best at some time.
         restarts: how many starts to try.
 
-    Example:
+    Examples:
         >>> from torch_dfot import oracles
         >>> menu = reduce_scenarios([[9, 0, 2], [0, 9, 8], [0, 1, 9], [1, 0, 7]], oracles.TopK(1), 2)
         >>> menu.decisions, menu.regret
