@@ -7,25 +7,32 @@ import torch
 
 from tests.ranks import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 EXTRAS = ("cvxpy", "pyepo", "lightning", "matplotlib", "pandas", "sklearn")
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+def blocks(page, language="python"):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
+def figures(text):
+    return {name: float(number) for name, number in (line.split(": ") for line in text.splitlines())}
+
+
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
     with torch.random.fork_rng([]):
         torch.manual_seed(0)
-        for example in examples(page):
+        for example in blocks(page):
             for extra in EXTRAS:
                 if re.search(rf"^(import|from) {extra}", example, re.MULTILINE):
                     pytest.importorskip(extra)
             exec(compile(example, page, "exec"), names)
+    if page.name == "README.md":
+        # Training rounds differently on other processors.
+        assert figures(capsys.readouterr().out) == pytest.approx(figures(blocks(page, "text")[0]), abs=0.5)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
