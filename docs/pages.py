@@ -1,0 +1,90 @@
+"""MkDocs hooks that write the site's other pages: the README, one for each example, and the API reference."""
+
+import inspect
+import re
+import sys
+from collections.abc import Collection
+from functools import cached_property
+from importlib import import_module
+from pathlib import Path
+from pkgutil import resolve_name
+from types import FunctionType
+from typing import Any
+
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.structure.files import File, Files
+
+ROOT = Path(__file__).parents[1]
+FIRST = {"solve", "DFLoss", "Oracle", "compare"}
+# Users read their fields, but have no need to import them.
+PARTS_OF_RESULTS = {
+    "torch_dfot": ["torch_dfot.couplings.coupling.Flows"],
+    "torch_dfot.datasets": ["torch_dfot.datasets.parkinsons.Snapshot"],
+    "torch_dfot.stats": ["torch_dfot.stats.items.ItemChanges"],
+}
+
+
+def on_files(files: Files, config: MkDocsConfig) -> Files:
+    """Add the pages that have no file in docs/."""
+    pages = {"index.md": top_page("README.md"), "CONTRIBUTING.md": top_page("CONTRIBUTING.md")}
+    pages |= {f"examples/{script.stem}.md": example_page(script) for script in (ROOT / "examples").glob("*.py")}
+    for name, content in (pages | reference_pages()).items():
+        files.append(File.generated(config, name, content=content))
+    return files
+
+
+def on_page_markdown(markdown: str, **_: object) -> str:
+    """Links are written for the checkout. Point those that leave docs/ at the pages that stand for their files."""
+    markdown = re.sub(r"\]\((?:\.\./)?(examples/\w+)\.py\)", r"](\1.md)", markdown)
+    return markdown.replace("](../README.md", "](index.md").replace("](../CONTRIBUTING.md", "](CONTRIBUTING.md")
+
+
+def top_page(name: str) -> str:
+    """A page from the top of the checkout, as if it lay in docs/."""
+    return (ROOT / name).read_text(encoding="utf-8").replace("](docs/", "](")
+
+
+def example_page(script: Path) -> str:
+    """Its docstring, the picture and the output that it left in docs/gallery, and its code."""
+    _, docstring, code = script.read_text(encoding="utf-8").split('"""', 2)
+    printed = (ROOT / "docs" / "gallery" / f"{script.stem}.txt").read_text(encoding="utf-8")
+    return (
+        f"# {docstring}\n![What the script draws](../gallery/{script.stem}.png)\n\n```text\n{printed}```\n\n"
+        f'```python title="examples/{script.name}"\n{code.lstrip()}```\n'
+    )
+
+
+def reference_pages() -> dict[str, str]:
+    """A page for each public module, with the names and members that a release records."""
+    sys.path.insert(0, str(ROOT))
+    from tests.compatibility.surface import MODULES, RETURNED, members
+
+    pages = {}
+    for name in set(MODULES) - {"torch_dfot.pytorch_lightning"}:  # It repeats the names of its twin.
+        module = import_module(name)
+        things = {f"{name}.{own}": getattr(module, own) for own in module.__all__}
+        things |= {path: resolve_name(path) for path in PARTS_OF_RESULTS.get(name, ())}
+        parts = [f"# `{name}`", module.__doc__ or ""]
+        for path, thing in sorted(things.items(), key=lambda pair: place_of(pair[1])):
+            if inspect.isclass(thing):
+                shown = [member for member in members(thing) if is_described_here(thing, member, things.values())]
+                is_built = thing.__name__ not in RETURNED
+                options = {"members": shown, "inherited_members": shown, "merge_init_into_class": is_built}
+                parts.append(f"::: {path}\n    options: {options}")
+            elif callable(thing):
+                parts.append(f"::: {path}")
+        pages[f"reference/{name.rpartition('.')[2]}.md"] = "\n\n".join(parts)
+    return pages
+
+
+def place_of(thing: Any) -> tuple[bool, bool, str]:
+    """The names to start with, then the functions, then the classes."""
+    return thing.__name__ not in FIRST, inspect.isclass(thing), thing.__name__.lower()
+
+
+def is_described_here(kind: type, member: str, public: Collection[object]) -> bool:
+    """Whether a member has a docstring, and is not already described under a public base class."""
+    if any(base in public and hasattr(base, member) for base in kind.__mro__[1:]):
+        return False
+    value = inspect.getattr_static(kind, member, None)
+    return isinstance(value, FunctionType | staticmethod | property | cached_property) and bool(value.__doc__)
