@@ -2,7 +2,7 @@
 
 A battery trades at day-ahead prices, but its controller holds only eight schedules, and runs the best of them each day.
 Which eight? We choose them from four years of prices, and score them on the next two. The usual way is to cluster the
-days by k-means and to plan for each cluster's mean. It sees the prices centred and at unit length, which suits it best.
+days by k-means and to plan for each cluster's mean. It gets the best of three ways to scale the prices.
 
 Data: PJM's day-ahead prices, from Donti, Amos and Kolter.
 """
@@ -23,14 +23,20 @@ oracle = dfot.oracles.Cached(battery)  # Each day is solved once, however often 
 torch.manual_seed(0)
 past, future = np.split(dfot.datasets.load_pjm_prices().values, [1459])
 menus = {k: dfot.reduce_scenarios(past, oracle, k) for k in (2, 4, 8, 16)}
+scalings = past, normalize(past), normalize(past - past.mean(1, keepdims=True))
 
-shapes = normalize(past - past.mean(1, keepdims=True))
+
+def k_means_regret(points: np.ndarray, k: int) -> float:
+    """On the later days, with a schedule for each cluster of `points`."""
+    labels = KMeans(k, n_init=10, random_state=0).fit_predict(points)
+    means = np.stack([past[labels == cluster].mean(0) for cluster in range(k)])
+    return dfot.spo_cost(means, future, oracle).amin(0).mean().item()
+
+
 ours, theirs = [], []
 for k, menu in menus.items():
-    labels = KMeans(k, n_init=10, random_state=0).fit_predict(shapes)
-    means = np.stack([past[labels == cluster].mean(0) for cluster in range(k)])
     ours.append(menu.regrets(future).mean().item())
-    theirs.append(dfot.spo_cost(means, future, oracle).amin(0).mean().item())
+    theirs.append(min(k_means_regret(points, k) for points in scalings))
     print(f"A menu of {k:>2} loses ${ours[-1]:.2f} a day, and that of k-means ${theirs[-1]:.2f}.")
 
 figure, (schedules, curve) = plt.subplots(1, 2, figsize=(9.5, 3.4), width_ratios=(3, 2), layout="constrained")
