@@ -15,6 +15,7 @@ from pathlib import Path
 import lightning
 import matplotlib.pyplot as plt
 import pandas as pd
+import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 import torch_dfot as dfot
@@ -30,7 +31,8 @@ if len(sys.argv) == 1:
 lightning.seed_everything(0, verbose=False)
 data = TableDataModule(path, batch_size=256, steps_per_epoch=50)
 data.setup("fit")
-(validation_rows,), (test_rows,) = data.validation, data.test
+validation_rows = torch.cat([rows for (rows,) in data.val_dataloader()])
+test_rows = torch.cat([rows for (rows,) in data.test_dataloader()])
 items = test_rows.shape[1]
 oracle = dfot.oracles.TopK(max(1, items // 4), sense="min")
 
