@@ -140,15 +140,20 @@ def draw(scores: dict[str, Score], task: Task, file: str) -> None:
     figure.savefig(file, dpi=110)
 
 
-def main(arguments: list[str] | None = None) -> None:
-    """The command."""
-    spell_out_what_cannot_be_printed()
+def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m torch_dfot.demo", description=__doc__)
     parser.add_argument("--data", choices=["grid", "energy"], default="grid", help="the target (default: grid)")
     parser.add_argument("--path", help="the energy data (default: $DFOT_DATA_DIR, or else a download)")
     parser.add_argument("--steps", type=int, default=400, help="training steps for each loss (default: 400)")
     parser.add_argument("--seed", type=int, default=0, help="for the model and the draws (default: 0)")
     parser.add_argument("--figure", default="torch_dfot_demo.png", help="where the picture goes (default: %(default)s)")
+    return parser
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """The command."""
+    spell_out_what_cannot_be_printed()
+    parser = _parser()
     options = parser.parse_args(arguments)
     if options.steps < 1:
         parser.error(f"--steps must be at least 1, got {options.steps}")

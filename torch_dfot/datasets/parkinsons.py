@@ -29,7 +29,13 @@ _CARE_PLANS = [[3, 3, 3, 1], [6, 2, 2, 0], [2, 6, 2, 0], [2, 2, 6, 0], [3, 3, 2,
 
 
 class Snapshot(NamedTuple):
-    """One visit for each patient, in order of `patient`."""
+    """One visit for each patient, in order of `patient`.
+
+    Attributes:
+        patient: the patients' numbers, (n,).
+        features: those of their visits, (n, 4), as in `Parkinsons`.
+        costs: the visits' cost vectors, (n, 4).
+    """
 
     patient: Tensor
     features: Tensor

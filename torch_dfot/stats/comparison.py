@@ -44,7 +44,6 @@ class Comparison(HasHome):
         sizes: the numbers of rows.
         block: the argument.
         alpha: the argument.
-        binary: whether every entry of every decision is 0 or 1, so that an item's use is a share.
     """
 
     p_value: float
@@ -60,7 +59,7 @@ class Comparison(HasHome):
     sizes: tuple[int, int]
     block: int | None
     alpha: float
-    binary: bool
+    binary: bool  # For printing: whether every entry of every decision is 0 or 1, so that an item's use is a share.
 
     @property
     def drifted(self) -> bool:
