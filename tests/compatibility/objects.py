@@ -1,13 +1,16 @@
 """One of every kind of object that a user may have pickled, and all that its public members answer."""
 
+import contextlib
 import functools
+import tempfile
 from importlib import import_module
 
+import numpy as np
 import torch
 from torch.distributions import Normal
 
 import torch_dfot as dfot
-from tests.compatibility.surface import MODULES
+from tests.compatibility import surface
 from tests.reference import SOLVERS, normal
 from tests.registry import CASES
 
@@ -32,11 +35,13 @@ def oracles():
 
 def losses(oracle):
     law, stream = Normal(torch.zeros(4).double(), 1.0), list(normal(3, 8, 4))
-    gradients = ("auto", "spo+", "softmax", "perturbed", "cvxpylayers")
+    gradients = ("auto", "spo+", "softmax", "perturbed", "cvxpylayers", "debiased")
     built = {f"DFLoss {name}": dfot.DFLoss(oracle, gradient=name) for name in gradients}
     built |= {f"DFLoss {mode} {eps}": dfot.DFLoss(oracle, mode, eps) for mode, eps in SOLVERS}
     built |= {f"DFLoss {name}": dfot.DFLoss(oracle, symmetry=name, group="world") for name in ("sum", "js")}
     built["SPOPlusLoss"] = dfot.SPOPlusLoss(oracle, "sum")
+    built["DFLoss with a pool"] = dfot.DFLoss(oracle, gradient="debiased", solve_share=0.3)
+    built["SPOPlusLoss with a pool"] = dfot.SPOPlusLoss(dfot.oracles.Cached(oracle), solve_share=0.3)
     built["SemiDiscreteDFLoss law"] = dfot.SemiDiscreteDFLoss(oracle, law, eps=0.3, samples=32, generator=generator())
     built["SemiDiscreteDFLoss stream"] = dfot.SemiDiscreteDFLoss(oracle, stream, samples=24)
     return {name: used(loss) for name, loss in built.items()}
@@ -62,31 +67,72 @@ def results(oracle):
         "Flows": dfot.solve(X, Y, oracle).coupling.flows(),
         "Interval": dfot.stats.confidence_interval(shifted, plain, oracle),
         "DriftTest": dfot.stats.drift_test(shifted, plain, oracle),
+        "Comparison": dfot.stats.compare(shifted, plain, oracle, block=2),
+        "RegretBound": dfot.stats.regret_bound(shifted, plain, oracle, level=0.5),
+        "Decisions": dfot.Decisions(oracle(X)),
+        "SemiDiscreteResult of a log": dfot.solve_semidiscrete(
+            dfot.Decisions(oracle(X)), law, oracle, tol=0.3, generator=generator()
+        ),
     }
 
 
-def lightning_objects(oracle):
-    from torch_dfot import lightning
+def write_table():
+    """Made-up costs, in the working directory."""
+    np.savetxt("costs.csv", normal(40, 4) + torch.arange(4) / 2, "%.3f", ",", header="a,b,c,d", comments="")
+    return "costs.csv"
+
+
+def summaries(oracle):
+    table = dfot.tables.read_table(write_table())
+    return {
+        "Table": table,
+        "Result of a table": dfot.solve(table, Y, oracle),
+        "Menu": dfot.reduce_scenarios(table, oracle, 3),
+        "Menu observed": dfot.reduce_scenarios(table, oracle, 3, observed=True),
+        "Barycenter": dfot.barycenter([table, X, Y], oracle, size=3),
+        "SampleClusters": dfot.cluster_samples([X, Y, NEW], oracle, 2, size=2),
+    }
+
+
+def lightning_objects(oracle, package):
     from torch_dfot.models import MLP
 
-    metrics = lightning.DFDistanceMetric(oracle, "robust", 0.3), lightning.NormalizedRegretMetric(oracle)
+    lightning = import_module(f"torch_dfot.{package}")
+    metrics = [lightning.DFDistanceMetric(oracle, "robust", 0.3), lightning.NormalizedRegretMetric(oracle)]
+    metrics.append(lightning.DecisionMMDMetric(oracle))
     for metric in metrics:
         metric.update(NEW, -NEW)
     matcher = lightning.DistributionMatcher(MLP(4, 4, [3]).double(), dfot.DFLoss(oracle), dfot.SPOPlusLoss(oracle))
-    built = *metrics, matcher, lightning.DFEvaluation(oracle), lightning.GridDataModule(2, 2, 4, 3)
-    return {type(thing).__name__: thing for thing in built}
+    table = lightning.TableDataModule(write_table(), batch_size=4)
+    table.setup("fit")
+    built = *metrics, matcher, lightning.DFEvaluation(oracle), lightning.GridDataModule(2, 2, 4, 3), table
+    return {f"{package} {type(thing).__name__}": thing for thing in built}
 
 
 def public_names():
     """A pickle names a function or a class by the module that defines it."""
-    exported = {module: import_module(module) for module in MODULES}
+    exported = {module: import_module(module) for module in surface.MODULES}
     things = {(module, name): getattr(loaded, name) for module, loaded in exported.items() for name in loaded.__all__}
     return {key: thing for key, thing in things.items() if callable(thing)}
 
 
 def objects():
     oracle = dfot.oracles.TopK(2)
-    return oracles() | losses(oracle) | results(oracle) | lightning_objects(oracle)
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        built = oracles() | losses(oracle) | results(oracle) | summaries(oracle)
+        return built | lightning_objects(oracle, "lightning") | lightning_objects(oracle, "pytorch_lightning")
+
+
+def attributes(thing, path=""):
+    """The public data of an object and of its parts, by name. Text becomes its bytes, to compare as numbers do."""
+    if thing is None or isinstance(thing, int | float | torch.Tensor):
+        return {path: thing}
+    if isinstance(thing, str | np.ndarray):
+        return {path: torch.tensor(list(thing.encode()) if isinstance(thing, str) else thing)}
+    parts = {name: getattr(thing, name) for name in surface.members(type(thing))}
+    if not parts and isinstance(thing, list | tuple):
+        parts = dict(enumerate(thing))
+    return {key: value for name, part in parts.items() for key, value in attributes(part, f"{path}.{name}").items()}
 
 
 def answers(thing):
@@ -100,7 +146,8 @@ def members(thing, *names):
 
 
 def value_and_gradient(loss, *others):
-    x = X.clone().requires_grad_()
+    # A pool's choices hang on every digit of x, and the last of a normal draw can depend on the platform.
+    x = (X.clone() if loss.solve_share == 1 else X.round(decimals=3)).requires_grad_()
     value = loss(x, *others)
     return [value.detach(), *torch.autograd.grad(value, x)]
 
@@ -134,12 +181,11 @@ def read_metric(metric):
 
 
 def read_callback(callback):
-    from lightning import Trainer
-
-    from torch_dfot.lightning import DistributionMatcher
-
-    module = DistributionMatcher(torch.nn.Identity(), torch.nn.MSELoss())
-    trainer = Trainer(accelerator="cpu", logger=False, enable_progress_bar=False, callbacks=[callback])
+    package = type(callback).__module__.split(".")[1]
+    module = import_module(f"torch_dfot.{package}").DistributionMatcher(torch.nn.Identity(), torch.nn.MSELoss())
+    trainer = import_module(package).Trainer(
+        accelerator="cpu", logger=False, enable_progress_bar=False, callbacks=[callback]
+    )
     (logged,) = trainer.validate(module, torch.utils.data.DataLoader([(X, Y[:6])], None), verbose=False)
     return [logged[f"val_df_{name}"] for name in ("optimistic", "independent", "robust", "regret")]
 
@@ -157,5 +203,12 @@ READERS = {
     "Metric": read_metric,
     "DFEvaluation": read_callback,
     "DistributionMatcher": lambda module: value_and_gradient(module.loss, module(Y).detach()),
-    "GridDataModule": lambda data: next(iter(data.train_dataloader())),
+    "TaskDataModule": lambda data: next(iter(data.train_dataloader())),
+    "Comparison": lambda report: [report.to_dict()[name] for name in ("distance", "floor", "excess", "p_value")],
+    "RegretBound": lambda bound: bound.contains(NEW, NEW.flip(0)),
+    "Decisions": lambda log: dfot.spo_cost(log, Y, dfot.oracles.TopK(2)),
+    "Table": lambda table: dfot.spo_cost(table, Y, dfot.oracles.TopK(2)),
+    "Menu": lambda menu: [menu.assign(NEW), menu.regrets(NEW)],
+    "Barycenter": lambda mean: members(mean, "points", "weights"),
+    "SampleClusters": lambda clusters: [answers(centre) for centre in clusters.centers],
 }

@@ -1,12 +1,13 @@
-"""The names and signatures that users may rely on."""
+"""The names, signatures and command lines that users may rely on."""
 
 import inspect
 from importlib import import_module
 
-MODULES = [
-    "torch_dfot",
-    *(f"torch_dfot.{m}" for m in ("bounds", "datasets", "lightning", "models", "oracles", "plot", "stats", "tables")),
-]
+from torch_dfot import demo
+from torch_dfot.cli import arguments
+
+SUBMODULES = ("bounds", "datasets", "lightning", "models", "oracles", "plot", "pytorch_lightning", "stats", "tables")
+MODULES = ["torch_dfot", *(f"torch_dfot.{name}" for name in SUBMODULES)]
 # Users get these from functions, and never build them.
 RETURNED = {
     *("Comparison", "Coupling", "CouplingBatch", "Result", "SemiDiscreteResult", "Parkinsons", "EnergyKnapsack"),
@@ -17,8 +18,10 @@ INTERNAL = {
     *("as_costs", "cache", "check_dim", "distinct_minimizers", "improving_rays", "relaxation"),
     *("always_optimal", "clipped", "recall"),
     *("solve_scaled", "thread_safe", "work"),
-    *("draw", "layouts", "points", "test", "validation"),
+    *("draw", "layouts", "test", "validation"),
     *("bounds", "coefficients", "integrality", "noise_seed", "positions", "row_limits", "unit_costs"),
+    *("DFDistanceMetric.points", "DecisionMMDMetric.points", "NormalizedRegretMetric.points"),
+    *("Comparison.binary", "Cvxpy.from_file", "SemiDiscreteDFLoss.solve_share"),
 }
 
 
@@ -40,7 +43,7 @@ def members(kind):
     inherited = {name for base in kind.__mro__ if base not in own for name in vars(base)}
     names = {name for base in own for name in (*vars(base), *inspect.get_annotations(base))}
     names -= INTERNAL | (inherited - {"forward", "update", "compute"})
-    return sorted(name for name in names if not name.startswith("_"))
+    return sorted(name for name in names if not name.startswith("_") and f"{kind.__name__}.{name}" not in INTERNAL)
 
 
 def surface(module):
@@ -57,3 +60,16 @@ def surface(module):
             value = getattr(thing, member, None)
             found[f"{name}.{member}"] = parameters(value) if inspect.isfunction(value) else None
     return found
+
+
+def commands():
+    """For each command, its arguments in the form of `parameters`. Lightning parses those that train."""
+    subcommands = arguments.parser()._actions[-1].choices
+    parsers = {"demo": demo._parser()} | {name: subcommands[name] for name in ("compare", "reduce")}
+    return {name: command_line(parser._actions[1:]) for name, parser in parsers.items()}  # The first is --help.
+
+
+def command_line(actions):
+    positional = [action.dest for action in actions if not action.option_strings]
+    flags = [flag if own.required else f"{flag}={own.default!r}" for own in actions for flag in own.option_strings]
+    return [*positional, "*", *flags]

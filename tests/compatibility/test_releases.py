@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import shutil
 import subprocess
 import sys
 from importlib import import_module
@@ -11,12 +12,21 @@ import pytest
 import torch
 
 import torch_dfot as dfot
-from tests.compatibility.objects import answers
-from tests.compatibility.surface import MODULES, surface
+from tests.compatibility.objects import answers, attributes
+from tests.compatibility.surface import MODULES, commands, surface
 from tests.registry import CASES
 
-RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/signatures.json"))
-every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+HERE = Path(__file__).parent
+# The records were made with AVX. Without it, as on Arm, torch rounds this gradient's float32 noise differently.
+TOLERANCES = {} if "AVX" in torch.backends.cpu.get_cpu_capability() else {"DFLoss perturbed": {"atol": 1e-6, "rtol": 0}}
+
+
+def every_folder_with(name, argument):
+    folders = sorted(path.parent for path in HERE.rglob(name))
+    return pytest.mark.parametrize(argument, folders, ids=lambda folder: folder.relative_to(HERE).as_posix())
+
+
+every_release = every_folder_with("signatures.json", "release")
 
 
 def split(parameters):
@@ -53,6 +63,12 @@ def test_every_name_keeps_its_signature(release, module):
     assert [name for name, old in own.items() if old is not None and not accepts_the_same_calls(today[name], old)] == []
 
 
+@every_folder_with("commands.json", "release")
+def test_every_command_keeps_its_flags(release):
+    recorded, today = json.loads((release / "commands.json").read_text()), commands()
+    assert [name for name, old in recorded.items() if not accepts_the_same_calls(today[name], old)] == []
+
+
 @every_release
 def test_every_state_dict_loads_whole(release, subtests):
     for name, record in torch.load(release / "losses.pt", weights_only=True).items():
@@ -81,7 +97,10 @@ def test_every_pickled_object_answers_as_it_did(release, subtests):
             thing = unpickled(record["pickle"])
             saved_again = pickle.loads(pickle.dumps(thing))
             for twin in (thing, saved_again):
-                torch.testing.assert_close(answers(twin), record["answers"])
+                if "attributes" in record:
+                    held = attributes(twin)
+                    torch.testing.assert_close({key: held[key] for key in record["attributes"]}, record["attributes"])
+                torch.testing.assert_close(answers(twin), record["answers"], **TOLERANCES.get(name, {}))
 
 
 @every_release
@@ -99,10 +118,12 @@ def test_a_pickle_opens_before_anything_is_imported(release):
     assert done.stdout.startswith(b"Coupling(n=6, m=7")
 
 
-@every_release
-def test_a_run_resumes_from_its_config_and_checkpoint(release, tmp_path):
+@every_folder_with("config.yaml", "run")
+def test_a_run_resumes_from_its_config_and_checkpoint(run, tmp_path):
     pytest.importorskip("lightning")
-    stored = ["--config", release / "config.yaml", "--ckpt_path", release / "last.ckpt"]
+    for table in run.glob("*.csv"):
+        shutil.copy(table, tmp_path)
+    stored = ["--config", run / "config.yaml", "--ckpt_path", run / "last.ckpt"]
     command = [sys.executable, "-m", "torch_dfot.cli", "fit", *stored, "--trainer.max_steps=4"]
     subprocess.run(command, cwd=tmp_path, check=True, timeout=600)
     checkpoint = torch.load(next(tmp_path.rglob("last.ckpt")), weights_only=True)

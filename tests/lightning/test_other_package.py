@@ -1,7 +1,6 @@
 import pickle
 from importlib import import_module
 
-import pytest
 import torch
 from torch.testing import assert_close
 
@@ -9,7 +8,6 @@ import torch_dfot as dfot
 from torch_dfot.models import MLP
 
 
-@pytest.mark.filterwarnings(r"ignore:`isinstance\(treespec, LeafSpec\)` is deprecated:FutureWarning")
 def test_a_pytorch_lightning_trainer_runs_as_a_lightning_one_does(tmp_path):
     oracle, scores = dfot.oracles.GridShortestPath(3, 3), []
     for package in ("lightning", "pytorch_lightning"):
