@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
+import torch_dfot as dfot
 from tests.reference import KINDS, MODES, pot_exact, random_problem
 from torch_dfot.solvers.dispatch import solve_table
 from torch_dfot.solvers.settings import Settings
@@ -41,3 +42,16 @@ def test_one_to_one_matchings_agree_with_scipy(seed, n, kind):
     mass = torch.full((1, n), 1 / n, dtype=torch.float64)
     source, target, moved = solve_table(CostTable(torch.tensor(cost[None])), mass, mass, Settings()).plans[0].entries()
     assert moved.numpy() @ cost[target, source] == pytest.approx(cost[linear_sum_assignment(cost)].mean(), abs=1e-9)
+
+
+def test_decisions_that_are_much_alike_take_few_paths():
+    # Directions in a plane make a band narrow. A start that ignored its caps would need some 87,000 paths.
+    generator = torch.Generator().manual_seed(3)
+    vertices = torch.nn.functional.normalize(torch.randn(16, 2, dtype=torch.float64, generator=generator))
+    x, y = torch.randn(2, 100_000, 2, dtype=torch.float64, generator=generator)
+    result = dfot.solve(x + 0.3, y, dfot.oracles.Vertices(vertices), max_iter=25_000)
+
+    objectives, choice = vertices @ y.T, ((x + 0.3) @ vertices.T).argmin(1)
+    f = torch.full((16,), -torch.inf).double().scatter(0, choice, result.source_potentials)
+    dual_bound = f[choice].mean() + (objectives - objectives.amin(0) - f[:, None]).amin(0).mean()
+    assert result.value.item() == pytest.approx(dual_bound.item(), rel=1e-9)

@@ -12,6 +12,8 @@ from torch_dfot.runtime.kernels import lean_kernel
 _DAMPING = 1e-3
 # The step is trusted up to so many times the margin within which the density was measured.
 _REACH = 2.0
+# Up to so many targets, paths mend a bad step quickly, so it is not checked. Their time grows with the square of this.
+_UNCHECKED_TARGETS = 8000
 
 
 def newton_potentials(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -24,7 +26,16 @@ def newton_potentials(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndar
         return np.zeros(k)
     density = (near + near.T) / 2
     laplacian = np.diag(density.sum(1) + _DAMPING * density.sum() / k) - density
-    return window * np.linalg.solve(laplacian, a - np.bincount(best, b, k)).clip(-_REACH, _REACH)
+    shortfall = a - np.bincount(best, b, k)
+    step = window * np.linalg.solve(laplacian, shortfall).clip(-_REACH, _REACH)
+    if len(b) > _UNCHECKED_TARGETS:
+        # Where sources are much alike, the band is narrow. A step past its caps moves whole groups of merged targets,
+        # and paths would have to bring them back.
+        movable = np.flatnonzero(margin <= np.ptp(step))
+        best[movable] = (cost[movable] - step).argmin(1)
+        if np.abs(a - np.bincount(best, b, k)).sum() > np.abs(shortfall).sum():
+            return np.zeros(k)
+    return step
 
 
 @lean_kernel
