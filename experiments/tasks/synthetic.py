@@ -1,8 +1,4 @@
-"""Four synthetic laws with many decisions.
-
-`portfolio` and `roster` had no part in designing the debiased gradient. Keep them out of any tuning of its
-constants, so that they go on showing how it does on a new problem.
-"""
+"""Four synthetic distributions with many decisions."""
 
 import torch
 

@@ -10,6 +10,7 @@ from tests.conftest import data_file
 from tests.reference import normal
 
 FILES = {"energy": "energy_knapsack.npz", "battery": "pjm_storage_data.csv", "bike": "bike_hour.csv"}
+FILES |= dict.fromkeys(["netherlands", "germany", "sweden", "italy"], "smard_hourly_2023_2025.csv")
 
 
 def test_the_battery_solves_its_linear_program():
