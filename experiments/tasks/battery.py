@@ -5,9 +5,11 @@ import torch
 from torch import Tensor
 
 from torch_dfot.oracles import Oracle
+from torch_dfot.runtime.kernels import kernel, to_numpy
 
-_RATE, _CAPACITY = 0.5, 2.0  # The most that is bought or sold in an hour, and the most that is held.
-_MOVES = np.array([0, -1, 1])  # In steps of the rate. On a tie, the first wins.
+_RATE = 0.5  # The most that is bought or sold in an hour.
+_LEVELS = 5  # The charges from 0 to 2, in steps of the rate.
+_MOVES = (0, -1, 1)  # In steps of the rate. On a tie, the first wins.
 
 
 class Battery(Oracle):
@@ -17,17 +19,29 @@ class Battery(Oracle):
     """
 
     def minimize(self, costs: Tensor) -> Tensor:
-        prices, levels = costs.double().numpy(force=True), int(_CAPACITY / _RATE) + 1
-        count, hours = prices.shape
-        # The cost still to come at each level, between two levels that cannot be reached.
-        to_come = np.pad(np.zeros((count, levels)), ((0, 0), (1, 1)), constant_values=np.inf)
-        after = 1 + np.arange(levels) + _MOVES[:, None]
-        best_move = np.empty((hours, count, levels), np.int64)
-        for hour in reversed(range(hours)):
-            options = to_come[:, after] + prices[:, hour, None, None] * _MOVES[:, None]
-            best_move[hour], to_come[:, 1:-1] = _MOVES[options.argmin(1)], options.min(1)
-        moves, level = np.empty((count, hours), np.int64), np.zeros(count, np.int64)
-        for hour in range(hours):
-            moves[:, hour] = best_move[hour, np.arange(count), level]
-            level += moves[:, hour]
+        moves = _best_moves(to_numpy(costs))
         return torch.from_numpy(_RATE * moves).to(costs)
+
+
+@kernel
+def _best_moves(prices: np.ndarray) -> np.ndarray:
+    """Find each day's best move at every hour and level, from the last hour back, and follow them from empty."""
+    days, hours = prices.shape
+    moves = np.empty((days, hours))
+    best_move = np.empty((hours, _LEVELS), np.int64)
+    cost_to_come = np.zeros((hours + 1, _LEVELS))
+    for day in range(days):
+        for hour in range(hours - 1, -1, -1):
+            for level in range(_LEVELS):
+                cost_to_come[hour, level] = np.inf
+                for move in _MOVES:
+                    if 0 <= level + move < _LEVELS:
+                        cost = cost_to_come[hour + 1, level + move] + prices[day, hour] * move
+                        if cost < cost_to_come[hour, level]:
+                            cost_to_come[hour, level] = cost
+                            best_move[hour, level] = move
+        level = 0
+        for hour in range(hours):
+            moves[day, hour] = best_move[hour, level]
+            level += best_move[hour, level]
+    return moves
