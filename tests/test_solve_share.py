@@ -15,6 +15,7 @@ ORACLE, Y = oracles.TopK(4), normal(100, 12, seed=99) + normal(12)
 KINDS = {
     "auto": dfot.DFLoss,
     "debiased": lambda oracle, **options: dfot.DFLoss(oracle, gradient="debiased", **options),
+    "realism": lambda oracle, **options: dfot.DFLoss(oracle, realism=0.5, **options),
     "perturbed": lambda oracle, **options: dfot.DFLoss(oracle, gradient="perturbed", **options),
     "robust": lambda oracle, **options: dfot.DFLoss(oracle, "robust", **options),
     "js": lambda oracle, **options: dfot.DFLoss(oracle, symmetry="js", **options),

@@ -80,6 +80,7 @@ class TransportLoss(OracleLoss):
     """What the DF losses share: solver settings, and a surrogate gradient."""
 
     noise_seed: Tensor
+    realism = 0.0  # For losses that were pickled without this setting.
 
     def __init__(
         self,
@@ -89,10 +90,12 @@ class TransportLoss(OracleLoss):
         reduction: Reduction,
         symmetry: Symmetry | None = None,
         solve_share: float = 1.0,
+        realism: float = 0.0,
     ) -> None:
         super().__init__(oracle, reduction, solve_share)
         check_choice(symmetry, "symmetry", SYMMETRIES)
-        check_gradient(gradient, oracle, settings.mode, symmetry)
+        self.realism = as_number(realism, "realism", 0, 1)
+        check_gradient(gradient, self.realism, oracle, settings.mode, symmetry)
         self.settings, self.gradient = settings, gradient
         self.register_buffer("noise_seed", torch.zeros((), dtype=torch.int64, device=CPU))
 
@@ -100,7 +103,7 @@ class TransportLoss(OracleLoss):
         """The gradient rule for one call. All its problems share their noise, so batching changes nothing."""
         is_random = self.gradient == "perturbed" and torch.is_grad_enabled()
         seed = call.choose("noise", self._next_seed) if is_random else 0
-        return functools.partial(surrogate_gradient, self.gradient, self.settings, seed)
+        return functools.partial(surrogate_gradient, self.gradient, self.realism, self.settings, seed)
 
     def _next_seed(self) -> int:
         # A buffer, not the global generator: that stays as it was, and a checkpoint resumes the sequence.
@@ -108,7 +111,8 @@ class TransportLoss(OracleLoss):
         return int(self.noise_seed)
 
     def extra_repr(self) -> str:
-        return f"mode={self.settings.mode!r}, eps={self.settings.eps}, gradient={self.gradient!r}"
+        realism = f", realism={self.realism:g}" if self.realism else ""
+        return f"mode={self.settings.mode!r}, eps={self.settings.eps}, gradient={self.gradient!r}{realism}"
 
 
 class DFLoss(TransportLoss):
@@ -120,9 +124,10 @@ class DFLoss(TransportLoss):
     The optimistic loss matches the *distribution* of decisions, and ignores which x goes with which y.
     For paired data, add `SPOPlusLoss`.
 
-    To train a sampler, pass `gradient="debiased"`. The other gradients lower the distance between the two batches,
-    which with many decisions is least for a model that has too little variety. With the debiased one the value
-    settles at the floor, the distance between two batches of the target, so follow `stats.decision_mmd` instead.
+    To train a sampler, pass `realism=0.5`: it then learns the data's costs as well as their decisions. For the
+    decisions alone, pass `gradient="debiased"`. The other gradients lower the distance between the two batches, which
+    with many decisions is least for a model that has too little variety. A sampler's loss settles at the floor, the
+    distance between two batches of the target, so follow `stats.decision_mmd` and `stats.cost_mmd` instead.
 
     Args:
         oracle: the decision problem.
@@ -142,6 +147,9 @@ class DFLoss(TransportLoss):
         solve_share: for a slow oracle, the share of `x` that a training step solves. The rest get the best of the
             decisions found so far, and `y` is solved once and remembered. Below 1, a training step's value is
             approximate. It is exact after `eval()`, under `no_grad`, and for an `x` that needs no gradient.
+        realism: how far the gradient in `x` trains the costs and not only the decisions, from 0 to 1. At 1 it is
+            decision-blind. It never changes the value. Above 0, "auto" means "debiased", whose needs then apply, and
+            the model must be able to reach the data's scale: `models.Rescaled` sees to that.
 
     Examples:
         >>> from torch_dfot import oracles
@@ -167,9 +175,10 @@ class DFLoss(TransportLoss):
         backend: Backend = "native",
         group: Group = None,
         solve_share: float = 1.0,
+        realism: float = 0.0,
     ) -> None:
         settings = Settings(mode, eps, tol, max_iter, strict, backend)
-        super().__init__(oracle, settings, gradient, reduction, symmetry, solve_share)
+        super().__init__(oracle, settings, gradient, reduction, symmetry, solve_share, realism)
         self.symmetry, self.group, self.converged = symmetry, group, True
 
     @entry_point
@@ -187,6 +196,9 @@ class DFLoss(TransportLoss):
             model = measure_of(oracle, *outputs, shards)
         if self.symmetry is not None:
             model.cost_vectors(f"symmetry={self.symmetry!r}")
+        shards.require_same(gradient=self.gradient, realism=self.realism)
+        if self.realism > 0:
+            model.cost_vectors(f"realism={self.realism:g}")
         self.converged, surrogate = True, self._surrogate_for(call)
 
         def distance(source: Measure, target: Measure) -> Tensor:

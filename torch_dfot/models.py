@@ -1,13 +1,15 @@
-"""A small network, for the demo and the Lightning configs."""
+"""A small network for the demo and the Lightning configs, and a way to put any network on the data's scale."""
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
+import torch
 from torch import Tensor, nn
 
-from torch_dfot.runtime.checks import as_count
+from torch_dfot.runtime.checks import ArrayLike, as_count, as_points
 
-__all__ = ["MLP"]
+__all__ = ["MLP", "Rescaled"]
 
 
 class MLP(nn.Module):
@@ -45,3 +47,39 @@ class MLP(nn.Module):
         for depth, layer in enumerate(self.layers):
             values = layer(values.relu() if depth else values)
         return (inputs + values if self.residual else values).flatten(1)
+
+
+class Rescaled(nn.Module):
+    """`mean + deviation · model(inputs)`, with the mean and the standard deviation of each column of `data`.
+
+    A new network's outputs are near 1, and an optimiser takes long to bring them to prices in the hundreds. With this
+    a sampler starts at the data's scale, and one learning rate suits any units. A constant column is reproduced
+    exactly.
+
+    Args:
+        model: any module whose output is (..., d).
+        data: cost vectors, (n, d). Only their means and deviations are kept, as buffers.
+
+    Examples:
+        >>> import torch
+        >>> Rescaled(nn.Identity(), [[10.0, 5.0], [30.0, 5.0]])(torch.ones(2))
+        tensor([30.,  5.])
+    """
+
+    mean: Tensor
+    deviation: Tensor
+
+    def __init__(self, model: nn.Module, data: ArrayLike) -> None:
+        super().__init__()
+        rows = as_points(data, "data", batched=False).detach()
+        deviation, mean = torch.std_mean(rows.double(), 0, correction=0)
+        self.model = model
+        self.register_buffer("mean", mean.to(torch.get_default_dtype()))
+        self.register_buffer("deviation", deviation.to(torch.get_default_dtype()))
+
+    def forward(self, *inputs: Any) -> Tensor:
+        outputs = self.model(*inputs)
+        if outputs.shape[-1:] != self.mean.shape:
+            shape = tuple(outputs.shape)
+            raise ValueError(f"model must give an output for each of the data's {len(self.mean)} columns, got {shape}")
+        return self.mean + self.deviation * outputs

@@ -66,6 +66,7 @@ def test_spo_plus_lies_between_the_regret_and_its_definition(name):
         dfot.SPOPlusLoss,
         lambda oracle: dfot.DFLoss(oracle, symmetry="js"),
         lambda oracle: dfot.DFLoss(oracle, gradient="debiased"),
+        lambda oracle: dfot.DFLoss(oracle, realism=0.5),
         lambda oracle: dfot.DFLoss(oracle, "robust", 0.3),
     ],
 )

@@ -13,6 +13,7 @@ GRID = oracles.GridShortestPath(3, 3)
 LOSSES = {
     "auto": lambda: dfot.DFLoss(GRID),
     "debiased": lambda: dfot.DFLoss(GRID, gradient="debiased"),
+    "realism": lambda: dfot.DFLoss(GRID, realism=0.5),
     "perturbed": lambda: dfot.DFLoss(GRID, gradient="perturbed"),
     "semi-discrete": lambda: dfot.SemiDiscreteDFLoss(GRID, lambda count: torch.rand(count, 12), samples=99),
 }

@@ -71,7 +71,7 @@ def check_gradients(rank, count):
     shared = DistributedDataParallel(copy.deepcopy(alone))
     options = [{"mode": mode, "eps": eps} for mode, eps in SOLVERS]
     options += [{"gradient": "softmax"}, {"gradient": "perturbed"}, {"symmetry": "sum"}, {"symmetry": "js"}]
-    options += [{"gradient": "debiased"}, {"gradient": "debiased", "eps": 0.3}]
+    options += [{"gradient": "debiased"}, {"gradient": "debiased", "eps": 0.3}, {"realism": 0.5}]
     for option, (size, empty, weighted) in itertools.product(options, [(24, None, 0), (30, 0, 1), (6000, None, 1)]):
         x, y = normal(size, 3) + 1, normal(size, 3, seed=1)
         rows = own_rows(size, rank, count, empty)
@@ -103,6 +103,8 @@ def check_errors(rank, count):
     ]:
         with pytest.raises(error, match=message):
             dfot.solve(**{"x": x, "y": y, "oracle": oracles.TopK(1), "group": "world"} | change)
+    with pytest.raises(ValueError, match="realism must be the same on every rank"):
+        dfot.DFLoss(oracles.TopK(1), realism=0.5 * bad, group="world")(x, y)
 
 
 def check_logs(rank, count):

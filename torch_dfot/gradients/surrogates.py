@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_dfot.gradients.debiased import debiased
 from torch_dfot.gradients.frame import Frame
 from torch_dfot.gradients.perturbed import perturbed
+from torch_dfot.gradients.realism import realistic
 from torch_dfot.gradients.smoothed import projection_onto, smoothed
 from torch_dfot.gradients.softmax import softmax
 from torch_dfot.gradients.spo_plus import spo_plus
@@ -55,26 +56,41 @@ _PLAIN_SURROGATES: dict[str, Callable[[Frame], np.ndarray]] = {
 }
 
 
-def check_gradient(gradient: Gradient, oracle: Oracle, mode: Mode, symmetry: Symmetry | None) -> None:
+def check_gradient(gradient: Gradient, realism: float, oracle: Oracle, mode: Mode, symmetry: Symmetry | None) -> None:
     """Require a gradient that exists, that suits the loss, and that this oracle and this installation can give."""
     check_choice(gradient, "gradient", get_args(Gradient))
-    if gradient == "debiased" and mode != "optimistic":
+    if realism > 0 and gradient not in ("auto", "debiased"):
         raise ValueError(
-            f'gradient="debiased" needs mode="optimistic", got {mode!r}: that distance is least at the decision '
-            "that is best on average, not at the target's law, so it has no bias to remove"
+            f'realism={realism:g} needs gradient="debiased" or "auto", got {gradient!r}: that gradient shrinks a '
+            "sampler, so its costs would never settle at the data's"
         )
-    if gradient == "debiased" and symmetry is not None:
-        raise ValueError(
-            f'gradient="debiased" needs symmetry=None, got {symmetry!r}: the added distance has x as a target, and '
-            "its gradient would shrink the model again"
-        )
+    if realism > 0 or gradient == "debiased":
+        _check_debiased(f"realism={realism:g}" if realism > 0 else 'gradient="debiased"', mode, symmetry)
     if gradient == "cvxpylayers":
         projection_onto(oracle, oracle.dim or 1, 1.0)
 
 
-def surrogate_gradient(gradient: Gradient, settings: Settings, seed: int, transport: Transport) -> Tensor:
+def _check_debiased(asked: str, mode: Mode, symmetry: Symmetry | None) -> None:
+    """Require a distance whose bias can be removed. `asked` is the argument that calls for that."""
+    if mode != "optimistic":
+        raise ValueError(
+            f'{asked} needs mode="optimistic", got {mode!r}: that distance is least at the decision '
+            "that is best on average, not at the target's distribution, so it has no bias to remove"
+        )
+    if symmetry is not None:
+        raise ValueError(
+            f"{asked} needs symmetry=None, got {symmetry!r}: the added distance has x as a target, and "
+            "its gradient would shrink the model again"
+        )
+
+
+def surrogate_gradient(
+    gradient: Gradient, realism: float, settings: Settings, seed: int, transport: Transport
+) -> Tensor:
     """Collective, as each surrogate is. The surrogate gradient of the value in the source points, (n, d)."""
     frame = Frame(transport, seed)
+    if realism > 0:
+        return frame.on_device(realistic(frame, settings, realism))
     if gradient == "debiased":
         return frame.on_device(debiased(frame, settings))
     return frame.to_user_units(_PLAIN_SURROGATES[gradient](frame))

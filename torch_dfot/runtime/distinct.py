@@ -36,6 +36,13 @@ def label_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return first[:count], index
 
 
+def order_by_content(rows: np.ndarray, *tie_breaks: np.ndarray) -> np.ndarray:
+    """An order of the rows that depends on neither their present order nor their units: that of one projection."""
+    direction = _column_factors(rows.shape[1]) / 2.0**64
+    # A matrix product could round equal rows differently, according to their place.
+    return np.lexsort((*tie_breaks, np.einsum("id,d->i", rows, direction)))
+
+
 @functools.cache
 def _column_factors(count: int) -> np.ndarray:
     """An odd 64-bit factor for each column, to hash rows with."""

@@ -39,6 +39,7 @@ class SemiDiscreteDFLoss(TransportLoss):
         samples: the draws in each step. The value's noise falls as one over its square root. The debiased
             gradient uses only about as many as `x` has points.
         generator: makes the draws repeatable. Without it they come from torch's global generator.
+        realism: as in `DFLoss`.
 
     Examples:
         >>> from torch_dfot import oracles
@@ -60,8 +61,9 @@ class SemiDiscreteDFLoss(TransportLoss):
         *,
         samples: int = 8192,
         generator: torch.Generator | None = None,
+        realism: float = 0.0,
     ) -> None:
-        super().__init__(oracle, Settings(mode, eps), gradient, reduction)
+        super().__init__(oracle, Settings(mode, eps), gradient, reduction, realism=realism)
         self.target, self.samples = target, as_count(samples, "samples")
         self._draws = Draws(target, generator, repeats=True)
         self._last: tuple[Tensor, Tensor] | None = None
@@ -88,6 +90,8 @@ class SemiDiscreteDFLoss(TransportLoss):
             source = measure_of_log(self.oracle, points, weights, target, ALONE)
         else:
             source = measure_of(self.oracle, clipped_for(self.oracle, points), weights)
+        if self.realism > 0:
+            source.cost_vectors(f"realism={self.realism:g}")
         problem = reduce(source, target, self.oracle, self.settings.sign)
         start = call.choose("start", lambda: self._start(problem.grouping.decisions))
         batch = TransportBatch(problem, self.oracle, self.settings, start=start)

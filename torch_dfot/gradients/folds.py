@@ -1,0 +1,134 @@
+"""Deal a batch into folds, and give each fold some data and equally many of the model's other points, its peers.
+
+If the model's distribution is the target's, a fold's data and its peers are interchangeable. Any move that changes sign
+when the two are swapped then has mean zero. The debiased gradient and realism are both made of such moves.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_dfot.gradients.frame import Frame
+from torch_dfot.problem.measure import Measure
+from torch_dfot.runtime.kernels import to_numpy
+from torch_dfot.solvers.dispatch import solve_table
+from torch_dfot.solvers.plans import Plan, SparsePlan
+from torch_dfot.solvers.settings import Settings
+from torch_dfot.solvers.table import CostTable
+
+# A fold is about as large as the data, within these limits. Smaller ones cost more in calls than in solving. The
+# upper limit keeps the time linear in the batch's size.
+_SMALLEST_FOLD = 32
+_LARGEST_FOLD = 256
+# So many folds are solved in one call: enough to share its overhead, in a few MB of tables.
+_FOLDS_PER_CALL = 4
+
+
+class Sample(NamedTuple):
+    """Points with weight, from all ranks, on the coordinates that some decision varies."""
+
+    row: np.ndarray  # Each one's position among all ranks' points.
+    points: np.ndarray
+    spread: np.ndarray
+    decisions: np.ndarray  # Signed.
+    weights: np.ndarray
+
+    def take(self, index: np.ndarray) -> "Sample":
+        """The points at these positions."""
+        return Sample(*(part.take(index, 0) for part in self))
+
+    def mass(self) -> np.ndarray:
+        """The weights, with total 1."""
+        return self.weights / self.weights.sum()
+
+    def effective_size(self) -> int:
+        """How many equally weighted draws would give as precise a mean."""
+        relative = self.weights / self.weights.max()
+        return round(relative.sum() ** 2 / np.square(relative).sum())
+
+    def draw(self, count: int, phase: float) -> "Sample":
+        """Points at even steps along the weights, from `phase` in [0, 1). Each then counts the same."""
+        cumulative = self.weights.cumsum()
+        return self.take(np.searchsorted(cumulative, (np.arange(count) + phase) / count * cumulative[-1]))
+
+
+class Match(NamedTuple):
+    """A fold, and the two sets of targets that it is transported to."""
+
+    fold: Sample
+    data: Sample
+    peers: Sample
+
+
+def gathered_samples(frame: Frame) -> tuple[Sample, Sample, slice]:
+    """Collective. The model's points and the data of all ranks, and which of the model's rows are this rank's."""
+    problem = frame.problem
+    model, own = _gathered(frame, problem.source, problem.source.points, frame.source_spreads)
+    data, _ = _gathered(frame, problem.target, problem.target_points, frame.target_spreads)
+    if len(model.row) < 2:
+        raise ValueError(
+            'gradient="debiased" and realism compare the points of x with each other, so x must hold at least 2 with '
+            f"weight, got {len(model.row)}; use larger batches, and drop a last batch of one"
+        )
+    return model, data, own
+
+
+def gradient_by_folds(
+    model: Sample, data: Sample, own: slice, seed: list[int], moves_of: Callable[[list[Match]], list[np.ndarray]]
+) -> np.ndarray:
+    """Deal the samples into folds, and return the move of each of the rows `own`, times its weight."""
+    rows, moves = [], []
+    for matches in _deal(model, data, np.random.default_rng(seed)):
+        for match, fold_moves in zip(matches, moves_of(matches), strict=True):
+            here = (own.start <= match.fold.row) & (match.fold.row < own.stop)
+            rows.append(match.fold.row[here] - own.start)
+            moves.append(match.fold.weights[here, None] * fold_moves[here])
+    gradient = np.zeros((own.stop - own.start, moves[0].shape[1]))
+    gradient[np.concatenate(rows)] = np.concatenate(moves)
+    return gradient
+
+
+def transport_folds(matches: list[Match], table: CostTable, settings: Settings) -> SparsePlan | list[Plan]:
+    """Find two plans for each fold, to its data and then to its peers. `table` holds their costs in that order."""
+    fold_mass = np.repeat([match.fold.mass() for match in matches], 2, axis=0)
+    count = len(matches[0].data.row)
+    target_mass = np.full((len(fold_mass), count), 1 / count)
+    return solve_table(table, torch.from_numpy(fold_mass), torch.from_numpy(target_mass), settings).plans
+
+
+def _gathered(frame: Frame, measure: Measure, own_points: Tensor, own_spreads: np.ndarray) -> tuple[Sample, slice]:
+    shards = frame.transport.shards
+    weights, own = shards.gather(to_numpy(measure.weights))
+    points, _ = shards.gather(to_numpy(own_points).compress(frame.varies, 1))
+    spread, _ = shards.gather(own_spreads)
+    choice, _ = shards.gather(to_numpy(measure.choice))
+    decisions = to_numpy(measure.decisions).compress(frame.varies, 1) + 0.0  # Adding zero removes any -0.0.
+    everyone = Sample(np.arange(len(weights)), points, spread, decisions.take(choice, 0), weights)
+    return everyone if weights.all() else everyone.take(np.flatnonzero(weights)), own
+
+
+def _deal(model: Sample, data: Sample, random: np.random.Generator) -> Iterator[list[Match]]:
+    """Split the model's points into folds, and yield their matches in runs whose tables have one shape."""
+    data_size = data.effective_size()
+    data = data.take(random.permutation(len(data.row)))
+    fold_size = np.clip(data_size, _SMALLEST_FOLD, _LARGEST_FOLD)
+    fold_count = max(2, math.ceil(len(model.row) / fold_size))
+    shuffled = random.permutation(len(model.row))
+    folds = [model.take(index) for index in np.array_split(shuffled, fold_count)]
+
+    phase = random.random()
+    matches = []
+    for number, fold in enumerate(folds):
+        peers = folds[number - 1]
+        # The floor falls with the number of targets, so it cancels only if data and peers are equally many.
+        count = min(data_size, peers.effective_size())
+        matches.append(Match(fold, data.draw(count, (number + phase) / fold_count), peers.draw(count, phase)))
+
+    for _, run in itertools.groupby(matches, lambda match: (len(match.fold.row), len(match.data.row))):
+        while together := list(itertools.islice(run, _FOLDS_PER_CALL)):
+            yield together
