@@ -21,6 +21,7 @@ INTERNAL = {
     *("draw", "layouts", "test", "validation"),
     *("bounds", "coefficients", "integrality", "noise_seed", "positions", "row_limits", "unit_costs"),
     *("DFDistanceMetric.points", "DecisionMMDMetric.points", "NormalizedRegretMetric.points"),
+    *("CostMMDMetric.points", "ObjectiveErrorMetric.points"),
     *("Comparison.binary", "Cvxpy.from_file", "SemiDiscreteDFLoss.solve_share"),
 }
 

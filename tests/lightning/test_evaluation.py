@@ -23,6 +23,9 @@ def expected(template, oracle, count, seed=0):
     scores["regret"] = dfot.spo_loss(x, y, oracle).sum() / (y * oracle(y)).sum(1).abs().sum()
     if count > 1:
         scores["mmd"] = dfot.stats.decision_mmd(x, y, oracle)
+        scores["cost_mmd"] = dfot.stats.cost_mmd(x, y)
+        scores["objective_error"] = dfot.stats.objective_error(x, y, oracle)
+        scores["mmd_total"] = scores["mmd"] / torch.pdist(oracle(y)).mean() + scores["cost_mmd"]
     return {template.format(name): score for name, score in scores.items()}
 
 
@@ -66,6 +69,38 @@ def test_extract_geomloss_and_the_figure(tmp_path):
     assert (tmp_path / "val_df_flow_step0.png").stat().st_size > 5000
 
 
+def logged(folder, x, y, oracle=SIMPLEX):
+    callback = DFEvaluation(oracle, [], paired=False, extract=lambda module, batch, _: (x, y))
+    trainer = quiet_trainer(folder, callbacks=[callback])
+    return trainer.validate(Regressor(), loader(1), verbose=False)[0]
+
+
+def test_the_total_prefers_the_sampler_that_is_right_on_both_counts_in_any_units(tmp_path):
+    x, y = 3 + normal(2, 600, 4) * torch.tensor([1.0, 0.1, 0.1, 0.1]) + 10 * normal(2, 600, 1, seed=1)
+    samplers = {"right": x, "wrong costs": 2 * x, "wrong decisions": x + torch.tensor([0, -0.5, 0, 0])}
+    scores = {name: logged(tmp_path, sample, y) for name, sample in samplers.items()}
+    assert scores["wrong costs"]["val_df_mmd"] == scores["right"]["val_df_mmd"]
+    assert scores["wrong decisions"]["val_df_cost_mmd"] < 0.01
+    totals = [own["val_df_mmd_total"] for own in scores.values()]
+    assert 10 * abs(totals[0]) < min(totals[1:])
+    in_other_units = logged(tmp_path, 2e6 * x, 1e6 * y, oracles.Vertices(1e3 * torch.eye(4)))
+    assert in_other_units["val_df_mmd_total"] == pytest.approx(totals[1], rel=1e-5)
+
+
+def test_a_large_epochs_cost_mmd_comes_from_random_rows_whatever_their_order(tmp_path):
+    x, y = 0.3 + normal(200_000, 4), normal(200_000, 4, seed=1)
+    score = logged(tmp_path, x, y)["val_df_cost_mmd"]
+    assert score == pytest.approx(dfot.stats.cost_mmd(x[:8000], y[:8000]).item(), abs=0.01)
+    assert logged(tmp_path, x[x[:, 0].argsort()], y.flip(0))["val_df_cost_mmd"] == score
+
+
+def test_scores_with_nothing_to_divide_by_are_left_out(tmp_path):
+    assert logged(tmp_path, normal(9, 4), torch.zeros(9, 4)).keys() == {"val_df_mmd"}
+    one_decision = logged(tmp_path, normal(9, 4), normal(9, 4, seed=1) - 99 * torch.eye(4)[0])
+    total = one_decision["val_df_mmd"] + one_decision["val_df_cost_mmd"]
+    assert one_decision["val_df_mmd_total"] == pytest.approx(total)
+
+
 def test_the_figure_goes_to_tensorboard(tmp_path):
     events = pytest.importorskip("tensorboard.backend.event_processing.event_accumulator")
     logger = TensorBoardLogger(tmp_path)
@@ -107,6 +142,7 @@ def check_ddp(rank, count, folder):
         (dfot.DFLoss(oracle, group="world"), "val_df_optimistic"),
         (dfot.DFLoss(oracle, gradient="debiased", group="world"), "val_df_mmd"),
         (dfot.DFLoss(oracle, gradient="debiased"), "val_df_mmd"),
+        (dfot.DFLoss(oracle, realism=0.5), "val_df_mmd_total"),
     ):
         module = DistributionMatcher(MLP(4, 12, [16]), loss, noise_dim=4)
         trainer = quiet_trainer(folder, callbacks=[DFEvaluation(oracle)], **options)

@@ -6,7 +6,13 @@ from torchmetrics import MetricCollection
 import torch_dfot as dfot
 from tests.reference import SOLVERS, normal
 from torch_dfot import oracles
-from torch_dfot.lightning import DecisionMMDMetric, DFDistanceMetric, NormalizedRegretMetric
+from torch_dfot.lightning import (
+    CostMMDMetric,
+    DecisionMMDMetric,
+    DFDistanceMetric,
+    NormalizedRegretMetric,
+    ObjectiveErrorMetric,
+)
 
 SIMPLEX, TOP_TWO = oracles.TopK(1, "min"), oracles.TopK(2)
 
@@ -33,6 +39,15 @@ def test_the_mmd_is_that_of_the_whole_epoch():
     metric.update(x[:1], y[:20], b=b[:20])
     assert_close(metric(x[1:], y[20:], b=b[20:]), dfot.stats.decision_mmd(x[1:], y[20:], TOP_TWO, b=b[20:]))
     assert_close(metric.compute(), dfot.stats.decision_mmd(x, y, TOP_TWO, b=b))
+
+
+def test_a_samplers_other_scores_are_those_of_the_whole_epoch():
+    x, y, b = normal(20, 4), normal(30, 4, seed=1), torch.arange(30)
+    metrics = MetricCollection({"costs": CostMMDMetric(), "objectives": ObjectiveErrorMetric(TOP_TWO)})
+    metrics.update(x[:1], y[:20], b=b[:20])
+    metrics.update(x[1:], y[20:], b=b[20:])
+    wanted = {"costs": dfot.stats.cost_mmd(x, y, b=b), "objectives": dfot.stats.objective_error(x, y, TOP_TWO, b=b)}
+    assert_close(metrics.compute(), wanted)
 
 
 def test_metrics_in_a_collection_keep_their_own_oracles():

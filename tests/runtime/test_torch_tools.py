@@ -51,6 +51,8 @@ def everything(device):
         found += trained(dfot.DFLoss(oracle, mode, eps), x, y, a)
     for gradient in ("debiased", "softmax", "perturbed"):
         found += trained(dfot.DFLoss(oracle, gradient=gradient), x, y)
+    found += trained(dfot.DFLoss(oracle, realism=0.5), x, y, a)
+    found += [dfot.stats.cost_mmd(x, y, a), dfot.stats.objective_error(x, y, oracle, a)]
     found += [dfot.solve(*wide, oracles.TopK(8), eps=eps).value for eps in (0, 0.01)]
     found += [dfot.solve(x, y, oracle, eps=1, backend="geomloss").value, trained(dfot.SPOPlusLoss(oracle), x, y)]
     found += [dfot.solve(x[None], y[None], oracle).coupling.to_dense(), read(dfot.w2_coupling(x, y, oracle), x)]

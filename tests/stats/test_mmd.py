@@ -9,20 +9,24 @@ from scipy.spatial.distance import cdist
 from torch.testing import assert_close
 
 from tests.reference import KINDS, normal, random_problem
-from torch_dfot import oracles, solve
-from torch_dfot.stats import decision_mmd
+from torch_dfot import Decisions, oracles, solve
+from torch_dfot.stats import cost_mmd, decision_mmd
 
 SIMPLEX = oracles.TopK(1)
 
 
 def over_all_pairs(x, y, oracle, a=None, b=None):
     w, v = (oracle(points).numpy() for points in (x, y))
+    return energy_distance_and_width(w, v, a, b)[0]
+
+
+def energy_distance_and_width(w, v, a=None, b=None):
     a, b = (np.ones(len(points)) if weights is None else weights for points, weights in ((w, a), (v, b)))
 
     def within(points, weights):
         return np.average(cdist(points, points), weights=np.outer(weights, weights) * (1 - np.eye(len(points))))
 
-    return 2 * np.average(cdist(w, v), weights=np.outer(a, b)) - within(w, a) - within(v, b)
+    return 2 * np.average(cdist(w, v), weights=np.outer(a, b)) - within(w, a) - within(v, b), within(v, b)
 
 
 @given(st.integers(0, 10**6), st.sampled_from(KINDS))
@@ -86,3 +90,42 @@ def test_a_million_points_with_few_decisions_need_no_table():
 def test_bad_input_is_named(x, y, b, message):
     with pytest.raises(ValueError, match=message):
         decision_mmd(x, y, SIMPLEX, b=b)
+
+
+@given(st.integers(0, 10**6), st.booleans())
+def test_the_cost_mmd_is_the_u_statistic_over_the_datas_width(seed, weighted):
+    x, y = normal(2 + seed % 11, 3, seed=seed).round().numpy(), normal(3 + seed % 7, 3, seed=seed + 1).numpy()
+    a, b = (np.arange(1.0, len(x) + 1), np.arange(len(y)) % 3.0) if weighted else (None, None)
+    distance, width = energy_distance_and_width(x, y, a, b)
+    assert cost_mmd(x, y, a, b).item() == pytest.approx(distance / width, abs=1e-12)
+
+
+def test_the_cost_mmd_spans_tiles_and_ignores_units_levels_markers_and_padding():
+    x, y = 1.2 * normal(900, 5), normal(700, 5, seed=1)
+    distance, width = energy_distance_and_width(x.numpy(), y.numpy())
+    padded = torch.cat([x, torch.full((1, 5), 1e200, dtype=torch.float64)]), y, torch.arange(901) < 900
+    marked = [torch.nn.functional.pad(points, (1, 0), value=1e30) for points in (x, y)]
+    for arguments in ((x, y), (1e-200 * x, 1e-200 * y), (1e200 * x, 1e200 * y), (x + 1e6, y + 1e6), padded, marked):
+        assert cost_mmd(*arguments).item() == pytest.approx(distance / width, rel=1e-8)
+
+
+def test_the_cost_mmd_sees_the_scale_that_decisions_do_not():
+    x, y = normal(2, 500, 4).float()
+    score = cost_mmd(x.requires_grad_(), y)
+    assert (score.shape, score.dtype, score.requires_grad) == ((), torch.float32, False)
+    assert score.abs() < 0.005 < 0.2 < cost_mmd(3 * x, y)
+
+
+@pytest.mark.parametrize(
+    ("x", "y", "message"),
+    [
+        (normal(1, 3), normal(5, 3), "x must hold at least 2 points with weight, got 1"),
+        (normal(5, 3), torch.ones(4, 3), "rows of y, but they are all the same"),
+        (normal(5, 3), normal(5, 4), "same last dimension"),
+        (normal(5, 3) / 0, normal(5, 3), "x must be finite"),
+        (Decisions(torch.eye(3)), normal(5, 3), "Decisions have no cost vectors"),
+    ],
+)
+def test_bad_input_to_the_cost_mmd_is_named(x, y, message):
+    with pytest.raises(ValueError, match=message):
+        cost_mmd(x, y)

@@ -7,10 +7,17 @@ import_extra("lightning", "lightning")
 from torch_dfot.lightning.data import EnergyDataModule, GridDataModule, ParkinsonsDataModule  # noqa: E402
 from torch_dfot.lightning.evaluation import DFEvaluation  # noqa: E402
 from torch_dfot.lightning.matcher import DistributionMatcher  # noqa: E402
-from torch_dfot.lightning.metrics import DecisionMMDMetric, DFDistanceMetric, NormalizedRegretMetric  # noqa: E402
+from torch_dfot.lightning.metrics import (  # noqa: E402
+    CostMMDMetric,
+    DecisionMMDMetric,
+    DFDistanceMetric,
+    NormalizedRegretMetric,
+    ObjectiveErrorMetric,
+)
 from torch_dfot.lightning.table_data import TableDataModule  # noqa: E402
 
 __all__ = [
+    "CostMMDMetric",
     "DFDistanceMetric",
     "DFEvaluation",
     "DecisionMMDMetric",
@@ -18,6 +25,7 @@ __all__ = [
     "EnergyDataModule",
     "GridDataModule",
     "NormalizedRegretMetric",
+    "ObjectiveErrorMetric",
     "ParkinsonsDataModule",
     "TableDataModule",
 ]

@@ -13,6 +13,7 @@ from torch_dfot.couplings.coupling import Coupling
 from torch_dfot.distance import coupling_of
 from torch_dfot.lightning.metrics import PointMetric
 from torch_dfot.lightning.padding import repeat_in, repeated_rows
+from torch_dfot.lightning.sampler_scores import sampler_scores
 from torch_dfot.oracles.base import Oracle, check_oracle
 from torch_dfot.problem.inputs import checked_measures
 from torch_dfot.problem.transport import TransportBatch
@@ -22,7 +23,6 @@ from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.runtime.shards import Shards, shards_of
 from torch_dfot.solvers.settings import MODES, Mode, Settings
-from torch_dfot.stats.mmd import mmd_between
 
 from .framework import Callback, CombinedLoader, LightningModule, TensorBoardLogger, Trainer
 
@@ -31,15 +31,21 @@ _GEOMLOSS_POINTS = 2000
 
 
 class DFEvaluation(Callback):
-    """Logs DF distances and the decision MMD over each whole validation and test epoch.
+    """Logs DF distances and a sampler's scores over each whole validation and test epoch.
 
     It takes `x` and `y` from a step that returns `{"x": predictions, "y": costs}`. Failing that, it takes a
     batch `(inputs, costs)` and calls the module on the inputs. Cost vectors may come in any shape (..., d).
     The item that a distributed sampler repeats is dropped, however many of them it holds.
 
-    The names are `val_df_optimistic`, `val_df_independent` and `val_df_robust`; `val_df_mmd`, the one to choose
-    a sampler by; for pairs `val_df_regret`, the normalised regret; and on request `val_df_geomloss`. Tests have
-    `test_`. With several dataloaders, each name ends in `_0`, `_1` and so on.
+    It logs these names. Tests have `test_` for `val_`, and several dataloaders add `_0`, `_1` and so on.
+
+    - `val_df_optimistic`, `val_df_independent` and `val_df_robust`: the distances.
+    - `val_df_mmd`, `val_df_cost_mmd` and `val_df_objective_error`: `stats.decision_mmd`, `stats.cost_mmd` on at most
+      4,096 random rows a side, and `stats.objective_error`.
+    - `val_df_mmd_total`: the one by which to choose a sampler. It is the cost MMD, plus the decision MMD over the mean
+      distance between the data's decisions, so neither part has units.
+    - `val_df_regret`: for pairs, the normalised regret.
+    - `val_df_geomloss`: on request.
 
     Args:
         oracle: the decision problem.
@@ -48,8 +54,9 @@ class DFEvaluation(Callback):
         paired: whether row i of x predicts row i of y. A step may also return `"paired": False`.
         extract: maps `(module, batch, step output)` to `(x, y)`, if neither rule above fits.
         name: stands for `df` in the names, to tell two callbacks apart.
-        mmd: whether to log `stats.decision_mmd`, in any epoch with at least two points a side. Its time grows
-            with the square of the number of distinct decisions.
+        mmd: whether to log the MMDs and the objective error, in any epoch with at least two points a side. The
+            decision MMD's time grows with the square of the number of distinct decisions. A score is left out if the
+            data give it nothing to divide by: rows that are all the same, or objectives that are all 0.
         geomloss: whether to log GeomLoss's default Sinkhorn divergence too, on at most 2,000 points a side.
         figure: whether to log the optimistic decision flow: to TensorBoard, or else as a PNG file in the
             log folder. Needs the `plot` extra.
@@ -57,7 +64,7 @@ class DFEvaluation(Callback):
     Examples:
         >>> from lightning.pytorch.callbacks import EarlyStopping
         >>> from torch_dfot import oracles
-        >>> callbacks = [DFEvaluation(oracles.GridShortestPath(5, 5)), EarlyStopping("val_df_mmd")]
+        >>> callbacks = [DFEvaluation(oracles.GridShortestPath(5, 5)), EarlyStopping("val_df_mmd_total")]
     """
 
     mmd = True  # For callbacks that were pickled without this setting.
@@ -148,7 +155,7 @@ class DFEvaluation(Callback):
             measures = checked_measures(self.oracle, x, y, None, None)[:2]
             scores = {str(s.mode): TransportBatch.between(*measures, self.oracle, s).value[0] for s in self.settings}
             if self.mmd and min(len(x), len(y)) > 1:
-                scores["mmd"] = mmd_between(*measures)
+                scores |= sampler_scores(*measures, self.oracle)
             if paired:
                 scores["regret"] = normalized_regret(x, y, self.oracle)
             if self.geomloss:

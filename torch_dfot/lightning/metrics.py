@@ -20,7 +20,8 @@ from torch_dfot.runtime.devices import CPU, lacks_float64, with_float64
 from torch_dfot.runtime.entry import entry_point
 from torch_dfot.runtime.frames import ColumnOrder
 from torch_dfot.solvers.settings import Mode, Settings
-from torch_dfot.stats.mmd import decision_mmd
+from torch_dfot.stats.mmd import cost_mmd, decision_mmd
+from torch_dfot.stats.objectives import objective_error
 
 
 class PointMetric(Metric):
@@ -121,7 +122,7 @@ class DFDistanceMetric(PointMetric):
 
 
 class DecisionMMDMetric(PointMetric):
-    """`stats.decision_mmd` between all the points that `update` has seen, on all ranks: the score for a sampler.
+    """`stats.decision_mmd` between all the points that `update` has seen, on all ranks.
 
     Calling the metric scores that batch too, which takes two points a side; `update` takes any number.
 
@@ -141,6 +142,45 @@ class DecisionMMDMetric(PointMetric):
     def compute(self) -> Tensor:
         x, y, a, b = self.points()
         return self._on_own_device(decision_mmd(x, y, self.oracle, a, b))
+
+
+class CostMMDMetric(PointMetric):
+    """`stats.cost_mmd` between all the points that `update` has seen, on all ranks. It needs no oracle.
+
+    Calling the metric scores that batch too, which takes two points a side; `update` takes any number.
+
+    Args:
+        **options: those of `torchmetrics.Metric`.
+
+    Examples:
+        >>> CostMMDMetric()([[3.0], [5.0]], [[0.0], [2.0]])
+        tensor(1.)
+    """
+
+    def __init__(self, **options: Any) -> None:
+        # The base class of oracles takes cost vectors of any length and sign.
+        super().__init__(Oracle(), **options)
+
+    def compute(self) -> Tensor:
+        return self._on_own_device(cost_mmd(*self.points()))
+
+
+class ObjectiveErrorMetric(PointMetric):
+    """`stats.objective_error` between all the points that `update` has seen, on all ranks.
+
+    Args:
+        oracle: the decision problem.
+        **options: those of `torchmetrics.Metric`.
+
+    Examples:
+        >>> from torch_dfot import oracles
+        >>> ObjectiveErrorMetric(oracles.TopK(1))([[3.0, 0.0]], [[0.0, 2.0]])
+        tensor(0.5000)
+    """
+
+    def compute(self) -> Tensor:
+        x, y, a, b = self.points()
+        return self._on_own_device(objective_error(x, y, self.oracle, a, b))
 
 
 class NormalizedRegretMetric(PointMetric):

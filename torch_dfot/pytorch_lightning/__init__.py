@@ -7,7 +7,13 @@ where their `framework` is the other package.
 from typing import TYPE_CHECKING
 
 from torch_dfot import lightning as _twin
-from torch_dfot.lightning import DecisionMMDMetric, DFDistanceMetric, NormalizedRegretMetric
+from torch_dfot.lightning import (
+    CostMMDMetric,
+    DecisionMMDMetric,
+    DFDistanceMetric,
+    NormalizedRegretMetric,
+    ObjectiveErrorMetric,
+)
 
 __path__ = [*__path__, *_twin.__path__]
 
@@ -27,6 +33,7 @@ else:
     from .table_data import TableDataModule
 
 __all__ = [
+    "CostMMDMetric",
     "DFDistanceMetric",
     "DFEvaluation",
     "DecisionMMDMetric",
@@ -34,6 +41,7 @@ __all__ = [
     "EnergyDataModule",
     "GridDataModule",
     "NormalizedRegretMetric",
+    "ObjectiveErrorMetric",
     "ParkinsonsDataModule",
     "TableDataModule",
 ]

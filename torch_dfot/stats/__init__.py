@@ -1,10 +1,11 @@
-"""Telling a real shift from sampling noise, and a bad day from a usual one."""
+"""Scoring a sampler, telling a real shift from sampling noise, and a bad day from a usual one."""
 
 from torch_dfot.stats.anomalies import anomaly_p_values
 from torch_dfot.stats.comparison import Comparison, compare
 from torch_dfot.stats.drift import DriftTest, drift_test
 from torch_dfot.stats.intervals import Interval, confidence_interval
-from torch_dfot.stats.mmd import decision_mmd
+from torch_dfot.stats.mmd import cost_mmd, decision_mmd
+from torch_dfot.stats.objectives import objective_error
 from torch_dfot.stats.pairwise import pairwise_distances
 from torch_dfot.stats.reliability import ReliabilityWarning
 from torch_dfot.stats.uncertainty import RegretBound, regret_bound
@@ -18,8 +19,10 @@ __all__ = [
     "anomaly_p_values",
     "compare",
     "confidence_interval",
+    "cost_mmd",
     "decision_mmd",
     "drift_test",
+    "objective_error",
     "pairwise_distances",
     "regret_bound",
 ]

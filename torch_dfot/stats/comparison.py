@@ -17,7 +17,7 @@ from torch_dfot.solvers.settings import Mode, Settings
 from torch_dfot.stats.blocks import checked_block
 from torch_dfot.stats.floor import FEWEST_BLOCKS, Splits
 from torch_dfot.stats.items import ItemChanges, amount, changed_items, item_changes
-from torch_dfot.stats.mmd import mmd_between
+from torch_dfot.stats.mmd import decision_distances
 from torch_dfot.stats.permutations import Permutations
 from torch_dfot.stats.reliability import FEWEST_FOR_INTERVALS, ReliabilityWarning, warn_if_dependent
 
@@ -147,7 +147,7 @@ def compare(
         interval=(excess - radius, excess + radius),
         independent=solved("independent").value.item(),
         robust=solved("robust").value.item(),
-        mmd=mmd_between(source, target).item(),
+        mmd=decision_distances(source, target).energy_distance.item(),
         objective=oracle.as_costs(target.points * target.chosen()).sum(-1).mean().item(),
         items=item_changes(optimistic[0], deals, by_item, length, alpha, result_dtype(x, y)),
         sizes=sizes,

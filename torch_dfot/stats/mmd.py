@@ -1,21 +1,37 @@
-"""A score of how well two laws of decisions agree, which shrinking a model cannot improve."""
+"""Scores of how well two distributions of decisions or of costs agree, which shrinking a model cannot improve."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
-from torch_dfot.problem.inputs import checked_measures
+from torch_dfot.problem.inputs import checked_clouds, checked_measures
 from torch_dfot.problem.logs import Source
-from torch_dfot.problem.measure import Measure, pooled_decisions
+from torch_dfot.problem.measure import Measure, normalised, pooled_decisions
 from torch_dfot.problem.reduction import total_by
 from torch_dfot.runtime.checks import ArrayLike, result_dtype
 from torch_dfot.runtime.devices import running_totals
+from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.entry import entry_point
 
-# Decisions on each side of a tile of distances. A tile takes 2 MB, which stays in the CPU's cache.
+# Rows on each side of a tile of distances. A tile takes 2 MB, which stays in the CPU's cache.
 _TILE = 512
 # A squared distance below this share of the squared lengths has lost half its digits to the matrix product.
 _CANCELLED = 1e-8
+
+
+class MeanDistances(NamedTuple):
+    """The mean Euclidean distance between two samples, and that between different draws of each."""
+
+    between: Tensor
+    within_x: Tensor
+    within_y: Tensor
+
+    @property
+    def energy_distance(self) -> Tensor:
+        """It is unbiased, as no draw is paired with itself."""
+        return 2 * self.between - self.within_x - self.within_y
 
 
 @entry_point
@@ -48,19 +64,70 @@ def decision_mmd(
         tensor(2.8284)
     """
     source, target, _ = checked_measures(oracle, x, y, a, b, batched=False)
-    return mmd_between(source, target).to(result_dtype(x, y))
+    return decision_distances(source, target).energy_distance.to(result_dtype(x, y))
+
+
+@entry_point
+def cost_mmd(x: ArrayLike, y: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None) -> Tensor:
+    """The unbiased energy distance between the cost vectors, over the mean distance between rows of `y`.
+
+    That is `(2E‖x − y‖ − E‖x − x′‖ − E‖y − y′‖) / E‖y − y′‖`, which has no units. It is the decision-blind twin of
+    `decision_mmd`: near 0 if the two distributions of costs agree, where it can be slightly negative, and positive if
+    they do not. It takes each cost as it is, so leave out the columns of forbidden choices unless `x` and `y` have
+    the same marker there.
+
+    Memory grows with the number of points, and time with its square.
+
+    Args:
+        x: independent draws from one distribution, (n, d), with n ≥ 2.
+        y: independent draws from the reference, (m, d), with m ≥ 2.
+        a: sampling weights of `x`. A row is one draw whatever its weight, so these are not counts.
+        b: the same for `y`.
+
+    Returns:
+        A 0-d tensor, without a gradient.
+
+    Raises:
+        ValueError: if all rows of `y` are the same, which leaves nothing to divide by.
+
+    Examples:
+        >>> cost_mmd([[3.0], [5.0]], [[0.0], [2.0]])
+        tensor(1.)
+    """
+    # The base class takes cost vectors of any length and sign.
+    (x_points, x_weights), (y_points, y_weights) = checked_clouds(Oracle(), x, y, a, b, batched=False)
+    distances = cost_distances(x_points, y_points, x_weights, y_weights)
+    if not distances.within_y > 0:
+        raise ValueError("cost_mmd divides by the mean distance between rows of y, but they are all the same")
+    return (distances.energy_distance / distances.within_y).to(result_dtype(x, y))
 
 
 @torch.no_grad()
-def mmd_between(source: Measure, target: Measure) -> Tensor:
-    """`decision_mmd` of two batches of one measure each, in float64."""
+def decision_distances(source: Measure, target: Measure) -> MeanDistances:
+    """Among the decisions of two batches of one measure each, in float64."""
     decisions, label = pooled_decisions(source, target)
-    labels = label.split([source.choice.shape[1], target.choice.shape[1]])
-    weights = source.weights[0], target.weights[0]
-    pair_masses = [_mass_of_distinct_pairs(own, name) for own, name in zip(weights, "xy", strict=True)]
-    masses = torch.stack([total_by(*side, len(decisions)) for side in zip(labels, weights, strict=True)], 1)
-    sums = _weighted_distances(decisions, masses)
-    return 2 * sums[0, 1] - sums[0, 0] / pair_masses[0] - sums[1, 1] / pair_masses[1]
+    return _mean_distances(decisions, label, source.weights[0], target.weights[0])
+
+
+@torch.no_grad()
+def cost_distances(x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None) -> MeanDistances:
+    """Among checked cost vectors, in float64, and in a unit of their own in which no square overflows."""
+    x_weights, y_weights = normalised(a, x), normalised(b, y)
+    x_rows, y_rows = x_weights > 0, y_weights > 0
+    rows, label = distinct_rows(torch.cat([x[x_rows], y[y_rows]]))
+    offsets = rows - rows[label[-1]]  # From a row of y, whose own distances then keep their digits.
+    offsets /= offsets.abs().max().item() or 1.0
+    return _mean_distances(offsets, label, x_weights[x_rows], y_weights[y_rows])
+
+
+def _mean_distances(rows: Tensor, label: Tensor, x_weights: Tensor, y_weights: Tensor) -> MeanDistances:
+    """`label` gives the row of each point of x, and then of each of y. Each side's weights have total 1."""
+    x_pairs = _mass_of_distinct_pairs(x_weights, "x")
+    y_pairs = _mass_of_distinct_pairs(y_weights, "y")
+    x_label, y_label = label.split([len(x_weights), len(y_weights)])
+    masses = torch.stack([total_by(x_label, x_weights, len(rows)), total_by(y_label, y_weights, len(rows))], 1)
+    sums = _weighted_distances(rows, masses)
+    return MeanDistances(sums[0, 1], sums[0, 0] / x_pairs, sums[1, 1] / y_pairs)
 
 
 def _mass_of_distinct_pairs(weights: Tensor, name: str) -> Tensor:
@@ -71,9 +138,9 @@ def _mass_of_distinct_pairs(weights: Tensor, name: str) -> Tensor:
     return mass
 
 
-def _weighted_distances(decisions: Tensor, masses: Tensor) -> Tensor:
-    """`massesᵀ·D·masses` for the matrix D of distances among `decisions`, a tile at a time."""
-    tiles = list(zip(decisions.split(_TILE), masses.split(_TILE), strict=True))
+def _weighted_distances(points: Tensor, masses: Tensor) -> Tensor:
+    """`massesᵀ·D·masses` for the matrix D of distances among `points`, a tile at a time."""
+    tiles = list(zip(points.split(_TILE), masses.split(_TILE), strict=True))
     half = masses.new_zeros(2, 2)
     for number, (rows, row_masses) in enumerate(tiles):
         half += row_masses.T @ _distances(rows, rows) @ row_masses / 2
