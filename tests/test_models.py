@@ -18,6 +18,11 @@ def test_a_marker_in_every_row_is_reproduced():
     assert torch.equal(Rescaled(MLP(2, 4), marked)(torch.ones(5, 2))[:, 0], marked[:5, 0])
 
 
+def test_markers_in_some_rows_are_left_out():
+    marked, outputs = torch.cat([DATA, torch.full((9, 3), 1e30)]), torch.ones(3)
+    assert_close(Rescaled(torch.nn.Identity(), marked)(outputs), Rescaled(torch.nn.Identity(), DATA)(outputs))
+
+
 def test_the_scale_travels_in_the_state_dict_and_is_not_trained():
     model, other = Rescaled(MLP(2, 3), DATA), Rescaled(MLP(2, 3), torch.zeros(1, 3))
     other.load_state_dict(model.state_dict())

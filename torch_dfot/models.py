@@ -4,10 +4,13 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torch_dfot.runtime.checks import ArrayLike, as_count, as_points
+from torch_dfot.runtime.kernels import to_numpy
+from torch_dfot.runtime.markers import with_markers_as_nan
 
 __all__ = ["MLP", "Rescaled"]
 
@@ -22,7 +25,8 @@ class MLP(nn.Module):
         residual: whether to add the input to the output, and start as the identity.
 
     Examples:
-        >>> import torch
+        >>> import numpy as np
+import torch
         >>> MLP(8, 1, hidden=[16])(torch.zeros(5, 48, 8)).shape
         torch.Size([5, 48])
     """
@@ -54,14 +58,15 @@ class Rescaled(nn.Module):
 
     A new network's outputs are near 1, and an optimiser takes long to bring them to prices in the hundreds. With this
     a sampler starts at the data's scale, and one learning rate suits any units. A constant column is reproduced
-    exactly.
+    exactly. In any other, the huge costs that mark forbidden choices are left out.
 
     Args:
         model: any module whose output is (..., d).
         data: cost vectors, (n, d). Only their means and deviations are kept, as buffers.
 
     Examples:
-        >>> import torch
+        >>> import numpy as np
+import torch
         >>> Rescaled(nn.Identity(), [[10.0, 5.0], [30.0, 5.0]])(torch.ones(2))
         tensor([30.,  5.])
     """
@@ -71,11 +76,16 @@ class Rescaled(nn.Module):
 
     def __init__(self, model: nn.Module, data: ArrayLike) -> None:
         super().__init__()
-        rows = as_points(data, "data", batched=False).detach()
-        deviation, mean = torch.std_mean(rows.double(), 0, correction=0)
+        rows = to_numpy(as_points(data, "data", batched=False))
+        ordinary = with_markers_as_nan(rows)
+        # Without a single ordinary cost, a column keeps its first marker.
+        ordinary = np.where(np.isnan(ordinary).all(0), rows[0], ordinary)
+        # Offsets from one of its own values make a constant column's deviation exactly 0.
+        lowest = np.nanmin(ordinary, 0)
+        offsets = ordinary - lowest
         self.model = model
-        self.register_buffer("mean", mean.to(torch.get_default_dtype()))
-        self.register_buffer("deviation", deviation.to(torch.get_default_dtype()))
+        self.register_buffer("mean", torch.tensor((lowest + np.nanmean(offsets, 0)).tolist()))
+        self.register_buffer("deviation", torch.tensor(np.nanstd(offsets, 0).tolist()))
 
     def forward(self, *inputs: Any) -> Tensor:
         outputs = self.model(*inputs)

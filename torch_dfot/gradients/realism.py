@@ -22,11 +22,11 @@ from torch import Tensor
 from torch_dfot.gradients.debiased import decision_moves, fold_settings
 from torch_dfot.gradients.folds import Match, Sample, gathered_samples, gradient_by_folds, transport_folds
 from torch_dfot.gradients.frame import Frame
-from torch_dfot.gradients.markers import ordinary_part, with_markers_as_nan, without_markers
 from torch_dfot.problem.measure import Measure
 from torch_dfot.runtime.arithmetic import ratio
 from torch_dfot.runtime.distinct import order_by_content
 from torch_dfot.runtime.kernels import lean_kernel, to_numpy
+from torch_dfot.runtime.markers import ordinary_part, with_markers_as_nan, without_markers
 from torch_dfot.runtime.shards import Shards
 from torch_dfot.solvers.plans import Entries, Plan
 from torch_dfot.solvers.settings import Settings

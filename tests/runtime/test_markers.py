@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.reference import normal
-from torch_dfot.gradients.markers import with_markers_as_nan, without_markers
+from torch_dfot.runtime.markers import with_markers_as_nan, without_markers
 
 COSTS = normal(40, 6).numpy()
 SCATTERED = normal(40, 6, seed=1).numpy() > 1
