@@ -1,5 +1,6 @@
-"""Run one cell of the study in a worker, and keep its runs on disk."""
+"""The cells of the study, each of which runs in a worker and keeps its runs on disk."""
 
+import itertools
 import json
 from pathlib import Path
 
@@ -7,7 +8,22 @@ import torch
 
 from experiments.report import Row
 from experiments.study import forecasters, samplers
-from experiments.study.training import Cell
+from experiments.study.methods import BY_REALISM, FLOW, METHODS
+from experiments.study.training import MODELS, Cell
+from experiments.tasks import TASKS
+
+# To save time, small samplers and the range of `realism` get only some tasks. Half of each list is held out.
+SMALL_TASKS = ("battery", "germany", "energy", "roster")
+TRADE_TASKS = ("battery", "germany")
+
+
+def all_cells() -> list[Cell]:
+    """Every task, model and method that the study runs. A flow has no small form."""
+    flexible = itertools.product(TASKS, ["flexible"], METHODS)
+    trade = itertools.product(TRADE_TASKS, MODELS, BY_REALISM.values())
+    small = itertools.product(SMALL_TASKS, ["small"], [method for method in METHODS if method != FLOW])
+    forecasts = itertools.product([forecasters.TASK], MODELS, forecasters.METHODS)
+    return list(dict.fromkeys(map(Cell._make, itertools.chain(flexible, trade, small, forecasts))))
 
 
 def run_and_save(cell: Cell, folder: Path, seeds: int, step_share: float, resume: bool) -> list[Row]:

@@ -1,4 +1,4 @@
-"""How like the test data a sample is, in its decisions."""
+"""How like the test data a sample is, in its decisions, its costs and its optimal objectives."""
 
 import numpy as np
 import torch
@@ -15,19 +15,29 @@ _SPLITS = 50  # Enough to know a standard deviation to a tenth.
 
 
 def scores(sample: Tensor, train: Tensor, test: Tensor, oracle: Oracle, seed: int) -> dict[str, float]:
-    """For rows in random order. The distance falls with a sample's size, so it gets as many as `train` has."""
-    made, size = oracle(sample), min(len(test), _LARGEST_CLASS)
-    return {
-        "MMD": dfot.stats.decision_mmd(sample, test, oracle).item(),
-        "AUC": classifier_auc(made[:size], oracle(test[:size]), seed),
-        "variance": (made.var(0).sum() / oracle(train).var(0).sum()).item(),
-        "distance": dfot.solve(sample[: len(train)], test, oracle).value.item(),
+    """For rows in random order. The two slow scores are taken for the first seed only."""
+    made, made_in_training = oracle(sample), oracle(train)
+    found = {
+        "decision MMD": dfot.stats.decision_mmd(sample, test, oracle).item(),
+        "cost MMD": dfot.stats.cost_mmd(sample, test).item(),
+        "worth": ((sample * made).sum(1).mean() / (train * made_in_training).sum(1).mean()).item(),
+        "objective error": dfot.stats.objective_error(sample, test, oracle).item(),
+        "variance": (made.var(0).sum() / made_in_training.var(0).sum()).item(),
     }
+    if seed == 0:
+        size = min(len(test), _LARGEST_CLASS)
+        found["AUC"] = classifier_auc(made[:size], oracle(test[:size]), seed)
+        # The distance falls with a sample's size, so it gets as many rows as `train` has.
+        found["distance"] = dfot.solve(sample[: len(train)], test, oracle).value.item()
+    return found
 
 
-def mmd_noise(task: Task) -> float:
-    """The standard deviation, over random splits, of the MMD between a task's training rows and its test rows."""
-    return torch.stack([dfot.stats.decision_mmd(*task.split(s), task.oracle) for s in range(_SPLITS)]).std().item()
+def noise_over_splits(task: Task) -> dict[str, float]:
+    """The standard deviation, over random splits, of each MMD between a task's training rows and its test rows."""
+    splits = [task.split(seed) for seed in range(_SPLITS)]
+    decisions = torch.stack([dfot.stats.decision_mmd(*split, task.oracle) for split in splits])
+    costs = torch.stack([dfot.stats.cost_mmd(*split) for split in splits])
+    return {"decision noise": decisions.std().item(), "cost noise": costs.std().item()}
 
 
 def classifier_auc(first: Tensor, second: Tensor, seed: int) -> float:

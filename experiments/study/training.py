@@ -30,23 +30,26 @@ class Cell(NamedTuple):
 
 
 def train(model: nn.Module, objective: Callable[[], Tensor], lr: float, steps: int) -> float:
-    """Adam with cosine decay. Returns the seconds that it took."""
+    """Adam with cosine decay. Returns the seconds of processor time that it took."""
     optimizer = torch.optim.Adam(model.parameters(), lr)
-    schedule, start = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps), time.perf_counter()
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    start = time.process_time()
     for _ in range(steps):
         optimizer.zero_grad()
         objective().backward()
         optimizer.step()
         schedule.step()
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
 def tune(
-    score: Callable[[Setting], float], settings: Sequence[Setting], follow_up: Callable[[Setting], Setting | None]
+    score: Callable[[Setting], float], settings: Sequence[Setting], *follow_ups: Callable[[Setting], Setting | None]
 ) -> Setting:
-    """Take the one of `settings` with the least score, and then its follow-ups for as long as they lower it."""
+    """Take the one of `settings` with the least score, and then each kind of follow-up for as long as it helps."""
     scores = list(map(score, settings))
-    least, best = min(scores), settings[scores.index(min(scores))]
-    while (candidate := follow_up(best)) is not None and (own := score(candidate)) < least:
-        least, best = own, candidate
+    least = min(scores)
+    best = settings[scores.index(least)]
+    for follow_up in follow_ups:
+        while (candidate := follow_up(best)) is not None and (own := score(candidate)) < least:
+            least, best = own, candidate
     return best

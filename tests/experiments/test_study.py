@@ -5,18 +5,20 @@ import math
 
 import pytest
 import torch
+from scipy.stats import spearmanr
 from torch.testing import assert_close
 
 pytest.importorskip("lightning")
 pytest.importorskip("sklearn")
 
-from experiments.study import baselines, forecasters, samplers, scores
-from experiments.study.cells import run_and_save
-from experiments.study.training import Cell, tune
-from experiments.tasks import TASKS
+from experiments.study import baselines, flow, forecasters, methods, results, samplers, scores
+from experiments.study.cells import all_cells, run_and_save
+from experiments.study.training import Cell, train, tune
+from experiments.tasks import TASKS, TUNING_TASKS
 from experiments.tasks.task import Task
 from tests.reference import normal
 from torch_dfot.oracles import TopK
+from torch_dfot.stats import cost_mmd
 
 
 @pytest.fixture
@@ -26,7 +28,7 @@ def tiny_task(monkeypatch):
     monkeypatch.setattr(samplers, "scores", lambda sample, *_: {"total": sample[:, 0].cumsum(0).sum().item()})
 
 
-@pytest.mark.parametrize("method", samplers.METHODS)
+@pytest.mark.parametrize("method", [*methods.METHODS, methods.BY_REALISM[1.0]])
 def test_every_sampler_is_tuned_and_then_run_from_each_seed(method, tiny_task):
     first, second = samplers.run_cell(Cell("tiny", "small", method), seeds=2, step_share=0.005)
     assert (first["seed"], second["seed"], first["setting"]) == (0, 1, second["setting"])
@@ -36,9 +38,11 @@ def test_every_sampler_is_tuned_and_then_run_from_each_seed(method, tiny_task):
 
 def test_real_data_score_as_a_perfect_sampler_would_and_the_run_is_kept(tmp_path, monkeypatch):
     monkeypatch.setattr(scores, "_SPLITS", 8)
-    cell = Cell("roster", "small", samplers.REAL)
+    cell = Cell("roster", "small", methods.REAL)
     (run,) = run_and_save(cell, tmp_path, 1, 1.0, resume=True)
-    assert abs(run["MMD"]) < 4 * run["noise"] < 0.005
+    assert abs(run["decision MMD"]) < 4 * run["decision noise"] < 0.005
+    assert abs(run["cost MMD"]) < 4 * run["cost noise"] < 0.005
+    assert run["worth"] == pytest.approx(1)
     assert run["AUC"] == pytest.approx(0.5, abs=0.05)
     assert run["variance"] == pytest.approx(1)
     (file,) = tmp_path.iterdir()
@@ -54,8 +58,8 @@ def test_a_forecaster_is_tuned_and_then_run_from_each_seed(method, energy_file):
 
 
 def test_no_method_gets_fewer_settings_than_ours():
-    counts = {method: len(samplers.settings(Cell("grid", "small", method))) for method in samplers.METHODS[2:]}
-    assert min(counts.values()) == counts["debiased"]
+    counts = {method: len(methods.settings(Cell("grid", "small", method))) for method in methods.METHODS[2:]}
+    assert min(counts.values()) == counts[methods.OURS]
     assert {len(forecasters.settings(Cell(forecasters.TASK, "small", name))) for name in forecasters.METHODS} == {9}
 
 
@@ -89,3 +93,45 @@ def test_blind_debiasing_does_not_shrink_a_sampler_that_is_right(power):
 
     derivatives = torch.stack([derivative(seed) for seed in range(400)])
     assert derivatives.mean().abs() < 3 * derivatives.std() / 20
+
+
+@pytest.mark.parametrize("interpolated", [True, False])
+def test_the_copula_keeps_the_marginals_and_the_rank_correlations(interpolated):
+    data = (normal(2000, 3) @ normal(3, 3, seed=1) / 2).exp().float()
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        drawn = baselines.gaussian_copula(data, 3, 0.0, interpolated)(20_000)
+    levels = torch.tensor([0.1, 0.5, 0.9])
+    assert_close(drawn.quantile(levels, 0), data.quantile(levels, 0), rtol=0.05, atol=0)
+    assert_close(spearmanr(drawn).statistic, spearmanr(data).statistic, atol=0.03, rtol=0)
+    assert torch.isin(drawn, data).all() != interpolated
+
+
+@pytest.mark.parametrize("coordinates", flow.COORDINATES)
+def test_the_flow_learns_two_clusters_that_its_gaussian_start_misses(coordinates):
+    data = (10 + 3 * normal(600, 1).sign() + normal(600, 2, seed=1) / 2).float()
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        field = flow.Flow(data, coordinates)
+        before = cost_mmd(field.sample(600), data)
+        train(field, lambda: field.loss(data[torch.randperm(600)[:128]]), 0.01, 300)
+        assert cost_mmd(field.sample(600), data) < before / 3
+
+
+def made_up_runs(cell):
+    """Ours scores 0.004 on both counts. The flow beats it on the battery, and the copula ties with it on energy."""
+    known = {methods.REAL: 0.001, methods.OURS: 0.004}
+    known |= {"battery": {methods.FLOW: 0.002}, "energy": {methods.COPULA: 0.00399}}.get(cell.task, {})
+    mmds = [known.get(cell.method, 0.05) + 1e-4 * seed for seed in (-1, 0, 1)]
+    return [cell.row({}, 0, {"decision MMD": mmd, "cost MMD": mmd, "worth": 1.0, "seconds": 1.0}) for mmd in mmds]
+
+
+def test_the_verdicts_tell_wins_from_ties_and_losses_and_the_trade_is_drawn(tmp_path):
+    runs = {cell: made_up_runs(cell) for cell in all_cells()}
+    found = {task: results.verdict(runs, task) for task in TASKS}
+    assert [found[task]["our decisions against it"] for task in ("bike", "energy", "battery")] == ["win", "tie", "loss"]
+    assert [task for task in TASKS if found[task]["better on both"] != "none"] == ["battery"]
+    assert found["bike"]["costs"] == pytest.approx(3)
+    assert [task for task in TASKS if not found[task]["held out"]] == list(TUNING_TASKS)
+    results.write_results(tmp_path, runs)
+    assert {"trade.png", "verdicts.md", "germany.csv"} <= {file.name for file in tmp_path.iterdir()}
