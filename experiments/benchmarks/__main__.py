@@ -21,6 +21,7 @@ BENCHMARKS = {
     "exact": speed.exact,
     "entropic": speed.entropic,
     "losses": speed.losses,
+    "realism": speed.realism,
     "variants": speed.variants,
     "oracles": oracles.rows,
     "steps": slow_oracles.steps,

@@ -131,6 +131,29 @@ def losses() -> Iterator[Row]:
         yield comparison(case, peer, timings[case], timings[peer], needed)
 
 
+def realism() -> Iterator[Row]:
+    """A forward and a backward pass with realism, over one with the debiased gradient alone."""
+    grids = {f"{size}×{size} grid": GridTask(size, size) for size in (5, 10)}
+    generator = torch.Generator().manual_seed(0)
+    workloads = {name: Workload(*grid.sample(8192, generator).chunk(2), grid.oracle) for name, grid in grids.items()}
+    workloads |= {"knapsack": knapsack_workload(4096), "16 vertices": vertex_workload(4096)}
+
+    def draw(workload: Workload, size: int) -> tuple[Tensor, Tensor]:
+        rows = torch.randperm(len(workload.x), generator=generator)[:size]
+        return workload.x[rows].requires_grad_(), workload.y[rows]
+
+    def step(loss: dfot.DFLoss, batch: tuple[Tensor, Tensor]) -> None:
+        loss(*batch).backward()
+
+    for (name, workload), size in itertools.product(workloads.items(), (32, 256, 1024)):
+        losses = (dfot.DFLoss(workload.oracle, gradient="debiased", realism=share) for share in (0.5, 0.0))
+        steps = (functools.partial(step, loss) for loss in losses)
+        with_realism, without = race(*steps, budget=0.2, draw=functools.partial(draw, workload, size))
+        ratio = with_realism.seconds / without.seconds
+        times = {"realism (ms)": 1e3 * with_realism.seconds, "debiased (ms)": 1e3 * without.seconds}
+        yield {"case": name, "batch": size, **times, "ratio": ratio, "at most": 1.6, "met": ratio <= 1.6}
+
+
 def variants() -> Iterator[Row]:
     """Each awkward input's time, over that of the plain one."""
     for case, workload, eps in [
