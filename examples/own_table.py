@@ -20,7 +20,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 
 import torch_dfot as dfot
 from torch_dfot.lightning import DFEvaluation, DistributionMatcher, TableDataModule
-from torch_dfot.models import MLP
+from torch_dfot.models import MLP, Rescaled
 
 scratch = tempfile.TemporaryDirectory()
 path = sys.argv[1] if len(sys.argv) > 1 else str(Path(scratch.name, "prices.csv"))
@@ -36,9 +36,9 @@ test_rows = torch.cat([rows for (rows,) in data.test_dataloader()])
 items = test_rows.shape[1]
 oracle = dfot.oracles.TopK(max(1, items // 4), sense="min")
 
-model, loss = MLP(32, items, hidden=[128]), dfot.DFLoss(oracle, gradient="debiased")
-module = DistributionMatcher(model, loss, noise_dim=32, lr=0.003, decay_steps=400)
-callbacks = [DFEvaluation(oracle), ModelCheckpoint(scratch.name + "/checkpoints", monitor="val_df_mmd")]
+model = Rescaled(MLP(32, items, hidden=[128]), next(iter(data.train_dataloader())))
+module = DistributionMatcher(model, dfot.DFLoss(oracle, realism=0.5), noise_dim=32, lr=0.02, decay_steps=400)
+callbacks = [DFEvaluation(oracle), ModelCheckpoint(scratch.name + "/checkpoints", monitor="val_df_mmd_total")]
 trainer = lightning.Trainer(
     max_steps=400, callbacks=callbacks, logger=False, enable_progress_bar=False, enable_model_summary=False
 )
@@ -48,6 +48,8 @@ scratch.cleanup()
 
 real_score = dfot.stats.decision_mmd(validation_rows, test_rows, oracle).item()
 print(f"Decision MMD on the test rows: {scores['test_df_mmd']:.3f} for the sampler, {real_score:.3f} for real rows.")
+real_cost_score = dfot.stats.cost_mmd(validation_rows, test_rows).item()
+print(f"Cost MMD: {scores['test_df_cost_mmd']:.3f} for the sampler, {real_cost_score:.3f} for real rows.")
 
 names = data.columns or range(items)
 figure, ax = plt.subplots(figsize=(9.5, 3.2), layout="constrained")

@@ -7,24 +7,31 @@ from torch_dfot import demo
 
 
 def table(capsys, *arguments):
-    """Each row's MMD, variance and distance."""
+    """Each row's decision MMD, cost MMD and worth."""
     demo.main(list(map(str, arguments)))
     rows = (line.rsplit(maxsplit=4) for line in capsys.readouterr().out.splitlines()[4:8])
     return {name: list(map(float, figures[:3])) for name, *figures in rows}
 
 
-def test_on_the_grid_the_mmd_is_a_tenth_of_geomlosss(capsys, tmp_path):
+def check_only_realism_is_right_on_both_counts(rows):
+    assert list(rows) == ["real data", "DFLoss, realism 0.5", "DFLoss, decisions only", "GeomLoss, costs only"]
+    real, ours, decisions_only, costs_only = rows.values()
+    assert ours[0] < min(real[0] + 0.012, costs_only[0])
+    assert ours[1] < min(real[1] + 0.010, decisions_only[1] / 5)
+    assert ours[2] == pytest.approx(1, abs=0.05)
+
+
+def test_on_the_grid_the_decision_mmd_is_a_tenth_of_geomlosss(capsys, tmp_path):
     rows = table(capsys, "--figure", tmp_path / "demo.png")
-    assert list(rows) == ["real data", "DFLoss, debiased", "DFLoss, auto", "GeomLoss"]
-    assert rows["DFLoss, debiased"][0] < rows["GeomLoss"][0] / 10
+    check_only_realism_is_right_on_both_counts(rows)
+    for name in ("DFLoss, realism 0.5", "DFLoss, decisions only"):
+        assert rows[name][0] < rows["GeomLoss, costs only"][0] / 10
 
 
-def test_on_the_energy_prices_it_keeps_the_variety_that_the_default_gradient_loses(capsys, tmp_path, energy_file):
+def test_on_the_energy_prices_realism_gets_the_decisions_and_the_costs(capsys, tmp_path, energy_file):
     rows = table(capsys, "--data", "energy", "--path", energy_file, "--figure", tmp_path / "demo.png")
-    mmd, variance, _ = rows["DFLoss, debiased"]
-    assert mmd < min(0.012, rows["DFLoss, auto"][0], rows["GeomLoss"][0])
-    assert variance == pytest.approx(1, abs=0.07)
-    assert rows["DFLoss, auto"][1] < 0.93
+    check_only_realism_is_right_on_both_counts(rows)
+    assert rows["DFLoss, decisions only"][0] < 0.012
 
 
 def test_the_picture_is_saved_if_it_can_be(capsys, tmp_path):

@@ -53,8 +53,10 @@ def test_what_counts(run, capsys):
 
 def test_price_sampler(run):
     found = run("price_sampler", needs=["energy_knapsack.npz"])
-    assert found["scores"][1] > 0.5
-    assert abs(found["scores"][400] - found["real_score"]) < 0.02
+    real, simulated = found["scores"].values()
+    assert abs(simulated[0] - real[0]) < 0.02
+    assert abs(simulated[1] - real[1]) < 0.01
+    assert simulated[2] == pytest.approx(real[2], rel=0.05)
 
 
 def test_forecaster(run):
@@ -89,6 +91,7 @@ def test_road_network(run):
 def test_own_table(run):
     found = run("own_table", needs=["pjm_storage_data.csv", "lightning", "pandas"])
     assert abs(found["scores"]["test_df_mmd"] - found["real_score"]) < 0.02
+    assert abs(found["scores"]["test_df_cost_mmd"] - found["real_cost_score"]) < 0.02
 
 
 def test_own_table_takes_a_users_file(run, tmp_path):
@@ -97,4 +100,5 @@ def test_own_table_takes_a_users_file(run, tmp_path):
     found = run("own_table", "mine.csv", needs=["lightning", "pandas"])
     assert found["names"][0] == "north"
     assert abs(found["scores"]["test_df_mmd"]) < 0.02
+    assert abs(found["scores"]["test_df_cost_mmd"]) < 0.02
     assert sorted(file.name for file in tmp_path.iterdir()) == ["mine.csv", "own_table.png"]

@@ -1,4 +1,4 @@
-"""Train one sampler with three losses, and score each beside real data on held-out cost vectors.
+"""Train one sampler with three losses, and score its decisions, costs and worth beside real data's.
 
 Run `python -m torch_dfot.demo`, or add `--data energy` for real energy prices.
 """
@@ -16,14 +16,14 @@ from geomloss import SamplesLoss
 from torch import Tensor, nn
 from tqdm import trange
 
-from torch_dfot import DFLoss, solve
+from torch_dfot import DFLoss
 from torch_dfot.datasets import GridTask, load_energy_knapsack
-from torch_dfot.models import MLP
+from torch_dfot.models import MLP, Rescaled
 from torch_dfot.oracles import Oracle
 from torch_dfot.runtime.console import spell_out_what_cannot_be_printed
 from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.randomness import seeded
-from torch_dfot.stats import decision_mmd
+from torch_dfot.stats import cost_mmd, decision_mmd
 
 __all__ = ["main"]
 
@@ -33,59 +33,74 @@ Loss = Callable[[Tensor, Tensor], Tensor]
 _NOISE_DIM, _HIDDEN, _BATCH = 32, [128], 256
 # A sampler is scored on as many draws as in the study.
 _SCORED_POINTS = 4096
+# The picture shows so many of them: enough to see their variety, and few enough to follow each.
+_DRAWN_CURVES = 10
 
 
 class Task(NamedTuple):
-    """A target to match. `item` says what one coordinate of a decision is.
-
-    `baseline` and `rates` are the best that the study found for this task.
-    """
+    """A target to match. `baseline` and `rates` are the best that the study found for it."""
 
     title: str
-    item: str
+    item: str  # What one coordinate of a cost vector is.
+    axis: str  # The label of the items in a picture.
+    order: Tensor  # Their order there.
     oracle: Oracle
     train: Tensor
     held_out: Tensor
     baseline: Loss
-    rates: tuple[float, float, float]  # For the debiased gradient, the default one and the baseline.
+    rates: tuple[float, float, float]  # For realism, the debiased gradient alone, and the baseline.
 
 
 class Score(NamedTuple):
-    """How a sample's decisions compare with the held-out ones."""
+    """How a sample compares with the data."""
 
-    mmd: float
-    variance: float  # Of its decisions, over that of the training data's.
-    distance: float
-    use: Tensor  # The mean decision.
+    sample: Tensor
+    decision_mmd: float
+    cost_mmd: float
+    worth: float  # Its mean optimal objective, over that of the training data.
     seconds: float
 
 
 def grid_task() -> Task:
-    """A synthetic law of arc costs."""
+    """A synthetic distribution of arc costs."""
     grid = GridTask(10, 10)
-    title, train, held_out = "shortest paths on a 10 by 10 grid", grid.sample(3000), grid.sample(2000)
-    return Task(title, "arc", grid.oracle, train, held_out, SamplesLoss("energy"), (0.03, 0.001, 0.3))
+    train = grid.sample(3000)
+    return Task(
+        title="shortest paths on a 10 by 10 grid",
+        item="arc",
+        axis="arcs, in order of their mean cost",
+        order=train.mean(0).argsort(),
+        oracle=grid.oracle,
+        train=train,
+        held_out=grid.sample(2000),
+        baseline=SamplesLoss("energy"),
+        rates=(0.03, 0.03, 0.01),
+    )
 
 
 def energy_task(path: str | None) -> Task:
     """480 shuffled days of prices to train on, and the other 309 to test."""
     data = load_energy_knapsack(path)
-    train, held_out = (data.values / 100).float()[torch.randperm(len(data.values))].tensor_split([480])
-    title, unit = "a knapsack over real energy prices", nn.functional.normalize
-    sinkhorn = SamplesLoss(blur=0.3 * unit(train).var(0).sum().sqrt().item())
-
-    def baseline(x: Tensor, y: Tensor) -> Tensor:
-        return sinkhorn(unit(x), unit(y))  # A cost vector's length changes no decision.
-
-    return Task(title, "half hour", data.oracle, train, held_out, baseline, (0.003, 0.0003, 0.001))
+    days = data.values.float()[torch.randperm(len(data.values))]
+    return Task(
+        title="a knapsack over real energy prices",
+        item="half hour",
+        axis="half hour of the day",
+        order=torch.arange(days.shape[1]),
+        oracle=data.oracle,
+        train=days[:480],
+        held_out=days[480:],
+        baseline=SamplesLoss("energy"),
+        rates=(0.03, 0.003, 0.01),
+    )
 
 
 def losses(task: Task) -> dict[str, Loss]:
-    """In the order of `task.rates`. The default gradient shrinks a sampler less if the loss is symmetric."""
+    """The losses by name, in the order of `task.rates`."""
     return {
-        "DFLoss, debiased": DFLoss(task.oracle, gradient="debiased"),
-        "DFLoss, auto": DFLoss(task.oracle, symmetry="sum"),
-        "GeomLoss": task.baseline,
+        "DFLoss, realism 0.5": DFLoss(task.oracle, realism=0.5),
+        "DFLoss, decisions only": DFLoss(task.oracle, gradient="debiased"),
+        "GeomLoss, costs only": task.baseline,
     }
 
 
@@ -101,42 +116,66 @@ def train(model: nn.Module, loss: Loss, lr: float, data: Tensor, steps: int, nam
 
 
 def score(sample: Tensor, task: Task, seconds: float) -> Score:
-    """The distance falls with a sample's size, so it gets only as many points as the training data have."""
-    made = task.oracle(sample)
+    """The MMDs are to the held-out data. The worth is not, as a few spikes can set two halves of the data apart."""
+
+    def mean_objective(costs: Tensor) -> float:
+        return (costs * task.oracle(costs)).sum(1).mean().item()
+
     return Score(
+        sample,
         decision_mmd(sample, task.held_out, task.oracle).item(),
-        (made.var(0).sum() / task.oracle(task.train).var(0).sum()).item(),
-        solve(sample[: len(task.train)], task.held_out, task.oracle).value.item(),
-        made.mean(0),
+        cost_mmd(sample, task.held_out).item(),
+        mean_objective(sample) / mean_objective(task.train),
         seconds,
     )
 
 
 def compare(task: Task, steps: int, seed: int) -> Iterator[tuple[str, Score]]:
     """Score the training data themselves, and then one sampler trained with each loss."""
-    untrained, noise = MLP(_NOISE_DIM, task.train.shape[1], _HIDDEN), torch.randn(_SCORED_POINTS, _NOISE_DIM)
+    untrained = Rescaled(MLP(_NOISE_DIM, task.train.shape[1], _HIDDEN), task.train)
+    noise = torch.randn(_SCORED_POINTS, _NOISE_DIM)
     yield "real data", score(task.train, task, 0.0)
     for (name, loss), lr in zip(losses(task).items(), task.rates, strict=True):
         loss(untrained(noise[:_BATCH]), task.train[:_BATCH])  # So that the timed steps compile no kernels.
-        model, start = copy.deepcopy(untrained), time.perf_counter()
+        model = copy.deepcopy(untrained)
+        start = time.perf_counter()
         with seeded(seed + 1, CPU):
             train(model, loss, lr, task.train, steps, name)
-        yield name, score(model(noise).detach(), task, time.perf_counter() - start)
+        seconds = time.perf_counter() - start
+        yield name, score(model(noise).detach(), task, seconds)
 
 
 def draw(scores: dict[str, Score], task: Task, file: str) -> None:
-    """For each sample, how much more often than the held-out data it chooses each item."""
+    """For each sample: some of its cost curves, and how much more often than the held-out data it uses each item."""
     from matplotlib.figure import Figure
 
-    figure = Figure((3 * len(scores), 3.3), layout="constrained")
+    figure = Figure((3 * len(scores), 6), layout="constrained")
+    top, bottom = figure.subfigures(2)
+    cost_axes = top.subplots(1, len(scores), sharey=True)
+    decision_axes = bottom.subplots(1, len(scores), sharey=True)
+    low, high = task.held_out[:, task.order].quantile(torch.tensor([0.05, 0.95]), 0).numpy()
     true_use = 100 * task.oracle(task.held_out).mean(0)
-    axes = figure.subplots(1, len(scores), sharex=True, sharey=True)
-    for number, (ax, (name, own)) in enumerate(zip(axes, scores.items(), strict=True)):
+
+    for number, (name, own) in enumerate(scores.items()):
+        color = f"C{number - 1}" if number else "0.3"
+        ax = cost_axes[number]
+        ax.fill_between(range(len(low)), low, high, color="0.87", label="90% of held-out data")
+        ax.plot(own.sample[:_DRAWN_CURVES, task.order].T.numpy(), color=color, linewidth=0.7, alpha=0.7)
+        ax.set_title(f"{name}\ncost MMD {own.cost_mmd:.4f}, worth {own.worth:.2f}", size="medium")
+
+        ax = decision_axes[number]
         ax.axhline(0, color="0.6", linewidth=1)
-        ax.scatter(true_use, 100 * own.use - true_use, s=14, color=f"C{number - 1}" if number else "0.3")
-        ax.set_title(f"{name}\ndecision MMD {own.mmd:.4f}", size="medium")
-    axes[0].set_ylabel("chosen more often (points)")
-    figure.supxlabel(f"share of held-out decisions that use each {task.item} (%)", size="medium")
+        ax.scatter(true_use, 100 * task.oracle(own.sample).mean(0) - true_use, s=14, color=color)
+        ax.set_title(f"decision MMD {own.decision_mmd:.4f}", size="medium")
+
+    # The scale is the data's. A spike, or a sampler that is far off, would otherwise flatten all other curves.
+    margin = (high.max() - low.min()) / 4
+    cost_axes[0].set_ylim(low.min() - margin, high.max() + margin)
+    cost_axes[0].legend(loc="upper left", fontsize="small")
+    cost_axes[0].set_ylabel(f"{_DRAWN_CURVES} cost vectors")
+    top.supxlabel(task.axis, size="medium")
+    decision_axes[0].set_ylabel("chosen more often (points)")
+    bottom.supxlabel(f"share of held-out decisions that use each {task.item} (%)", size="medium")
     figure.savefig(file, dpi=110)
 
 
@@ -165,13 +204,14 @@ def main(arguments: list[str] | None = None) -> None:
             sys.exit(f"error: {error}")
         print(f"Training a sampler for {task.title}, {options.steps} steps with each loss.")
         print("The first run also compiles its kernels.\n")
-        print(f"{'sample from':<18}{'decision MMD':>14}{'variance':>10}{'DF distance':>13}{'seconds':>9}", flush=True)
+        print(f"{'sample from':<24}{'decision MMD':>14}{'cost MMD':>10}{'worth':>8}{'seconds':>9}", flush=True)
         scores = {}
         for name, own in compare(task, options.steps, options.seed):
-            print(f"{name:<18}{own.mmd:14.4f}{own.variance:10.2f}{own.distance:13.3f}{own.seconds:9.1f}", flush=True)
+            figures = f"{own.decision_mmd:14.4f}{own.cost_mmd:10.4f}{own.worth:8.2f}{own.seconds:9.1f}"
+            print(f"{name:<24}{figures}", flush=True)
             scores[name] = own
-    print("\nA good sampler scores as the real data do: an MMD near 0, and decisions with as much variance.")
-    print("A distance below the real data's means that a sampler has too little variety.")
+    print("\nA good sampler scores as the real data do: both MMDs near 0, and a worth near 1.")
+    print("The worth is the mean optimal objective on a sample, over that on the training data.")
     if find_spec("matplotlib") is None:
         print('For a picture, run: pip install ".[plot]"')
         return

@@ -6,11 +6,11 @@ model:
   loss:
     class_path: torch_dfot.DFLoss
     init_args:
-      gradient: debiased
+      realism: 0.5
       oracle: &oracle
         class_path: torch_dfot.datasets.energy_oracle
   noise_dim: 32
-  lr: 0.01
+  lr: 0.03
   decay_steps: &steps 400
 data:
   class_path: torch_dfot.lightning.EnergyDataModule
@@ -21,4 +21,4 @@ trainer:
     - class_path: torch_dfot.lightning.DFEvaluation
       init_args: {oracle: *oracle}
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
-      init_args: {monitor: val_df_mmd, save_last: true}
+      init_args: {monitor: val_df_mmd_total, save_last: true}

@@ -1,4 +1,4 @@
-# A sampler of arc costs that leads to the same shortest paths as the synthetic target.
+# A sampler of arc costs that are like the synthetic target's, and lead to the same shortest paths.
 model:
   model:
     class_path: torch_dfot.models.MLP
@@ -6,12 +6,12 @@ model:
   loss:
     class_path: torch_dfot.DFLoss
     init_args:
-      gradient: debiased
+      realism: 0.5
       oracle: &oracle
         class_path: torch_dfot.oracles.GridShortestPath
         init_args: {rows: 5, cols: 5}
   noise_dim: 32
-  lr: 0.01
+  lr: 0.03
   decay_steps: &steps 500
 data:
   class_path: torch_dfot.lightning.GridDataModule
@@ -22,4 +22,4 @@ trainer:
     - class_path: torch_dfot.lightning.DFEvaluation
       init_args: {oracle: *oracle}
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
-      init_args: {monitor: val_df_mmd, save_last: true}
+      init_args: {monitor: val_df_mmd_total, save_last: true}

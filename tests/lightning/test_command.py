@@ -34,7 +34,7 @@ def test_every_config_trains(config, tmp_path, request):
     assert torch.load(last, weights_only=True)["global_step"] == 4
     assert re.search(r"Last validation: .*val_df_optimistic \d", run.stdout)
     if config.stem.endswith("sampler"):
-        assert any("val_df_mmd" in key for key in torch.load(last, weights_only=True)["callbacks"])
+        assert any("val_df_mmd_total" in key for key in torch.load(last, weights_only=True)["callbacks"])
     if task == "grid":
         for stage, prefix in (("validate", "val"), ("test", "test")):
             run = command(tmp_path, stage, "--config", config, "--ckpt_path", last, *QUICK)
