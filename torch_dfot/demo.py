@@ -150,7 +150,9 @@ def draw(scores: dict[str, Score], task: Task, file: str) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure((3 * len(scores), 6), layout="constrained")
-    top, bottom = figure.subfigures(2)
+    rows = figure.add_gridspec(2)
+    top = figure.add_subfigure(rows[0])
+    bottom = figure.add_subfigure(rows[1])
     cost_axes = top.subplots(1, len(scores), sharey=True)
     decision_axes = bottom.subplots(1, len(scores), sharey=True)
     low, high = task.held_out[:, task.order].quantile(torch.tensor([0.05, 0.95]), 0).numpy()

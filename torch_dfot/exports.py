@@ -1,6 +1,6 @@
 """The names that `torch_dfot` offers."""
 
-from torch_dfot import bounds, datasets, oracles, plot, stats, tables
+from torch_dfot import bounds, datasets, models, oracles, plot, stats, tables
 from torch_dfot.couplings.batch import CouplingBatch
 from torch_dfot.couplings.coupling import Coupling
 from torch_dfot.couplings.wasserstein import w2_coupling
@@ -38,6 +38,7 @@ __all__ = [
     "df_average",
     "df_divergence",
     "mccann_geodesic",
+    "models",
     "oracles",
     "plot",
     "reduce_scenarios",

@@ -133,10 +133,12 @@ def losses() -> Iterator[Row]:
 
 def realism() -> Iterator[Row]:
     """A forward and a backward pass with realism, over one with the debiased gradient alone."""
-    grids = {f"{size}×{size} grid": GridTask(size, size) for size in (5, 10)}
     generator = torch.Generator().manual_seed(0)
-    workloads = {name: Workload(*grid.sample(8192, generator).chunk(2), grid.oracle) for name, grid in grids.items()}
-    workloads |= {"knapsack": knapsack_workload(4096), "16 vertices": vertex_workload(4096)}
+    workloads = {"knapsack": knapsack_workload(4096), "16 vertices": vertex_workload(4096)}
+    for side in (5, 10):
+        grid = GridTask(side, side)
+        x, y = grid.sample(8192, generator).chunk(2)
+        workloads[f"{side}×{side} grid"] = Workload(x, y, grid.oracle)
 
     def draw(workload: Workload, size: int) -> tuple[Tensor, Tensor]:
         rows = torch.randperm(len(workload.x), generator=generator)[:size]

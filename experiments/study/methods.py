@@ -78,7 +78,8 @@ def fit(cell: Cell, setting: Setting, rows: Tensor, oracle: Oracle, step_share: 
     data = baselines.unit_length(rows) if is_unit_length else rows
     if cell.method == FITTED:
         shift = setting["shift"] and setting["shift"] * data.abs().mean().item()
-        sampler, seconds = baselines.fitted_law(data, rank, shift), 0.0
+        sampler = baselines.fitted_law(data, rank, shift)
+        seconds = 0.0
     else:
         sampler, seconds = _trained(cell, setting, data, oracle, step_share)
     if is_unit_length:

@@ -16,7 +16,8 @@ _SPLITS = 50  # Enough to know a standard deviation to a tenth.
 
 def scores(sample: Tensor, train: Tensor, test: Tensor, oracle: Oracle, seed: int) -> dict[str, float]:
     """For rows in random order. The two slow scores are taken for the first seed only."""
-    made, made_in_training = oracle(sample), oracle(train)
+    made = oracle(sample)
+    made_in_training = oracle(train)
     found = {
         "decision MMD": dfot.stats.decision_mmd(sample, test, oracle).item(),
         "cost MMD": dfot.stats.cost_mmd(sample, test).item(),

@@ -15,6 +15,7 @@ from torch_dfot.stats import decision_mmd
 MANY = oracles.TopK(8)  # Of 20 items: nearly all decisions of a batch are distinct.
 MEANS = torch.linspace(-1, 1, 20, dtype=torch.float64)
 exact_and_entropic = pytest.mark.parametrize("eps", [0.0, 0.3])
+with_and_without_realism = pytest.mark.parametrize("realism", [0.0, 0.5])
 
 
 def gradient_of(x, y, a=None, b=None, oracle=MANY, gradient="debiased", **options):
@@ -117,12 +118,13 @@ def test_among_points_of_one_decision_those_nearest_the_boundary_move():
 
 
 @exact_and_entropic
+@with_and_without_realism
 @pytest.mark.parametrize("name", CASES)
-def test_on_every_oracle_the_value_and_the_other_gradients_are_the_true_ones(name, eps):
+def test_on_every_oracle_the_value_and_the_other_gradients_are_the_true_ones(name, eps, realism):
     case = CASES[name]
     inputs = case.costs(7), case.costs(5, seed=1), normal(7).exp(), normal(5).exp()
     x, y, a, b = (part.requires_grad_() for part in inputs)
-    value = dfot.DFLoss(case.build(), eps=eps, gradient="debiased")(x, y, a, b)
+    value = dfot.DFLoss(case.build(), eps=eps, gradient="debiased", realism=realism)(x, y, a, b)
     true = dfot.solve(x, y, case.build(), a, b, eps=eps).value
     in_x, *others = torch.autograd.grad(value, (x, y, a, b))
     assert value == true
@@ -132,11 +134,12 @@ def test_on_every_oracle_the_value_and_the_other_gradients_are_the_true_ones(nam
 
 
 @exact_and_entropic
-def test_the_oracle_sees_x_and_y_only(eps):
+@with_and_without_realism
+def test_the_oracle_sees_x_and_y_only(eps, realism):
     seen = []
     oracle = oracles.Function(lambda costs: seen.append(costs) or MANY(costs), "max")
     x, y = normal(33, 20), normal(20, 20, seed=1)
-    gradient_of(x, y, oracle=oracle, eps=eps)
+    gradient_of(x, y, oracle=oracle, eps=eps, realism=realism)
     assert torch.equal(torch.cat(seen), torch.cat([x, y]))
 
 

@@ -11,7 +11,6 @@ from torch.testing import assert_close
 import torch_dfot as dfot
 from tests.gradients.test_debiased import MANY, MEANS, by_first_cost, standard_errors, weighted_alike
 from tests.reference import KINDS, normal, random_problem
-from tests.registry import CASES
 from torch_dfot import oracles
 from torch_dfot.gradients import realism as realism_module
 from torch_dfot.models import MLP, Rescaled
@@ -131,30 +130,6 @@ def test_where_all_points_share_one_decision_the_costs_still_train():
     x, y = normal(2, 40, 3) + torch.tensor([50.0, 0, 0])
     gradient = gradient_of(x + torch.tensor([0, 5.0, 0]), y, oracle=oracles.TopK(1)).sum(0)
     assert gradient[1] > 0.3 > gradient[2].abs()
-
-
-@exact_and_entropic
-@pytest.mark.parametrize("name", CASES)
-def test_on_every_oracle_the_value_and_the_other_gradients_are_the_true_ones(name, eps):
-    case = CASES[name]
-    inputs = case.costs(7), case.costs(5, seed=1), normal(7).exp(), normal(5).exp()
-    x, y, a, b = (part.requires_grad_() for part in inputs)
-    value = dfot.DFLoss(case.build(), eps=eps, realism=0.5)(x, y, a, b)
-    true = dfot.solve(x, y, case.build(), a, b, eps=eps).value
-    in_x, *others = torch.autograd.grad(value, (x, y, a, b))
-    assert value == true
-    assert_close(others, list(torch.autograd.grad(true, (y, a, b))))
-    assert in_x.isfinite().all()
-    assert in_x.any()
-
-
-@exact_and_entropic
-def test_the_oracle_sees_x_and_y_only(eps):
-    seen = []
-    oracle = oracles.Function(lambda costs: seen.append(costs) or MANY(costs), "max")
-    x, y = normal(33, 20), normal(20, 20, seed=1)
-    gradient_of(x, y, oracle=oracle, eps=eps)
-    assert torch.equal(torch.cat(seen), torch.cat([x, y]))
 
 
 @exact_and_entropic

@@ -100,7 +100,8 @@ def test_a_device_without_float64_gets_the_cpus_answers(plain):
 
 def test_metrics_on_a_device_without_float64():
     lightning = pytest.importorskip("torch_dfot.lightning")
-    for kind in (lightning.DFDistanceMetric, lightning.DecisionMMDMetric, lightning.NormalizedRegretMetric):
+    kinds = [lightning.DFDistanceMetric, lightning.DecisionMMDMetric, lightning.NormalizedRegretMetric]
+    for kind in (*kinds, lightning.ObjectiveErrorMetric, lambda _: lightning.CostMMDMetric()):
         metric = kind(oracles.Vertices(VERTICES))
         metric.update(X[:5], Y[:5])
         with WithoutFloat64():

@@ -109,7 +109,8 @@ def _gathered(frame: Frame, measure: Measure, own_points: Tensor, own_spreads: n
     choice, _ = shards.gather(to_numpy(measure.choice))
     decisions = to_numpy(measure.decisions).compress(frame.varies, 1) + 0.0  # Adding zero removes any -0.0.
     everyone = Sample(np.arange(len(weights)), points, spread, decisions.take(choice, 0), weights)
-    return everyone if weights.all() else everyone.take(np.flatnonzero(weights)), own
+    with_weight = everyone if weights.all() else everyone.take(np.flatnonzero(weights))
+    return with_weight, own
 
 
 def _deal(model: Sample, data: Sample, random: np.random.Generator) -> Iterator[list[Match]]:

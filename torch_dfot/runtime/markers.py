@@ -24,7 +24,8 @@ def with_markers_as_nan(costs: np.ndarray) -> np.ndarray:
     upper_half = distinct[(len(distinct) - 1) // 2 :]
     gaps = np.flatnonzero(upper_half[1:] / _MARKER_RATIO > upper_half[:-1])
     for gap in gaps[::-1]:
-        below, above = upper_half[gap], upper_half[gap + 1 :]
+        below = upper_half[gap]
+        above = upper_half[gap + 1 :]
         is_one_value = above[-1] - above[0] <= 2 * below  # It may have been added to ordinary costs.
         if is_one_value or above[0] / _VARYING_MARKER_RATIO > below:
             costs = np.where(sizes > below, np.nan, costs)

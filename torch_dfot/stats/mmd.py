@@ -112,8 +112,11 @@ def decision_distances(source: Measure, target: Measure) -> MeanDistances:
 @torch.no_grad()
 def cost_distances(x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None) -> MeanDistances:
     """Among checked cost vectors, in float64, and in a unit of their own in which no square overflows."""
-    x_weights, y_weights = normalised(a, x), normalised(b, y)
-    x_rows, y_rows = x_weights > 0, y_weights > 0
+    x_weights = normalised(a, x)
+    y_weights = normalised(b, y)
+    # A row without weight may be any padding, and must not set the unit.
+    x_rows = x_weights > 0
+    y_rows = y_weights > 0
     rows, label = distinct_rows(torch.cat([x[x_rows], y[y_rows]]))
     offsets = rows - rows[label[-1]]  # From a row of y, whose own distances then keep their digits.
     offsets /= offsets.abs().max().item() or 1.0

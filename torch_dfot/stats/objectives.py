@@ -55,8 +55,10 @@ def objective_error(
 @torch.no_grad()
 def objective_distance(source: Measure, target: Measure, oracle: Oracle) -> tuple[Tensor, Tensor]:
     """The W1 distance between the objectives of two batches of one measure each, and the target's mean |objective|."""
-    source, target = source.without_weightless()[0], target.without_weightless()[0]
-    x_objectives, y_objectives = _objectives(source, oracle), _objectives(target, oracle)
+    source = source.without_weightless()[0]
+    target = target.without_weightless()[0]
+    x_objectives = _objectives(source, oracle)
+    y_objectives = _objectives(target, oracle)
     # On a line, W1 is the area between the two cumulative distribution functions.
     objectives, order = torch.cat([x_objectives, y_objectives]).sort()
     surplus = running_totals(torch.cat([source.weights, -target.weights])[order])
