@@ -136,7 +136,8 @@ def compare(task: Task, steps: int, seed: int) -> Iterator[tuple[str, Score]]:
     noise = torch.randn(_SCORED_POINTS, _NOISE_DIM)
     yield "real data", score(task.train, task, 0.0)
     for (name, loss), lr in zip(losses(task).items(), task.rates, strict=True):
-        loss(untrained(noise[:_BATCH]), task.train[:_BATCH])  # So that the timed steps compile no kernels.
+        with seeded(seed, CPU):  # A step beforehand keeps imports and compiling out of the time.
+            train(copy.deepcopy(untrained), loss, lr, task.train, 1, name)
         model = copy.deepcopy(untrained)
         start = time.perf_counter()
         with seeded(seed + 1, CPU):

@@ -98,6 +98,7 @@ def trade_figure(runs: Runs) -> Figure:
                 means = [1000 * _mean(own, score) for own in cells]
                 ax.plot(list(BY_REALISM), means, style, color=color, markersize=4, label=f"{model}: {score}")
         ax.set_yscale("symlog", linthresh=10, linscale=0.7)
+        ax.set_ylim(0, 1000)  # Without realism, the costs can be off by any amount.
         ax.grid(color="0.92")
         ax.set(title=f"{task} ({'held out' if task in HELD_OUT_TASKS else 'used for tuning'})", xlabel="realism")
     axes[0].set_ylabel("MMD to the test days × 1,000")

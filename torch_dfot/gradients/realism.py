@@ -66,6 +66,7 @@ def realistic(frame: Frame, settings: Settings, realism: float) -> np.ndarray:
     model_costs = _gathered_costs(frame.problem.source, frame.transport.shards)
     data_costs = _gathered_costs(frame.problem.target, frame.transport.shards)
     settings = fold_settings(frame, settings)
+    varying = slice(None) if frame.varies.all() else frame.varies  # A slice is several times quicker to add to.
 
     # The folds depend on the costs alone, so that at realism 1 the oracle has no say in the gradient.
     model_vectors, data_vectors = ordinary_part([model_costs.vectors[model.row], data_costs.vectors[data.row]])
@@ -78,8 +79,7 @@ def realistic(frame: Frame, settings: Settings, realism: float) -> np.ndarray:
         if realism == 1:
             return totals
         for total, fold_costs, moves in zip(totals, costs, decision_moves(matches, settings), strict=True):
-            decision_part = _DECISION_WEIGHT * (1 - realism) * _at_unit_length(moves, fold_costs.mass, frame.width)
-            total[:, frame.varies] += decision_part
+            total[:, varying] += _DECISION_WEIGHT * (1 - realism) * _at_unit_length(moves, fold_costs.mass, frame.width)
             total += realism * (1 - realism) * _objective_moves(fold_costs)
         return totals
 
@@ -116,18 +116,20 @@ def _costs_of(match: Match, model: _Costs, data: _Costs) -> _MatchCosts:
 def _cost_moves(matches: list[Match], costs: list[_MatchCosts]) -> list[np.ndarray]:
     """For each fold, the unit vector from each point's data partner to it, less that from its peer; at unit length."""
     n = len(costs[0].mass)
-    vectors = np.array([np.concatenate([own.fold.vectors, own.data.vectors, own.peers.vectors]) for own in costs])
+    samples = [side.vectors for own in costs for side in (own.fold, own.data, own.peers)]
+    vectors = np.concatenate(samples).reshape(len(costs), -1, samples[0].shape[1])
     # Near the origin and near 1 in size, squared distances neither cancel nor overflow.
     vectors -= vectors[:, :1].copy()
     vectors *= ratio(1.0, np.maximum(vectors.max((1, 2)), -vectors.min((1, 2))))[:, None, None]
-    points, targets = vectors[:, :n], vectors[:, n:]
+    points = vectors[:, :n]
+    targets = vectors[:, n:]
     table = CostTable(_distances(targets, points).view(2 * len(costs), -1, n))
     # ε is in units of regret, and has no meaning for distances, so this matching is always exact.
     plans = transport_folds(matches, table, Settings())
 
     moves = []
     for number, own in enumerate(costs):
-        data, peers = np.split(targets[number], 2)
+        data, peers = targets[number].reshape(2, -1, targets.shape[2])
         from_data = _sum_of_directions(plans[2 * number], points[number], data)
         from_peers = _sum_of_directions(plans[2 * number + 1], points[number], peers)
         moves.append(_at_unit_length(ratio(from_data - from_peers, own.mass[:, None]), own.mass, 1.0))
@@ -136,11 +138,23 @@ def _cost_moves(matches: list[Match], costs: list[_MatchCosts]) -> list[np.ndarr
 
 def _distances(targets: np.ndarray, points: np.ndarray) -> Tensor:
     """The Euclidean distances (folds, targets, points). `torch.cdist` takes twice as long."""
-    squares = torch.bmm(torch.from_numpy(targets), torch.from_numpy(points).mT).numpy()
-    squares *= -2
-    squares += np.einsum("ftd,ftd->ft", targets, targets)[:, :, None]
-    squares += np.einsum("fpd,fpd->fp", points, points)[:, None, :]
-    return torch.from_numpy(squares).clamp_(min=0).sqrt_()
+    table = torch.bmm(torch.from_numpy(targets), torch.from_numpy(points).mT)
+    target_squares = np.einsum("ftd,ftd->ft", targets, targets)
+    point_squares = np.einsum("fpd,fpd->fp", points, points)
+    _products_to_distances(table.numpy(), target_squares, point_squares)
+    return table
+
+
+@lean_kernel
+def _products_to_distances(table: np.ndarray, target_squares: np.ndarray, point_squares: np.ndarray) -> None:
+    """Turn inner products into distances in place, given each vector's squared length."""
+    for fold in range(len(table)):
+        squares = point_squares[fold]
+        for j in range(table.shape[1]):
+            row = table[fold, j]
+            target_square = target_squares[fold, j]
+            for i in range(len(row)):
+                row[i] = math.sqrt(max(target_square - 2 * row[i] + squares[i], 0.0))
 
 
 def _sum_of_directions(plan: Plan, points: np.ndarray, targets: np.ndarray) -> np.ndarray:
