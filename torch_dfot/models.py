@@ -25,8 +25,7 @@ class MLP(nn.Module):
         residual: whether to add the input to the output, and start as the identity.
 
     Examples:
-        >>> import numpy as np
-import torch
+        >>> import torch
         >>> MLP(8, 1, hidden=[16])(torch.zeros(5, 48, 8)).shape
         torch.Size([5, 48])
     """
@@ -65,8 +64,7 @@ class Rescaled(nn.Module):
         data: cost vectors, (n, d). Only their means and deviations are kept, as buffers.
 
     Examples:
-        >>> import numpy as np
-import torch
+        >>> import torch
         >>> Rescaled(nn.Identity(), [[10.0, 5.0], [30.0, 5.0]])(torch.ones(2))
         tensor([30.,  5.])
     """

@@ -245,9 +245,10 @@ def test_a_sampler_learns_the_decisions_the_costs_and_their_worth(loss):
     assert worth == pytest.approx(1, abs=0.05)
 
 
-def test_either_end_alone_learns_only_its_own_part():
-    assert trained(dfot.DFLoss(MANY, gradient="debiased"))[1] > 0.1
-    assert trained(dfot.DFLoss(MANY, realism=1))[0] > 0.03
+def test_each_end_of_the_range_is_the_better_one_at_its_own_part():
+    aware, blind = (trained(dfot.DFLoss(MANY, gradient="debiased", realism=end)) for end in (0, 1))
+    assert aware[0] + 0.005 < blind[0]
+    assert blind[1] < 0.01 < 0.1 < aware[1]
 
 
 @pytest.mark.parametrize(
