@@ -30,12 +30,15 @@ class Flow(nn.Module):
             self._factors = values.std(0).diag()
         self._inverse_factors = self._factors.double().inverse().float()
 
+        first = nn.Linear(dim + 2 * _FREQUENCIES, _WIDTH)
+        second = nn.Linear(_WIDTH, _WIDTH)
         last = nn.Linear(_WIDTH, dim)
+        # With torch's smaller default weights the network is nearly linear, and can stall at the Gaussian fit.
+        nn.init.kaiming_normal_(first.weight)
+        nn.init.kaiming_normal_(second.weight)
         nn.init.zeros_(last.weight)
         nn.init.zeros_(last.bias)
-        self.network = nn.Sequential(
-            nn.Linear(dim + 2 * _FREQUENCIES, _WIDTH), nn.SiLU(), nn.Linear(_WIDTH, _WIDTH), nn.SiLU(), last
-        )
+        self.network = nn.Sequential(first, nn.SiLU(), second, nn.SiLU(), last)
 
     def loss(self, costs: Tensor) -> Tensor:
         """The mean squared error of the velocity, at a random time on the way to each of `costs`."""

@@ -114,7 +114,7 @@ def test_the_flow_learns_two_clusters_that_its_gaussian_start_misses(coordinates
         torch.manual_seed(0)
         field = flow.Flow(data, coordinates)
         before = cost_mmd(field.sample(600), data)
-        train(field, lambda: field.loss(data[torch.randperm(600)[:128]]), 0.01, methods._FLOW_STEPS)
+        train(field, lambda: field.loss(data[torch.randperm(600)[:128]]), 0.01, 300)
         assert cost_mmd(field.sample(600), data) < before / 3
 
 
