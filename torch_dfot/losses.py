@@ -99,8 +99,10 @@ class TransportLoss(OracleLoss):
         self.settings, self.gradient = settings, gradient
         self.register_buffer("noise_seed", torch.zeros((), dtype=torch.int64, device=CPU))
 
-    def _surrogate_for(self, call: Call) -> Surrogate:
+    def _surrogate_for(self, call: Call, source: Measure) -> Surrogate:
         """The gradient rule for one call. All its problems share their noise, so batching changes nothing."""
+        if self.realism > 0:
+            source.cost_vectors(f"realism={self.realism:g}")
         is_random = self.gradient == "perturbed" and torch.is_grad_enabled()
         seed = call.choose("noise", self._next_seed) if is_random else 0
         return functools.partial(surrogate_gradient, self.gradient, self.realism, self.settings, seed)
@@ -196,10 +198,9 @@ class DFLoss(TransportLoss):
             model = measure_of(oracle, *outputs, shards)
         if self.symmetry is not None:
             model.cost_vectors(f"symmetry={self.symmetry!r}")
-        shards.require_same(gradient=self.gradient, realism=self.realism)
-        if self.realism > 0:
-            model.cost_vectors(f"realism={self.realism:g}")
-        self.converged, surrogate = True, self._surrogate_for(call)
+        shards.require_same(realism=self.realism)
+        surrogate = self._surrogate_for(call, model)
+        self.converged = True
 
         def distance(source: Measure, target: Measure) -> Tensor:
             batch = TransportBatch.between(source, target, oracle, self.settings, shards)

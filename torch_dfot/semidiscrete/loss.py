@@ -90,14 +90,13 @@ class SemiDiscreteDFLoss(TransportLoss):
             source = measure_of_log(self.oracle, points, weights, target, ALONE)
         else:
             source = measure_of(self.oracle, clipped_for(self.oracle, points), weights)
-        if self.realism > 0:
-            source.cost_vectors(f"realism={self.realism:g}")
+        surrogate = self._surrogate_for(call, source)
         problem = reduce(source, target, self.oracle, self.settings.sign)
         start = call.choose("start", lambda: self._start(problem.grouping.decisions))
         batch = TransportBatch(problem, self.oracle, self.settings, start=start)
         live = batch.solution.f[0].isfinite()
         self._last = problem.grouping.decisions[0, live], batch.solution.f[0, live]
-        values = call.keep_with(differentiable_value(batch, source, target, self._surrogate_for(call)))
+        values = call.keep_with(differentiable_value(batch, source, target, surrogate))
         return self._reduced(values if points.ndim == 3 else values[0], result_dtype(x))
 
     def _start(self, decisions: Tensor) -> Tensor | None:
