@@ -1,17 +1,17 @@
 """A data module for the user's own table."""
 
-from dataclasses import fields, replace
+from collections.abc import Iterable
+from dataclasses import fields
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_dfot.runtime.checks import as_number
+from torch_dfot.runtime.checks import as_count, as_number
 from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.frames import Names
-from torch_dfot.tables import Table, read_table
-from torch_dfot.tables.options import Options, find_columns
-from torch_dfot.tables.reading import read_together
+from torch_dfot.tables.cases import read_cases
+from torch_dfot.tables.options import Options
 
 from .data import TaskDataModule
 
@@ -22,25 +22,32 @@ _FEWEST_ROWS = 2
 class TableDataModule(TaskDataModule):
     """The rows of a CSV, TSV, Excel, Parquet or NumPy file, split for training, validation and test.
 
-    Batches are `costs`, for a sampler; or with `inputs`, pairs for a forecaster.
+    Batches are `costs`; or with `inputs` or `lags`, `(inputs, costs)`. Inputs are standardised on the training rows.
 
     Args:
         path: the file.
         read: keywords for `tables.read_table`, such as `{"value": "price", "missing": "drop-rows"}`.
-        inputs: the columns that are features and not costs. They are standardised on the training rows.
+        inputs: the columns that are features and not costs. In a long table, such a column gives a feature for each
+            item. Name only what is known before a row's costs are, such as a forecast.
         validation: the share of the rows for validation.
         test: the share for the test.
-        shuffle: whether the split is random. If not, the first rows train and the last test, as suits a forecaster.
+        shuffle: whether the split is random, which is the default without `lags`. If not, the first rows train and the
+            last test, as suits a forecaster.
         unit: what the costs are divided by. Training is easiest near 1, and regrets are logged in this unit.
         batch_size: rows in a training batch.
         steps_per_epoch: training batches between validations.
         seed: fixes the split and all draws.
+        lags: the costs of so many rows earlier are inputs too: `[1, 7]` for the day before and the week before. The
+            rows are then sorted by their dates and split in that order, so that no model sees the future.
 
     Attributes:
         columns: after `setup`, the names of the costs, in the order that the oracle must have.
+        input_columns: after `setup`, the names of the inputs, in the order in which a model gets them.
     """
 
     columns: Names | None = None
+    input_columns: Names = ()
+    lags: tuple[int, ...] = ()  # For modules that were pickled without this setting.
 
     def __init__(
         self,
@@ -49,14 +56,27 @@ class TableDataModule(TaskDataModule):
         inputs: list[str] | None = None,
         validation: float = 0.2,
         test: float = 0.2,
-        shuffle: bool = True,
+        shuffle: bool | None = None,
         unit: float = 1.0,
         batch_size: int = 128,
         steps_per_epoch: int = 100,
         seed: int = 0,
+        lags: list[int] | None = None,
     ) -> None:
         super().__init__(batch_size, steps_per_epoch, seed)
-        self.path, self.read, self.inputs, self.shuffle = path, dict(read or {}), list(inputs or ()), shuffle
+        if isinstance(inputs, str):
+            raise ValueError(f"inputs must be a list of names, got {inputs!r}")
+        if not isinstance(lags, Iterable | None):
+            raise ValueError(f"lags must be a list, such as [1, 7], got {lags!r}")
+        self.path = path
+        self.read = dict(read or {})
+        self.inputs = list(inputs or ())
+        self.lags = tuple(as_count(lag, "each of lags") for lag in lags or ())
+        if shuffle and self.lags:
+            raise ValueError(
+                "shuffle must be off with lags, or the costs of the held-out rows would be inputs in training"
+            )
+        self.shuffle = not self.lags if shuffle is None else shuffle
         self.unit = as_number(unit, "unit", strict=True)
         self._shares = as_number(validation, "validation", 0, 1), as_number(test, "test", 0, 1)
         if unknown := sorted(self.read.keys() - {field.name for field in fields(Options)}):
@@ -64,31 +84,21 @@ class TableDataModule(TaskDataModule):
         Options(**self.read)
 
     def setup(self, stage: str) -> None:
-        table = self._table()
-        features = find_columns(self.inputs, table.columns)
-        items = [j for j in range(table.values.shape[1]) if j not in features]
-        self.columns = table.columns and tuple(table.columns[j] for j in items)
-        values, rows = torch.from_numpy(table.values), self._split(len(table))
-        columns = [(values[:, items] / self.unit).float()]
-        if features:
-            deviation, centre = torch.std_mean(values[rows[0]][:, features], 0)
-            columns.insert(0, ((values[:, features] - centre) / deviation.where(deviation > 0, 1.0)).float())
-        self._train, self.validation, self.test = (tuple(column[own] for column in columns) for own in rows)
+        costs, inputs = read_cases(self.path, Options(**self.read), self.inputs, self.lags)
+        self.columns = costs.columns
+        self.input_columns = inputs.columns or ()
+        parts = self._split(len(costs))
+        tensors = [torch.from_numpy(costs.values / self.unit).float()]
+        if self.input_columns:
+            features = torch.from_numpy(inputs.values)
+            deviation, centre = torch.std_mean(features[parts[0]], 0)
+            tensors.insert(0, ((features - centre) / deviation.where(deviation > 0, 1.0)).float())
+        self._train, self.validation, self.test = (tuple(tensor[rows] for tensor in tensors) for rows in parts)
 
     def draw(self, generator: torch.Generator) -> Tensor | tuple[Tensor, ...]:
         rows = self._some(torch.arange(len(self._train[0]), device=CPU), generator)
-        return tuple(column[rows] for column in self._train) if self.inputs else self._train[0][rows]
-
-    def _table(self) -> Table:
-        """The costs and the inputs, read together so that they lose the same rows."""
-        if not self.inputs:
-            return read_table(self.path, **self.read)
-        names = self.read.get("columns")
-        if names is None:
-            options = Options(**self.read)
-            names = read_together([self.path], [replace(options, ignore=[*options.ignore, *self.inputs])])[0].columns
-        others = {key: value for key, value in self.read.items() if key != "columns"}
-        return read_table(self.path, columns=[*(names or ()), *self.inputs], **others)
+        batch = tuple(tensor[rows] for tensor in self._train)
+        return batch if len(batch) > 1 else batch[0]
 
     def _split(self, count: int) -> tuple[Tensor, ...]:
         held_out = [round(share * count) for share in self._shares]

@@ -18,6 +18,18 @@ class Draft(NamedTuple):
 
     table: Table
     explain: Callable[[int, int], str]
+    input_count: int = 0  # So many of the last columns are a model's inputs, and not costs.
+
+    def with_inputs(self, inputs: "Draft", names: Sequence[str]) -> "Draft":
+        """Append the columns of a draft that has the same rows, as inputs with these names."""
+        width = self.table.values.shape[1]
+
+        def explain(row: int, column: int) -> str:
+            return self.explain(row, column) if column < width else inputs.explain(row, column - width)
+
+        values = np.hstack([self.table.values, inputs.table.values])
+        table = replace(self.table, values=values, columns=(*(self.table.columns or ()), *names))
+        return Draft(table, explain, self.input_count + len(names))
 
 
 def unusable_columns(drafts: Sequence[Draft], missing: Missing) -> list[np.ndarray]:

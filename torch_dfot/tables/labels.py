@@ -14,6 +14,8 @@ _CLOCK = re.compile(r"(?i)(?:(.*?),?[ T])?(\d\d?):(\d\d)(:\d\d)?(?:\.\d+)? ?([AP
 _DAY = re.compile(r"(\d{1,4})[-/.] ?(\d\d?)[-/.] ?(\d{1,4})")
 # Where the year, the month and the day stand in a date.
 _YEAR_FIRST, _DAY_FIRST, _MONTH_FIRST = (0, 1, 2), (2, 1, 0), (2, 0, 1)
+# Dates that are not three numbers.
+_OTHER_FORMS = ("%b %d, %Y", "%B %d, %Y", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y", "%Y-%m")
 
 
 class Labels(NamedTuple):
@@ -56,9 +58,23 @@ def items_in_order(items: Labels) -> Labels:
 
 def times_in_order(times: Labels) -> Labels:
     """By time, if they can be read in only one way. Otherwise as the file has them, which asks for no guess."""
+    readings = time_readings(times.names)
+    return times.sorted_by(readings[0]) if len(readings) == 1 else times
+
+
+def time_readings(names: Names) -> list[list]:
+    """Every way to read these labels as times, each as a key to sort by for each label. There may be none."""
     with contextlib.suppress(ValueError):
-        return times.sorted_by([float(name) for name in times.names])
-    days, clocks = zip(*map(day_and_clock, times.names), strict=True)
+        return [[float(name) for name in names]]
+    days, clocks = zip(*map(day_and_clock, names), strict=True)
+    return [list(zip(dates, clocks, strict=True)) for dates in date_readings(days)]
+
+
+def date_readings(days: Names) -> list[list[datetime.date]]:
+    """Every way to read these labels as dates. There are two if the day and the month could be swapped."""
+    for form in _OTHER_FORMS:
+        with contextlib.suppress(ValueError):
+            return [[datetime.datetime.strptime(day, form).date() for day in days]]
     found = [_DAY.fullmatch(day) for day in days]
     parts = [[int(part) for part in match.groups()] for match in found if match]
     readings = []
@@ -66,7 +82,7 @@ def times_in_order(times: Labels) -> Labels:
         for places in [_YEAR_FIRST] if parts[0][0] > 31 else [_DAY_FIRST, _MONTH_FIRST]:
             with contextlib.suppress(ValueError):
                 readings.append([_date(*(own[place] for place in places)) for own in parts])
-    return times.sorted_by(list(zip(readings[0], clocks, strict=True))) if len(readings) == 1 else times
+    return readings
 
 
 def _usual_spelling(item: str) -> str:

@@ -52,25 +52,34 @@ def read_table(
     """
     options = Options(columns, ignore, time, item, value, missing, sheet, header, separator, decimal, encoding)
     (table,) = read_together([path], [options])
-    for note in table.notes:
-        logging.getLogger("torch_dfot.tables").warning("%s: %s", path, note)
+    log_notes(path, table.notes)
     return table
 
 
 def read_together(paths: Sequence[str | os.PathLike[str]], options: Sequence[Options]) -> list[Table]:
     """Tables that will be compared, each with its own options. A column that one loses, all lose."""
-    drafts, tables = [], []
-    for path, own in zip(paths, options, strict=True):
-        file = Path(path).expanduser()
-        if not file.exists():
-            raise FileNotFoundError(f"the file {path} does not exist")
-        require_memory(_MEMORY_PER_BYTE * file.stat().st_size, f"reading {path}", "split it, or save it as Parquet")
-        with _naming(path):
-            drafts.append(_draft(file.read_bytes(), own))
+    drafts = [read_draft(path, own) for path, own in zip(paths, options, strict=True)]
+    tables = []
     for path, draft, dropped in zip(paths, drafts, unusable_columns(drafts, options[0].missing), strict=True):
-        with _naming(path):
+        with naming(path):
             tables.append(without_gaps(draft, dropped, options[0].missing))
     return tables
+
+
+def read_draft(path: str | os.PathLike[str], options: Options, inputs: Sequence[str] = ()) -> Draft:
+    """A file's costs and `inputs`, with their gaps."""
+    file = Path(path).expanduser()
+    if not file.exists():
+        raise FileNotFoundError(f"the file {path} does not exist")
+    require_memory(_MEMORY_PER_BYTE * file.stat().st_size, f"reading {path}", "split it, or save it as Parquet")
+    with naming(path):
+        return _draft(file.read_bytes(), options, inputs)
+
+
+def log_notes(path: object, notes: Sequence[str]) -> None:
+    """Tell the user what was set aside, dropped or assumed."""
+    for note in notes:
+        logging.getLogger("torch_dfot.tables").warning("%s: %s", path, note)
 
 
 def table_in(content: bytes, options: Options) -> Table:
@@ -79,14 +88,15 @@ def table_in(content: bytes, options: Options) -> Table:
     return without_gaps(draft, unusable_columns([draft], options.missing)[0], options.missing)
 
 
-def _draft(content: bytes, options: Options) -> Draft:
+def _draft(content: bytes, options: Options, inputs: Sequence[str] = ()) -> Draft:
     from torch_dfot.tables.layout import draft_of  # It imports Arrow, which most programs never need.
 
-    return draft_of(content, options)
+    return draft_of(content, options, inputs)
 
 
 @contextlib.contextmanager
-def _naming(path: object) -> Iterator[None]:
+def naming(path: object) -> Iterator[None]:
+    """Put the file's name before the message of a `ValueError`."""
     try:
         yield
     except ValueError as error:
