@@ -8,7 +8,7 @@ from torch_dfot.distance import Result, solve
 from torch_dfot.divergence import df_divergence
 from torch_dfot.errors import ConvergenceError, TooLargeError
 from torch_dfot.interpolation import df_average, mccann_geodesic
-from torch_dfot.losses import DFLoss, SPOPlusLoss
+from torch_dfot.losses import DFEnergyLoss, DFLoss, SPOPlusLoss
 from torch_dfot.problem.logs import Decisions
 from torch_dfot.regret import spo_cost, spo_loss
 from torch_dfot.semidiscrete.loss import SemiDiscreteDFLoss
@@ -22,6 +22,7 @@ __all__ = [
     "ConvergenceError",
     "Coupling",
     "CouplingBatch",
+    "DFEnergyLoss",
     "DFLoss",
     "Decisions",
     "Menu",

@@ -1,4 +1,4 @@
-"""The distances as training losses."""
+"""The distances and the scores as training losses."""
 
 import functools
 from typing import Any, Literal
@@ -7,15 +7,17 @@ import torch
 from torch import Tensor, nn
 
 from torch_dfot.gradients.dual import Surrogate, differentiable_value
+from torch_dfot.gradients.energy import decision_gradient
 from torch_dfot.gradients.lifting import clipped_for
 from torch_dfot.gradients.surrogates import Gradient, check_gradient, surrogate_gradient
 from torch_dfot.oracles.base import Oracle, check_oracle
 from torch_dfot.oracles.cached import Cached
 from torch_dfot.oracles.pooled import Pool, Pooled
-from torch_dfot.problem.inputs import checked_pairs, checked_parts, measures_of
-from torch_dfot.problem.logs import Decisions, Source
-from torch_dfot.problem.measure import Measure, best_decisions, measure_of
+from torch_dfot.problem.inputs import Cloud, checked_pairs, checked_parts, measures_of
+from torch_dfot.problem.logs import Decisions, Source, check_paired_log, decisions_in
+from torch_dfot.problem.measure import Measure, best_decisions, decide, measure_of
 from torch_dfot.problem.probes import mirrored_decisions
+from torch_dfot.problem.scenarios import checked_scenarios, energy_scores
 from torch_dfot.problem.symmetry import SYMMETRIES, Symmetry, symmetrised
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.regret import regret_of
@@ -24,7 +26,7 @@ from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.entry import entry_point
 from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.runtime.replay import Call
-from torch_dfot.runtime.shards import Group, shards_of
+from torch_dfot.runtime.shards import Group, Shards, shards_of
 from torch_dfot.solvers.settings import Backend, Mode, Settings
 
 Reduction = Literal["mean", "sum", "none"]
@@ -74,6 +76,9 @@ class OracleLoss(nn.Module):
         if self.reduction != "none" and values.ndim:
             values = values.mean() if self.reduction == "mean" else values.sum()
         return finite_result(values, dtype)
+
+    def _share_repr(self) -> str:
+        return f", solve_share={self.solve_share:g}" if self.solve_share < 1 else ""
 
 
 class TransportLoss(OracleLoss):
@@ -130,6 +135,10 @@ class DFLoss(TransportLoss):
     decisions alone, pass `gradient="debiased"`. The other gradients lower the distance between the two batches, which
     with many decisions is least for a model that has too little variety. A sampler's loss settles at the floor, the
     distance between two batches of the target, so follow `stats.decision_mmd` and `stats.cost_mmd` instead.
+    For a sampler that takes inputs, use `DFEnergyLoss`.
+
+    With `gradient="debiased"`, `y` may be a log of `Decisions`. A log has no costs to be faced, so the value is then
+    `solve(y, x)`: the mean regret of the logged decisions under the model's costs, in the model's own units.
 
     Args:
         oracle: the decision problem.
@@ -184,35 +193,131 @@ class DFLoss(TransportLoss):
         self.symmetry, self.group, self.converged = symmetry, group, True
 
     @entry_point
-    def forward(self, x: Source, y: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None) -> Tensor:
+    def forward(self, x: Source, y: Source, a: ArrayLike | None = None, b: ArrayLike | None = None) -> Tensor:
         """The distance from `x` (n, d) with weights `a` to `y` (m, d) with weights `b`, or a batch of them."""
         shards = shards_of(self.group)
-        (points, weights), observed = checked_parts(self.oracle, x, y, a, b, shards, batched=True)
+        (points, weights), observed = checked_parts(self.oracle, x, y, a, b, shards, batched=True, y_may_be_log=True)
+        shards.require_same(realism=self.realism)
+        from_log = isinstance(y, Decisions)
+        if from_log:
+            self._check_learns_from_log(x)
         makes_choices = self.gradient == "perturbed" or self._is_approximate(points)
-        call, outputs = Call.of(self, points) if makes_choices else Call(), (clipped_for(self.oracle, points), weights)
-        if self.solve_share == 1 or isinstance(x, Decisions):
-            oracle, (model, data) = self.oracle, measures_of(self.oracle, x, outputs, observed, shards)
-        else:
-            data = measure_of(self._data_oracle(), *observed, shards)
-            oracle = self._model_oracle(points, data.decisions, call)
-            model = measure_of(oracle, *outputs, shards)
+        call = Call.of(self, points) if makes_choices else Call()
+        outputs = clipped_for(self.oracle, points), weights
+        oracle, model, data = self._measures(x, y, outputs, observed, call, shards)
         if self.symmetry is not None:
             model.cost_vectors(f"symmetry={self.symmetry!r}")
-        shards.require_same(realism=self.realism)
         surrogate = self._surrogate_for(call, model)
         self.converged = True
 
         def distance(source: Measure, target: Measure) -> Tensor:
             batch = TransportBatch.between(source, target, oracle, self.settings, shards)
             self.converged &= batch.solution.converged
+            if from_log:
+                return differentiable_value(batch, source, target, target_gradient=surrogate)
             return differentiable_value(batch, source, target, surrogate if source is model else None)
 
-        values = call.keep_with(symmetrised(distance, model, data, self.symmetry))
+        # A log has no costs to be faced, so its decisions face the model's.
+        values = distance(data, model) if from_log else symmetrised(distance, model, data, self.symmetry)
+        values = call.keep_with(values)
         return self._reduced(values if points.ndim == 3 else values.squeeze(0), shards.widest(result_dtype(x, y)))
 
+    def _check_learns_from_log(self, x: Source) -> None:
+        _refuse_realism_from_log(self.realism, "y")
+        if self.gradient != "debiased":
+            raise ValueError(
+                f'a log as y needs gradient="debiased", got {self.gradient!r}: logged Decisions have no cost vectors, '
+                "which every other gradient uses"
+            )
+        if isinstance(x, Decisions):
+            raise ValueError("x and y cannot both be logs, as a regret needs cost vectors; use stats.decision_mmd")
+
+    def _measures(
+        self, x: Source, y: Source, outputs: Cloud, observed: Cloud, call: Call, shards: Shards
+    ) -> tuple[Oracle, Measure, Measure]:
+        """What decides for the model in this call, the model's measure, and the data's."""
+        if self.solve_share == 1 or isinstance(x, Decisions):
+            return self.oracle, *measures_of(self.oracle, x, y, outputs, observed, shards)
+        if isinstance(y, Decisions):
+            logged, _ = shards.gather(decisions_in(self.oracle, *observed))
+            oracle = self._model_oracle(outputs[0], logged, call)
+            return oracle, *measures_of(oracle, x, y, outputs, observed, shards)
+        data = measure_of(self._data_oracle(), *observed, shards)
+        oracle = self._model_oracle(outputs[0], data.decisions, call)
+        return oracle, measure_of(oracle, *outputs, shards), data
+
     def extra_repr(self) -> str:
-        share = f", solve_share={self.solve_share:g}" if self.solve_share < 1 else ""
-        return f"{super().extra_repr()}, symmetry={self.symmetry!r}{share}"
+        return f"{super().extra_repr()}, symmetry={self.symmetry!r}{self._share_repr()}"
+
+
+class DFEnergyLoss(OracleLoss):
+    """Trains a sampler that takes inputs, from m scenarios for each case and the one outcome that followed.
+
+    The energy score of draws a against an outcome b is `E‖a − b‖ − ½E‖a − a′‖` (Gneiting and Raftery, 2007). A case's
+    loss is `realism` times that of its cost vectors, plus `1 − realism` times that of their decisions. Both are
+    unbiased and proper, so the value falls in training, and its mean is least for the true distribution of the outcome
+    given the inputs. Each part is in its own units; `stats.scenario_scores` gives them apart.
+
+    The gradient of the costs' part is exact. The decisions' part has none, so the scenarios get a surrogate. Neither
+    has units, so one `realism` suits any costs. The oracle is called on the scenarios and the outcomes only.
+
+    Args:
+        oracle: the decision problem.
+        realism: from 0, the decisions alone, to 1, the plain energy score, which never calls the oracle.
+        reduction: "mean", "sum" or "none", over the cases.
+        solve_share: for a slow oracle, the share of the scenarios that a training step solves. The rest get the best of
+            the decisions found so far, and each outcome is solved once. Below 1, a training step's value is
+            approximate. It is exact after `eval()` and under `no_grad`.
+
+    Examples:
+        >>> from torch_dfot import oracles
+        >>> scenarios = torch.tensor([[[0.0, 4.0], [0.0, 4.0]]], requires_grad=True)
+        >>> loss = DFEnergyLoss(oracles.TopK(1))(scenarios, [[3.0, 0.0]])
+        >>> round(loss.item(), 3)  # Half of 5, and half of √2.
+        3.207
+        >>> loss.backward()
+    """
+
+    def __init__(
+        self, oracle: Oracle, realism: float = 0.5, reduction: Reduction = "mean", *, solve_share: float = 1.0
+    ) -> None:
+        super().__init__(oracle, reduction, solve_share)
+        self.realism = as_number(realism, "realism", 0, 1)
+
+    @entry_point
+    def forward(self, scenarios: ArrayLike, outcomes: Source) -> Tensor:
+        """The loss of `scenarios` (B, m, d), with m ≥ 2 independent draws for each case, for `outcomes` (B, d).
+
+        With `realism=0`, `outcomes` may be the `Decisions` that were made. The value is the same as for their costs.
+        """
+        drawn, observed = checked_scenarios(self.oracle, scenarios, outcomes)
+        from_log = isinstance(outcomes, Decisions)
+        if from_log:
+            _refuse_realism_from_log(self.realism, "outcomes")
+        call = Call.of(self, drawn) if self._is_approximate(drawn) else Call()
+        values = drawn.new_zeros(len(drawn), dtype=torch.float64)
+        if self.realism > 0:
+            values = values + self.realism * energy_scores(drawn, observed)
+        if self.realism < 1:
+            values = values + (1 - self.realism) * self._decision_scores(drawn, observed, from_log, call)
+        return self._reduced(call.keep_with(values), result_dtype(scenarios, outcomes))
+
+    def _decision_scores(self, scenarios: Tensor, outcomes: Tensor, from_log: bool, call: Call) -> Tensor:
+        """Each case's energy score of the decisions, with the surrogate as its gradient."""
+        best = decisions_in(self.oracle, outcomes) if from_log else decide(self._data_oracle(), outcomes)
+        oracle = self._model_oracle(scenarios, best, call)
+        scenarios = clipped_for(oracle, scenarios)
+        made = decide(oracle, scenarios)
+        if from_log:
+            check_paired_log(oracle, best[:, None], scenarios, made, ("outcomes", "scenarios"))
+        scores = energy_scores(made, best)
+        if not (scenarios.requires_grad and torch.is_grad_enabled()):
+            return scores
+        zeros = scenarios - scenarios.detach()  # They leave the value as it is, and carry the gradient.
+        return scores + (decision_gradient(scenarios, made, best) * zeros).sum((1, 2))
+
+    def extra_repr(self) -> str:
+        return f"realism={self.realism:g}{self._share_repr()}"
 
 
 class SPOPlusLoss(OracleLoss):
@@ -249,3 +354,11 @@ class SPOPlusLoss(OracleLoss):
         best = known[choice].expand_as(mirrored)
         values = regret_of(best, mirrored_decisions(mirrored.detach(), predicted, best, oracle), mirrored, oracle)
         return self._reduced(call.keep_with(values), result_dtype(x, y))
+
+
+def _refuse_realism_from_log(realism: float, name: str) -> None:
+    if realism > 0:
+        raise ValueError(
+            f"realism={realism:g} needs the cost vectors of {name}, but logged Decisions have no cost vectors; to "
+            "learn from a log, pass realism=0"
+        )

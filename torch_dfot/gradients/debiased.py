@@ -19,6 +19,7 @@ import torch
 from torch_dfot.gradients.folds import Match, Sample, gathered_samples, gradient_by_folds, transport_folds
 from torch_dfot.gradients.frame import Frame
 from torch_dfot.runtime.arithmetic import ratio
+from torch_dfot.runtime.distinct import order_by_content
 from torch_dfot.solvers.settings import Settings
 from torch_dfot.solvers.table import CostTable
 
@@ -33,14 +34,15 @@ _LARGEST_SURPLUS = 0.1
 
 
 def debiased(frame: Frame, settings: Settings) -> np.ndarray:
-    """Collective. `w*(data partner) − w*(peer)` for each source point, times its weight. It has no cost units."""
+    """Collective. `w*(data partner) − w*(peer)` for each of the model's points, times its weight. It has no units."""
     model, data, own = gathered_samples(frame)
+    from_log = frame.problem.source.logged
     # Sorted, and seeded by the decisions, so that neither the rows' order nor their sharding matters.
     model = model.take(model.spread.argsort(kind="stable"))
-    data = data.take(data.spread.argsort(kind="stable"))
+    data = data.take(order_by_content(data.decisions, data.weights) if from_log else data.spread.argsort(kind="stable"))
     seed = [zlib.crc32(side.decisions.tobytes()) for side in (model, data)]
 
-    moves_of = functools.partial(decision_moves, settings=fold_settings(frame, settings))
+    moves_of = functools.partial(decision_moves, settings=fold_settings(frame, settings), from_log=from_log)
     gradient = np.zeros((own.stop - own.start, len(frame.varies)))
     gradient[:, frame.varies] = gradient_by_folds(model, data, own, seed, moves_of)
     return gradient
@@ -52,17 +54,27 @@ def fold_settings(frame: Frame, settings: Settings) -> Settings:
     return dataclasses.replace(settings, eps=eps, backend="native")
 
 
-def decision_moves(matches: list[Match], settings: Settings) -> list[np.ndarray]:
+def decision_moves(matches: list[Match], settings: Settings, from_log: bool = False) -> list[np.ndarray]:
     """For each fold, `w*(data partner) − w*(peer)` at each point, on the coordinates that some decision varies."""
-    partners = _partners(matches, settings)
+    table = _log_table(matches) if from_log else _regret_table(matches)
+    partners = _partners(matches, table, settings)
     return [
         _without_collapse(match.fold, among_data - among_peers)
         for match, (among_data, among_peers) in zip(matches, partners, strict=True)
     ]
 
 
-def _partners(matches: list[Match], settings: Settings) -> np.ndarray:
-    """The mean decision that each point of a fold is sent to, among the data and among its peers: (folds, 2, n, d).
+def _partners(matches: list[Match], table: CostTable, settings: Settings) -> np.ndarray:
+    """The mean decision that each point of a fold is sent to, among the data and among its peers: (folds, 2, n, d)."""
+    plans = transport_folds(matches, table, settings)
+    offsets = [side.decisions - fold.decisions[0] for fold, *sides in matches for side in sides]
+    sums = np.stack([plans[p].sum_by_source(torch.from_numpy(own)).numpy() for p, own in enumerate(offsets)])
+    mass = np.stack([match.fold.mass() for match in matches])
+    return ratio(sums.reshape(len(matches), 2, *sums.shape[1:]), mass[:, None, :, None])
+
+
+def _regret_table(matches: list[Match]) -> CostTable:
+    """What it costs to send each point of a fold to each of its data, and then to each of its peers.
 
     The cost is the regret, plus a little of the reverse one: that of facing the point with the target's decision.
     This breaks ties among the points of one decision, so that those nearest to another are the ones sent there.
@@ -79,13 +91,24 @@ def _partners(matches: list[Match], settings: Settings) -> np.ndarray:
         for faced, side in zip(targets[number], sides, strict=True):
             faced[:, :d] = ratio(side.points, side.spread[:, None])
             faced[:, d:] = side.decisions - origin
-    table = CostTable(torch.from_numpy(targets).flatten(0, 1), torch.from_numpy(sources).flatten(0, 1))
-    plans = transport_folds(matches, table, settings)
+    return CostTable(torch.from_numpy(targets).flatten(0, 1), torch.from_numpy(sources).flatten(0, 1))
 
-    decisions = table.targets[..., d:].contiguous()
-    sums = np.stack([plans[p].sum_by_source(own).numpy() for p, own in enumerate(decisions)])
-    mass = np.stack([match.fold.mass() for match in matches])
-    return ratio(sums.reshape(len(matches), 2, n, d), mass[:, None, :, None])
+
+def _log_table(matches: list[Match]) -> CostTable:
+    """The same where the data are a log. Then only the decisions of data and peers may count, and not their costs.
+
+    The cost is the reverse regret, plus the distance between the two decisions at the same standard deviation.
+    """
+    tables = []
+    for fold, data, peers in matches:
+        points = torch.from_numpy(_rescaled(fold))
+        made = torch.from_numpy(fold.decisions - fold.decisions[0])
+        faced = torch.from_numpy(np.concatenate([data.decisions, peers.decisions]) - fold.decisions[0])
+        regrets = faced @ points.T - (made * points).sum(1)
+        distances = torch.cdist(faced, made)
+        weight = (regrets.std().item() or 1.0) / (distances.std().item() or 1.0)
+        tables.append((regrets + weight * distances).view(2, -1, len(points)))
+    return CostTable(torch.cat(tables))
 
 
 def _without_collapse(fold: Sample, moves: np.ndarray) -> np.ndarray:

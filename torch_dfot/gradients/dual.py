@@ -18,15 +18,20 @@ Surrogate = Callable[[Transport], Tensor]
 
 
 def differentiable_value(
-    batch: TransportBatch, source: Measure, target: Measure, surrogate: Surrogate | None = None
+    batch: TransportBatch,
+    source: Measure,
+    target: Measure,
+    surrogate: Surrogate | None = None,
+    target_gradient: Surrogate = Transport.target_gradient,
 ) -> Tensor:
     """Collective. The batch's values (B,), joined to the graph of the measures that it was solved for.
 
-    The source points get the gradient that `surrogate` gives, and none without it.
+    The source points get the gradient that `surrogate` gives, and none without it. The target points get the
+    exact one, unless `target_gradient` stands in for it.
     """
     shards = batch.shards
     rules: list[tuple[Tensor, Surrogate]] = [
-        (target.points, Transport.target_gradient),
+        (target.points, target_gradient),
         (source.weights, lambda t: t.problem.source.centred(t.source_potentials, shards)),
         (target.weights, lambda t: t.problem.target.centred(t.target_potentials, shards)),
     ]

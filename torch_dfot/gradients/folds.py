@@ -68,8 +68,10 @@ class Match(NamedTuple):
 def gathered_samples(frame: Frame) -> tuple[Sample, Sample, slice]:
     """Collective. The model's points and the data of all ranks, and which of the model's rows are this rank's."""
     problem = frame.problem
-    model, own = _gathered(frame, problem.source, problem.source.points, frame.source_spreads)
-    data, _ = _gathered(frame, problem.target, problem.target_points, frame.target_spreads)
+    source = _gathered(frame, problem.source, problem.source.points, frame.source_spreads)
+    target = _gathered(frame, problem.target, problem.target_points, frame.target_spreads)
+    # A log has no costs to be faced, so it is the source, and the model that learns from it is the target.
+    (model, own), (data, _) = (target, source) if problem.source.logged else (source, target)
     if len(model.row) < 2:
         raise ValueError(
             'gradient="debiased" and realism compare the points of x with each other, so x must hold at least 2 with '

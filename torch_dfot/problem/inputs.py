@@ -124,72 +124,84 @@ def checked_named_samples(
 def checked_clouds(
     oracle: Oracle,
     x: ArrayLike,
-    y: ArrayLike,
+    y: Source,
     a: ArrayLike | None,
     b: ArrayLike | None,
     *,
     batched: bool,
     empty: bool = False,
     order: ColumnOrder | None = None,
+    y_may_be_log: bool = False,
 ) -> tuple[Cloud, Cloud]:
     """Check the source and the target of a distance."""
     order = order or column_order(oracle)
     source = checked_cloud(oracle, x, a, batched=batched, empty=empty, order=order)
-    target = checked_cloud(oracle, y, b, ("y", "b"), batched=batched, empty=empty, order=order)
+    y_rows = rows_of(y) if y_may_be_log else y
+    target = checked_cloud(oracle, y_rows, b, ("y", "b"), batched=batched, empty=empty, order=order)
     check_same_space(source[0], target[0])
     if source[0].shape[:-2] != target[0].shape[:-2]:
         shapes = f"{tuple(source[0].shape)} and {tuple(target[0].shape)}"
         advice = f"; {FLATTEN_IMAGES}" if source[0].shape[1:] == target[0].shape[1:] else ""
         raise ValueError(f"x and y must have the same batch size, or none, got shapes {shapes}{advice}")
-    check_observed(oracle, target[0], "y", target[1])
+    if not isinstance(y, Decisions):
+        check_observed(oracle, target[0], "y", target[1])
     return source, target
 
 
 def checked_measures(
     oracle: Oracle,
     x: Source,
-    y: ArrayLike,
+    y: Source,
     a: ArrayLike | None,
     b: ArrayLike | None,
     shards: Shards = ALONE,
     *,
     batched: bool = True,
+    y_may_be_log: bool = False,
 ) -> tuple[Measure, Measure, bool]:
     """Check the arguments of a distance and call the oracle: source, target, and whether they came batched."""
     order = ColumnOrder(getattr(oracle, "variable_names", None))  # The oracle is checked on all ranks together.
-    clouds = checked_parts(oracle, x, y, a, b, shards, batched=batched, order=order)
-    source, target = measures_of(oracle, x, *clouds, shards)
+    clouds = checked_parts(oracle, x, y, a, b, shards, batched=batched, order=order, y_may_be_log=y_may_be_log)
+    source, target = measures_of(oracle, x, y, *clouds, shards)
     if order.names is not None:
         source, target = replace(source, names=order.names), replace(target, names=order.names)
     return source, target, clouds[0][0].ndim == 3
 
 
-def measures_of(oracle: Oracle, x: Source, source: Cloud, target: Cloud, shards: Shards) -> tuple[Measure, Measure]:
-    """The measures of two checked clouds. The first is that of `x`, which may be a log."""
-    if isinstance(x, Decisions):
+def measures_of(
+    oracle: Oracle, x: Source, y: Source, source: Cloud, target: Cloud, shards: Shards
+) -> tuple[Measure, Measure]:
+    """The measures of the checked clouds of `x` and `y`. A log comes last, as it is checked against the other side."""
+    model = None if isinstance(x, Decisions) else measure_of(oracle, *source, shards)
+    if isinstance(y, Decisions):
+        data = measure_of_log(oracle, *target, model, shards, "yx")
+    else:
         data = measure_of(oracle, *target, shards)
-        return measure_of_log(oracle, *source, data, shards), data
-    return measure_of(oracle, *source, shards), measure_of(oracle, *target, shards)
+    return model or measure_of_log(oracle, *source, data, shards), data
 
 
 def checked_parts(
     oracle: Oracle,
     x: Source,
-    y: ArrayLike,
+    y: Source,
     a: ArrayLike | None,
     b: ArrayLike | None,
     shards: Shards,
     *,
     batched: bool,
     order: ColumnOrder | None = None,
+    y_may_be_log: bool = False,
 ) -> tuple[Cloud, Cloud]:
     """Check this rank's part of the source and of the target, which is all of them in one process."""
     with shards.raising_together():
         check_oracle(oracle)
         # A rank's part belongs to one problem, and may be empty.
         batched, empty = batched and shards.all_here, not shards.all_here
-        source, target = checked_clouds(oracle, rows_of(x), y, a, b, batched=batched, empty=empty, order=order)
-    shards.require_same(d=source[0].shape[-1], sense=oracle.sense, logged=isinstance(x, Decisions))
+        source, target = checked_clouds(
+            oracle, rows_of(x), y, a, b, batched=batched, empty=empty, order=order, y_may_be_log=y_may_be_log
+        )
+    logged = isinstance(x, Decisions), isinstance(y, Decisions)
+    shards.require_same(d=source[0].shape[-1], sense=oracle.sense, logged=logged)
     return _checked_across_ranks(source, ("x", "a"), shards), _checked_across_ranks(target, ("y", "b"), shards)
 
 

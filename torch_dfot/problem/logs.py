@@ -1,5 +1,6 @@
 """Decisions that were made, in place of the cost vectors that led to them."""
 
+from collections.abc import Sequence
 from typing import Any, NoReturn, TypeAlias
 
 import torch
@@ -12,7 +13,10 @@ from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.entry import HasHome, home_of
 from torch_dfot.runtime.frames import NamedColumns, column_names
 
-NO_COST_VECTORS = "logged Decisions have no cost vectors, and serve only as an x that counts by its decisions alone"
+NO_COST_VECTORS = (
+    "logged Decisions have no cost vectors. They serve as an x that counts by its decisions alone, and as the target "
+    'of DFLoss(gradient="debiased"), DFEnergyLoss(realism=0), decision_mmd and DFEvaluation'
+)
 # A regret may be this share of the objective below zero before anyone is blamed: about a hundred roundings of float32,
 # in which a user's solver may work.
 ORACLE_ROUNDING = 1e-5
@@ -28,8 +32,11 @@ class Decisions(HasHome):
     It stands for `x` wherever x counts only by its decision, as in `solve`, `spo_loss` and the statistics. So a
     deployed policy is scored against observed costs with no forecasts, and with no pairing.
 
-    The decisions must be feasible, and need not be vertices. One that beats the oracle's for some `y` cannot be
-    feasible, and is an error. One that differs from the oracle's only by rounding is taken to be the same.
+    It also stands for `y` in `DFLoss(gradient="debiased")`, `DFEnergyLoss(realism=0)`, `stats.decision_mmd` and
+    `DFEvaluation`. So a model learns costs that lead to the logged decisions, though no cost was ever observed.
+
+    The decisions must be feasible, and need not be vertices. One that beats the oracle's for a cost vector on the other
+    side cannot be feasible, and is an error. One that differs from the oracle's only by rounding counts as the same.
 
     Args:
         w: the decisions, (n, d), or (B, n, d) for a batch, in the form in which the oracle returns them.
@@ -68,6 +75,12 @@ def rows_of(x: Source) -> ArrayLike:
     return x
 
 
+def decisions_in(oracle: Oracle, log: Tensor, weights: Tensor | None = None) -> Tensor:
+    """The rows of a checked log (..., d) that have weight, as signed float64 decisions (n, d)."""
+    rows = log.flatten(0, -2) if weights is None else log[weights > 0]
+    return oracle.as_costs(rows).double()
+
+
 def logged_decisions(oracle: Oracle, log: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
     """As `best_decisions`, for a checked log (..., d). Rows that round one of the signed `known` get its digits."""
     rows = oracle.as_costs(log.reshape(-1, log.shape[-1]))
@@ -94,13 +107,16 @@ def _with_digits_of(known: Tensor, decisions: Tensor) -> Tensor:
     return torch.where((is_close & ~is_known)[:, None], known[nearest], decisions)
 
 
-def check_log(oracle: Oracle, made: Tensor, costs: Tensor, best: Tensor) -> None:
-    """Refuse signed decisions `made` (K, d) of which one beats the oracle's `best` (m, d) for any of `costs`."""
+def check_log(oracle: Oracle, made: Tensor, costs: Tensor, best: Tensor, names: Sequence[str] = "xy") -> None:
+    """Refuse signed decisions `made` (K, d) of which one beats the oracle's `best` (m, d) for any of `costs`.
+
+    `names` are those of the log and of the costs.
+    """
     if len(made) and len(costs):
-        check_paired_log(oracle, made[best_among(costs.detach(), made)], costs, best)
+        check_paired_log(oracle, made[best_among(costs.detach(), made)], costs, best, names)
 
 
-def check_paired_log(oracle: Oracle, made: Tensor, costs: Tensor, best: Tensor) -> None:
+def check_paired_log(oracle: Oracle, made: Tensor, costs: Tensor, best: Tensor, names: Sequence[str] = "xy") -> None:
     """The same, where each of `made` faces only its own cost vector."""
     made, costs, best = (t.reshape(-1, t.shape[-1]) for t in torch.broadcast_tensors(made, costs.detach(), best))
     gain = (costs * (best - made)).sum(1)
@@ -110,7 +126,7 @@ def check_paired_log(oracle: Oracle, made: Tensor, costs: Tensor, best: Tensor) 
         entries = [f"{entry + 0:g}" for entry in oracle.as_costs(made[worst]).tolist()]
         shown = ", ".join(entries if len(entries) <= _SHOWN_ENTRIES else [*entries[:_SHOWN_ENTRIES], "..."])
         raise ValueError(
-            f"x holds the decision [{shown}], which beats the oracle's best by {gain[worst]:.3g} for a cost vector of "
-            f"y, so it is not feasible; check the log's columns and units, and the oracle's constraints and its sense, "
-            f"which is {oracle.sense!r}"
+            f"{names[0]} holds the decision [{shown}], which beats the oracle's best by {gain[worst]:.3g} for a cost "
+            f"vector of {names[1]}, so it is not feasible; check the log's columns and units, and the oracle's "
+            f"constraints and its sense, which is {oracle.sense!r}"
         )

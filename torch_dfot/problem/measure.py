@@ -136,14 +136,23 @@ def measure_of(oracle: Oracle, points: Tensor, weights: Tensor | None = None, sh
     return _batch_of(points, weights, decided, shards)
 
 
-def measure_of_log(oracle: Oracle, log: Tensor, weights: Tensor | None, target: Measure, shards: Shards) -> Measure:
-    """The same for checked logged decisions, none of which may beat the oracle's at a point of `target`."""
-    decided = logged_decisions(oracle, log, target.decisions)
-    measure = replace(_batch_of(log, weights, decided, shards), logged=True)
-    for own, faced in ((measure[p], target[p]) for p in range(len(measure.choice))):
+def measure_of_log(
+    oracle: Oracle, log: Tensor, weights: Tensor | None, other: Measure | None, shards: Shards, names: str = "xy"
+) -> Measure:
+    """The same for checked logged decisions, none of which may beat the oracle's at a point of the `other` side.
+
+    `names` are those of the log and of the other side.
+    """
+    known = log.new_zeros(0, log.shape[-1]) if other is None else other.decisions
+    measure = replace(_batch_of(log, weights, logged_decisions(oracle, log, known), shards), logged=True)
+    if other is None or other.logged:
+        return measure
+    for own, faced in ((measure[p], other[p]) for p in range(len(measure.choice))):
         made, _ = shards.gather(own.decisions[own.choice[own.weights > 0].unique()])
+        costs = faced.points[faced.weights > 0]
+        best = faced.chosen()[faced.weights > 0]
         with shards.raising_together():
-            check_log(oracle, made, faced.points[faced.weights > 0], faced.chosen()[faced.weights > 0])
+            check_log(oracle, made, oracle.clipped(costs) if len(costs) else costs, best, names)
     return measure
 
 

@@ -134,12 +134,12 @@ def as_weights(value: ArrayLike, name: str, points: Tensor, *, empty: bool = Fal
     return weights.expand(expected)
 
 
-def check_same_space(x: Tensor, y: Tensor) -> None:
+def check_same_space(x: Tensor, y: Tensor, names: str = "x and y") -> None:
     """Require cost vectors of one length on one device."""
     if x.shape[-1] != y.shape[-1]:
-        raise ValueError(f"x and y must have the same last dimension d, got {x.shape[-1]} and {y.shape[-1]}")
+        raise ValueError(f"{names} must have the same last dimension d, got {x.shape[-1]} and {y.shape[-1]}")
     if x.device != y.device:
-        raise ValueError(f"x and y must be on the same device, got {x.device} and {y.device}")
+        raise ValueError(f"{names} must be on the same device, got {x.device} and {y.device}")
 
 
 def result_dtype(*values: object) -> torch.dtype:

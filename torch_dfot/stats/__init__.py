@@ -8,6 +8,7 @@ from torch_dfot.stats.mmd import cost_mmd, decision_mmd
 from torch_dfot.stats.objectives import objective_error
 from torch_dfot.stats.pairwise import pairwise_distances
 from torch_dfot.stats.reliability import ReliabilityWarning
+from torch_dfot.stats.scenarios import ScenarioScores, scenario_scores
 from torch_dfot.stats.uncertainty import RegretBound, regret_bound
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "Interval",
     "RegretBound",
     "ReliabilityWarning",
+    "ScenarioScores",
     "anomaly_p_values",
     "compare",
     "confidence_interval",
@@ -25,4 +27,5 @@ __all__ = [
     "objective_error",
     "pairwise_distances",
     "regret_bound",
+    "scenario_scores",
 ]

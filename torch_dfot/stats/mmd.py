@@ -36,7 +36,7 @@ class MeanDistances(NamedTuple):
 
 @entry_point
 def decision_mmd(
-    x: Source, y: ArrayLike, oracle: Oracle, a: ArrayLike | None = None, b: ArrayLike | None = None
+    x: Source, y: Source, oracle: Oracle, a: ArrayLike | None = None, b: ArrayLike | None = None
 ) -> Tensor:
     """The unbiased energy distance `2E‖w − v‖ − E‖w − w′‖ − E‖v − v′‖` between the decisions w of `x` and v of `y`.
 
@@ -50,7 +50,7 @@ def decision_mmd(
 
     Args:
         x: independent draws from one law, (n, d), with n ≥ 2; or `Decisions`.
-        y: independent draws from the other, (m, d), with m ≥ 2.
+        y: independent draws from the other, (m, d), with m ≥ 2; or `Decisions`.
         oracle: the decision problem.
         a: sampling weights of `x`. A row is one draw whatever its weight, so these are not counts.
         b: the same for `y`.
@@ -63,7 +63,7 @@ def decision_mmd(
         >>> decision_mmd([[1.0, 0.0], [2.0, 0.0]], [[0.0, 1.0], [0.0, 3.0]], oracles.TopK(1))
         tensor(2.8284)
     """
-    source, target, _ = checked_measures(oracle, x, y, a, b, batched=False)
+    source, target, _ = checked_measures(oracle, x, y, a, b, batched=False, y_may_be_log=True)
     return decision_distances(source, target).energy_distance.to(result_dtype(x, y))
 
 
