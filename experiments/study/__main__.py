@@ -10,7 +10,6 @@ from experiments.report import command_line
 from experiments.study import forecasters
 from experiments.study.cells import all_cells, run_and_save
 from experiments.study.results import write_results
-from experiments.study.training import MODELS
 from experiments.tasks import TASKS
 
 
@@ -19,7 +18,7 @@ def main() -> None:
     cells = all_cells()
     parser = command_line("study", __doc__)
     parser.add_argument("--tasks", nargs="+", choices=[*TASKS, forecasters.TASK])
-    parser.add_argument("--models", nargs="+", choices=MODELS)
+    parser.add_argument("--models", nargs="+", choices=sorted({cell.model for cell in cells}))
     parser.add_argument("--methods", nargs="+", choices=sorted({cell.method for cell in cells}))
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--step-share", type=float, default=1.0, help="below 1, a quick check of the set-up")

@@ -16,7 +16,7 @@ BLURS = {"sharp Sinkhorn": 0.03, "blurred Sinkhorn": 0.3, "energy MMD": None}
 
 def unit_length(points: Tensor) -> Tensor:
     """Rescaled so that a typical entry is 1. Length changes no decision, so a baseline may as well ignore it."""
-    return torch.nn.functional.normalize(points) * points.shape[1] ** 0.5
+    return torch.nn.functional.normalize(points, dim=-1) * points.shape[-1] ** 0.5
 
 
 def with_lengths_of(data: Tensor, points: Tensor) -> Tensor:

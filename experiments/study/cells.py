@@ -3,14 +3,16 @@
 import itertools
 import json
 from pathlib import Path
+from types import ModuleType
 
 import torch
 
 from experiments.report import Row
-from experiments.study import forecasters, samplers
+from experiments.study import conditional, forecasters, logs, samplers
 from experiments.study.methods import BY_REALISM, FLOW, METHODS
 from experiments.study.training import MODELS, Cell
 from experiments.tasks import TASKS
+from experiments.tasks.dated import DATED_TASKS, SPLITS
 
 # To save time, small samplers and the range of `realism` get only some tasks. Half of each list is held out.
 SMALL_TASKS = ("battery", "germany", "energy", "roster")
@@ -23,7 +25,10 @@ def all_cells() -> list[Cell]:
     trade = itertools.product(TRADE_TASKS, MODELS, BY_REALISM.values())
     small = itertools.product(SMALL_TASKS, ["small"], [method for method in METHODS if method != FLOW])
     forecasts = itertools.product([forecasters.TASK], MODELS, forecasters.METHODS)
-    return list(dict.fromkeys(map(Cell._make, itertools.chain(flexible, trade, small, forecasts))))
+    with_inputs = itertools.product(DATED_TASKS, [conditional.MODEL], conditional.METHODS, SPLITS)
+    from_logs = itertools.product(DATED_TASKS, [logs.MODEL], logs.METHODS, SPLITS)
+    cells = itertools.chain(flexible, trade, small, forecasts, with_inputs, from_logs)
+    return list(dict.fromkeys(Cell(*fields) for fields in cells))
 
 
 def run_and_save(cell: Cell, folder: Path, seeds: int, step_share: float, resume: bool) -> list[Row]:
@@ -31,7 +36,14 @@ def run_and_save(cell: Cell, folder: Path, seeds: int, step_share: float, resume
     file = folder / f"{'_'.join(cell)}_{seeds}_{step_share:g}.json"
     if not (resume and file.is_file()):
         torch.set_num_threads(1)
-        runs = (forecasters if cell.task == forecasters.TASK else samplers).run_cell(cell, seeds, step_share)
+        runs = _part_of(cell).run_cell(cell, seeds, step_share)
         folder.mkdir(parents=True, exist_ok=True)
         file.write_text(json.dumps(runs, indent=1))
     return json.loads(file.read_text())
+
+
+def _part_of(cell: Cell) -> ModuleType:
+    """The module that runs a cell."""
+    if cell.task == forecasters.TASK:
+        return forecasters
+    return {conditional.MODEL: conditional, logs.MODEL: logs}.get(cell.model, samplers)

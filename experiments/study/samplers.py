@@ -10,11 +10,9 @@ import torch_dfot as dfot
 from experiments.report import Row
 from experiments.study.methods import DECISIONS_ONLY, FIRST_RATES, FIRST_WEIGHTS, REAL, fit, settings
 from experiments.study.scores import noise_over_splits, scores
-from experiments.study.training import TUNING_SEED, Cell, Setting, tune
+from experiments.study.training import TUNING_SEED, Cell, Setting, neighbour, tune
 from experiments.tasks import TASKS
 
-# A search goes on along these for as long as the best learning rate or weight is at an end of those it has tried.
-_LADDER = (0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
 _SCORED_POINTS = 4096
 
 
@@ -53,7 +51,4 @@ def _next_beyond(option: str, first_values: Sequence[float], best: Setting) -> S
     """If the best value of an option is the least or the greatest so far, the next one beyond it."""
     middle = first_values[1]
     value = best.get(option, middle)
-    if value == middle:
-        return None
-    position = _LADDER.index(value) + (1 if value > middle else -1)
-    return best | {option: _LADDER[position]} if 0 <= position < len(_LADDER) else None
+    return None if value == middle else neighbour(option, 1 if value > middle else -1, best)

@@ -1,5 +1,6 @@
 """What every run of the study shares: one optimiser, and one way to tune."""
 
+import functools
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -14,6 +15,8 @@ Loss = Callable[[Tensor, Tensor], Tensor]
 
 MODELS = ("small", "flexible")
 TUNING_SEED = 1000  # Apart from those of the reported runs, which count from 0.
+# The values along which a search for a learning rate, a weight or a number of steps goes on.
+_LADDER = tuple(float(f"{digit}e{power}") for power in range(-4, 4) for digit in (1, 3))
 
 
 class Cell(NamedTuple):
@@ -22,6 +25,7 @@ class Cell(NamedTuple):
     task: str
     model: str
     method: str
+    split: str = "random"
 
     def row(self, setting: Setting, seed: int, scores: Row) -> Row:
         """The record of one run."""
@@ -53,3 +57,18 @@ def tune(
         while (candidate := follow_up(best)) is not None and (own := score(candidate)) < least:
             least, best = own, candidate
     return best
+
+
+def neighbour(option: str, direction: int, setting: Setting) -> Setting | None:
+    """The setting with the next larger or smaller value of an option, if it has that option and the ladder goes on."""
+    if option not in setting:
+        return None
+    position = _LADDER.index(setting[option]) + direction
+    return setting | {option: _LADDER[position]} if 0 <= position < len(_LADDER) else None
+
+
+def tune_on_ladder(score: Callable[[Setting], float], settings: Sequence[Setting], options: Sequence[str]) -> Setting:
+    """Take the best of `settings`, and then move each of `options` up or down for as long as that helps."""
+    known = functools.cache(lambda items: score(dict(items)))
+    follow_ups = [functools.partial(neighbour, option, direction) for option in options for direction in (1, -1)]
+    return tune(lambda setting: known(tuple(setting.items())), settings, *follow_ups)

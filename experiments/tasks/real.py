@@ -12,7 +12,7 @@ from torch_dfot.oracles import TopK
 from torch_dfot.tables.options import Options
 from torch_dfot.tables.reading import table_in
 
-_SMARD_FILE = "smard_hourly_2023_2025.csv"
+SMARD_FILE = "smard_hourly_2023_2025.csv"
 
 
 def energy() -> Task:
@@ -33,10 +33,19 @@ def bike() -> Task:
 
 def battery_in_zone(zone: str) -> Task:
     """The same battery at the day-ahead prices of a European bidding zone, on the 790 days that have 24 hours."""
-    file = Path(os.environ.get("DFOT_DATA_DIR", "."), _SMARD_FILE).expanduser()
-    if not file.is_file():
-        raise FileNotFoundError(f"{_SMARD_FILE} is not in $DFOT_DATA_DIR; docs/api.md says where it is published")
-    prices = f"{zone} [€/MWh] Original resolutions"
-    options = Options(time="Start date", item="Start date", value=prices, missing="drop-rows")
-    days = table_in(file.read_bytes(), options)
+    days = table_in(data_file(SMARD_FILE).read_bytes(), zone_options(zone))
     return Task(Battery(), torch.from_numpy(days.values), 474)
+
+
+def zone_options(zone: str) -> Options:
+    """How to read one zone's days from the hourly SMARD file."""
+    prices = f"{zone} [€/MWh] Original resolutions"
+    return Options(time="Start date", item="Start date", value=prices, missing="drop-rows")
+
+
+def data_file(name: str) -> Path:
+    """The path of a file that the study reads itself, and does not download."""
+    file = Path(os.environ.get("DFOT_DATA_DIR", "."), name).expanduser()
+    if not file.is_file():
+        raise FileNotFoundError(f"{name} is not in $DFOT_DATA_DIR; docs/api.md says where it is published")
+    return file
