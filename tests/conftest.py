@@ -30,3 +30,8 @@ def parkinsons_file():
 @pytest.fixture(scope="session")
 def energy_file():
     return data_file("energy_knapsack.npz")
+
+
+@pytest.fixture(scope="session")
+def pjm_file():
+    return data_file("pjm_storage_data.csv")

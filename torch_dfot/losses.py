@@ -290,7 +290,7 @@ class DFEnergyLoss(OracleLoss):
 
         With `realism=0`, `outcomes` may be the `Decisions` that were made. The value is the same as for their costs.
         """
-        drawn, observed = checked_scenarios(self.oracle, scenarios, outcomes)
+        drawn, observed = checked_scenarios(self.oracle, scenarios, outcomes, may_be_log=True)
         from_log = isinstance(outcomes, Decisions)
         if from_log:
             _refuse_realism_from_log(self.realism, "outcomes")

@@ -46,6 +46,11 @@ class MLP(nn.Module):
                 nn.init.zeros_(parameter)
 
     def forward(self, inputs: Tensor) -> Tensor:
+        if inputs.shape[-1] != self.layers[0].in_features:
+            raise ValueError(
+                f"this MLP has inputs={self.layers[0].in_features}, but got {inputs.shape[-1]}; in a sampler, that is "
+                "the size of the noise plus the number of any features"
+            )
         values = inputs
         for depth, layer in enumerate(self.layers):
             values = layer(values.relu() if depth else values)

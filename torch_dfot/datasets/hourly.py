@@ -2,7 +2,10 @@
 
 import functools
 
+import numpy as np
+
 from torch_dfot.datasets.files import PathLike, load_file
+from torch_dfot.oracles import LinearProgram
 from torch_dfot.tables.options import Options
 from torch_dfot.tables.reading import table_in
 from torch_dfot.tables.table import Table
@@ -29,6 +32,15 @@ def load_pjm_prices(path: PathLike | None = None) -> Table:
     """
     parse = functools.partial(_complete_days, day="datetime", hour="datetime", value="da_price", count=2190)
     return load_file(path, "pjm_storage_data.csv", _PJM_URL, parse, check=parse)
+
+
+def battery_oracle() -> LinearProgram:
+    """A battery that trades at a day's 24 prices, such as those of `load_pjm_prices`, for a YAML config to name.
+
+    It minimises the cost of its net purchases. It buys or sells up to 0.5 MWh an hour, starts empty, and holds 2 MWh.
+    """
+    charge = np.tri(24)  # The charge is the running total of the purchases.
+    return LinearProgram(np.vstack([charge, -charge]), [2] * 24 + [0] * 24, bounds=(-0.5, 0.5))
 
 
 def load_bike_rentals(path: PathLike | None = None) -> Table:

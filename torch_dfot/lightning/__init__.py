@@ -13,6 +13,7 @@ from torch_dfot.lightning.metrics import (  # noqa: E402
     DFDistanceMetric,
     NormalizedRegretMetric,
     ObjectiveErrorMetric,
+    ScenarioScoresMetric,
 )
 from torch_dfot.lightning.table_data import TableDataModule  # noqa: E402
 
@@ -27,5 +28,6 @@ __all__ = [
     "NormalizedRegretMetric",
     "ObjectiveErrorMetric",
     "ParkinsonsDataModule",
+    "ScenarioScoresMetric",
     "TableDataModule",
 ]

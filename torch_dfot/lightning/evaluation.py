@@ -4,25 +4,25 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_dfot import plot
 from torch_dfot.couplings.coupling import Coupling
 from torch_dfot.distance import coupling_of
-from torch_dfot.lightning.metrics import PointMetric
-from torch_dfot.lightning.padding import repeat_in, repeated_rows
+from torch_dfot.lightning.epoch import Epoch
 from torch_dfot.lightning.sampler_scores import sampler_scores
 from torch_dfot.oracles.base import Oracle, check_oracle
 from torch_dfot.problem.inputs import checked_measures
+from torch_dfot.problem.logs import Source
+from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.regret import normalized_regret
-from torch_dfot.runtime.checks import as_finite, check_choice, import_extra
+from torch_dfot.runtime.checks import check_choice, import_extra
 from torch_dfot.runtime.devices import CPU
-from torch_dfot.runtime.kernels import to_numpy
-from torch_dfot.runtime.shards import Shards, shards_of
+from torch_dfot.runtime.shards import shards_of
 from torch_dfot.solvers.settings import MODES, Mode, Settings
+from torch_dfot.stats.scenarios import mean_scenario_scores
 
 from .framework import Callback, CombinedLoader, LightningModule, TensorBoardLogger, Trainer
 
@@ -45,7 +45,11 @@ class DFEvaluation(Callback):
     - `val_df_mmd_total`: the one by which to choose a sampler. It is the cost MMD, plus the decision MMD over the mean
       distance between the data's decisions, so neither part has units.
     - `val_df_regret`: for pairs, the normalised regret.
+    - `val_df_scenario_decisions`, `val_df_scenario_costs` and `val_df_scenario_regret`: `stats.scenario_scores`, if x
+      holds scenarios (B, m, d) for outcomes y (B, d). The other scores then pool the scenarios of all cases.
     - `val_df_geomloss`: on request.
+
+    If y is a log of `Decisions`, it logs what needs no observed costs: `val_df_mmd` and `val_df_scenario_decisions`.
 
     Args:
         oracle: the decision problem.
@@ -76,7 +80,7 @@ class DFEvaluation(Callback):
         eps: float = 0.0,
         *,
         paired: bool = True,
-        extract: Callable[[LightningModule, Any, Any], tuple[Tensor, Tensor]] | None = None,
+        extract: Callable[[LightningModule, Any, Any], tuple[Tensor, Source]] | None = None,
         name: str = "df",
         mmd: bool = True,
         geomloss: bool = False,
@@ -90,7 +94,7 @@ class DFEvaluation(Callback):
         self.oracle, self.settings = oracle, [Settings(mode, eps) for mode in modes]
         self.paired, self.extract, self.name = paired, extract, name
         self.mmd, self.geomloss, self.figure = mmd, geomloss, figure
-        self._epochs: list[_Epoch] = []
+        self._epochs: list[Epoch] = []
 
     @property
     def state_key(self) -> str:
@@ -140,7 +144,7 @@ class DFEvaluation(Callback):
         self._finish("test", trainer, pl_module)
 
     def _start(self, loaders: Any, module: LightningModule) -> None:
-        self._epochs = [_Epoch(self.oracle, loader).to(module.device) for loader in _flattened(loaders)]
+        self._epochs = [Epoch(self.oracle, loader).to(module.device) for loader in _flattened(loaders)]
 
     def _finish(self, stage: str, trainer: Trainer, module: LightningModule) -> None:
         epochs, self._epochs, shards = self._epochs, [], shards_of("world")
@@ -150,66 +154,43 @@ class DFEvaluation(Callback):
             epoch.add_held_back(shards)
             paired = not shards.total(not epoch.paired)
             with epoch.sync_context(epoch.dist_sync_fn):
-                x, y, _, _ = epoch.points()
+                x, y, counts = epoch.cases()
+            source, target, _ = checked_measures(self.oracle, x, y, None, None, y_may_be_log=True)
+            scores = self._scores(source, target, counts, paired)
             label = f"{stage}_{self.name}_{{}}" + (f"_{number}" if len(epochs) > 1 else "")
-            measures = checked_measures(self.oracle, x, y, None, None)[:2]
-            scores = {str(s.mode): TransportBatch.between(*measures, self.oracle, s).value[0] for s in self.settings}
-            if self.mmd and min(len(x), len(y)) > 1:
-                scores |= sampler_scores(*measures, self.oracle)
-            if paired:
-                scores["regret"] = normalized_regret(x, y, self.oracle)
-            if self.geomloss:
-                scores["geomloss"] = _sinkhorn_divergence(x, y)
-            shown = next((key for key in ("regret", "mmd", *scores) if key in scores), None)
+            shown = next((key for key in ("regret", "scenario_decisions", "mmd", *scores) if key in scores), None)
             for key, score in scores.items():
                 value = score.to(x.dtype if score.device == module.device else torch.float32)
                 # Every rank has the same value; the maximum says so to Lightning without rounding it.
                 module.log(label.format(key), value, prog_bar=key == shown, sync_dist=True, reduce_fx="max")
-            if self.figure and not trainer.sanity_checking:
+            if self.figure and not target.logged and not trainer.sanity_checking:
                 folder = Path(trainer.log_dir or trainer.default_root_dir)  # Every rank must ask.
                 if trainer.is_global_zero:
-                    transport = TransportBatch.between(*measures, self.oracle, Settings())[0]
+                    transport = TransportBatch.between(source, target, self.oracle, Settings())[0]
                     _log_flow(coupling_of(transport, x.dtype), label.format("flow"), trainer, folder)
 
+    def _scores(self, source: Measure, target: Measure, counts: Tensor, paired: bool) -> dict[str, Tensor]:
+        """All that apply to an epoch, in which the target's row i has `counts[i]` scenarios."""
+        x = source.points[0]
+        y = target.points[0]
+        scores: dict[str, Tensor] = {}
+        if counts.all():
+            by_case = mean_scenario_scores(source, target, counts, self.oracle)
+            scores |= {f"scenario_{name}": score for name, score in by_case.items()}
+        if self.mmd and min(len(x), len(y)) > 1:
+            scores |= sampler_scores(source, target, self.oracle)
+        if target.logged:
+            if not (self.mmd or scores):
+                raise ValueError("DFEvaluation scores a log of Decisions by the decision MMD, so it needs mmd=True")
+            return scores
 
-class _Epoch(PointMetric):
-    """One dataloader's points, without those that a distributed sampler repeats to even out the ranks."""
-
-    def __init__(self, oracle: Oracle, loader: Any) -> None:
-        super().__init__(oracle)
-        self.paired, self._repeat = True, repeat_in(loader)
-        self._first_targets: np.ndarray | None = None
-        self._held_back: tuple[Tensor, Tensor] | None = None  # The batch with the repeated item.
-
-    def add(self, x: Tensor, y: Tensor, paired: bool, batch: int) -> None:
-        x, y = self._as_rows(x, "x"), self._as_rows(y, "y")
-        self.paired &= paired and len(x) == len(y)
-        if self._first_targets is None:
-            self._first_targets = to_numpy(y).copy()
-        if self._repeat is not None and batch == self._repeat.batch:
-            self._held_back, x, y = (x.clone(), y.clone()), x[:0], y[:0]
-        self.update(x, y)
-
-    def add_held_back(self, shards: Shards) -> None:
-        """Without the repeated item, whose original is on another rank."""
-        if not shards.total(self._held_back is not None):
-            return
-        own = np.zeros(0) if self._first_targets is None else self._first_targets.ravel()
-        (firsts, _), (lengths, _) = shards.gather(own), shards.gather(np.array([len(own)]))
-        if self._repeat is None or self._held_back is None:
-            return
-        (x, y), (_, items, origin) = self._held_back, self._repeat
-        original = np.split(firsts, lengths.cumsum())[origin].reshape(-1, y.shape[1])
-        kept = torch.from_numpy(~repeated_rows(to_numpy(y), items, original))
-        self.update(x[kept] if len(x) == len(y) else x[: len(x) * int(kept.sum()) // max(len(y), 1)], y[kept])
-
-    def compute(self) -> tuple[Tensor, Tensor]:
-        return self.points()[:2]
-
-    def _as_rows(self, costs: Tensor, name: str) -> Tensor:
-        rows = torch.atleast_2d(self._order.arranged(as_finite(costs, name).detach(), costs, name))
-        self.oracle.check_dim(rows, name)  # While an image still has its shape, which the message can then name.
-        return rows.flatten(0, -2)
+        for settings in self.settings:
+            scores[settings.mode] = TransportBatch.between(source, target, self.oracle, settings).value[0]
+        if paired:
+            scores["regret"] = normalized_regret(x, y, self.oracle)
+        if self.geomloss:
+            scores["geomloss"] = _sinkhorn_divergence(x, y)
+        return scores
 
 
 def _flattened(loaders: Any) -> list[Any]:

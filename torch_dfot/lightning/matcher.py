@@ -7,13 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_dfot.losses import DFEnergyLoss, TransportLoss
+from torch_dfot.problem.logs import Decisions, Source
 from torch_dfot.runtime.checks import as_count, as_number
 from torch_dfot.runtime.randomness import seed_of, seeded
 from torch_dfot.semidiscrete.loss import SemiDiscreteDFLoss
 
 from .framework import LightningModule
 
-_KEYS = ("inputs", "costs", "unpaired_inputs", "unpaired_costs")
+_KEYS = ("inputs", "costs", "decisions", "unpaired_inputs", "unpaired_costs")
+# How many scenarios a case gets for `DFEnergyLoss`, unless the user says. Four train about as well, and more make the
+# logged regret less noisy.
+_SCENARIOS = 8
 
 
 class DistributionMatcher(LightningModule):
@@ -21,19 +26,25 @@ class DistributionMatcher(LightningModule):
 
     A batch is `costs`, for a sampler; or `(inputs, costs)`, for a predictor; or a dict with any of `inputs`,
     `costs`, `unpaired_inputs` and `unpaired_costs`. `loss` sees all of it, and `paired_loss` the pairs. The
-    validation and test steps return what `DFEvaluation` needs.
+    validation and test steps return what `DFEvaluation` needs. A dict may have the key `decisions` in place of `costs`,
+    for a loss that learns from a log.
+
+    With `DFEnergyLoss` and `noise_dim`, it trains a sampler that takes inputs. The model then gets each case's inputs
+    several times, with fresh noise appended. Beside that loss, a `DFLoss` sees one scenario of each case, and another
+    `paired_loss` sees their mean. Without `noise_dim`, the model must itself map inputs to scenarios (B, m, d).
 
     Each step seeds its own randomness, so a resumed run ends as an unbroken one does.
 
     Args:
         model: maps inputs, or Gaussian noise, to cost vectors.
-        loss: a module called as `loss(x, y)`, such as `DFLoss`; or a `SemiDiscreteDFLoss`.
+        loss: a module called as `loss(x, y)`, such as `DFLoss` or `DFEnergyLoss`; or a `SemiDiscreteDFLoss`.
         paired_loss: a module called as `paired_loss(x, y)`, such as `SPOPlusLoss` or `torch.nn.MSELoss`.
         noise_dim: the size of a sampler's noise. Without it, a sampler is called with the number of points.
         weight: the factor on `loss`.
         lr: the learning rate.
         decay_steps: the steps over which it falls to zero along a cosine. Without them it is constant.
         seed: for the noise, and any other randomness within a step.
+        scenarios: how many are drawn for each case. The default is 8 with `DFEnergyLoss` and `noise_dim`.
 
     Examples:
         >>> from torch_dfot import DFLoss, oracles
@@ -41,6 +52,8 @@ class DistributionMatcher(LightningModule):
         >>> module.sample(3).shape
         torch.Size([3, 40])
     """
+
+    scenarios: int | None = None  # For modules that were pickled without this setting.
 
     def __init__(
         self,
@@ -53,6 +66,7 @@ class DistributionMatcher(LightningModule):
         lr: float = 1e-2,
         decay_steps: int | None = None,
         seed: int = 0,
+        scenarios: int | None = None,
     ) -> None:
         super().__init__()
         if loss is None and paired_loss is None:
@@ -63,27 +77,35 @@ class DistributionMatcher(LightningModule):
         self.noise_dim = None if noise_dim is None else as_count(noise_dim, "noise_dim")
         self.decay_steps = None if decay_steps is None else as_count(decay_steps, "decay_steps")
         self.weight, self.lr, self.seed = as_number(weight, "weight"), as_number(lr, "lr"), as_count(seed, "seed", 0)
+        if scenarios is not None:
+            self.scenarios = as_count(scenarios, "scenarios", 2)
+        elif noise_dim is not None and any(isinstance(own, DFEnergyLoss) for own in (loss, paired_loss)):
+            self.scenarios = _SCENARIOS
 
     def forward(self, inputs: Tensor) -> Tensor:
-        """The model's cost vectors for these inputs."""
-        return self.model(inputs)
+        """The model's cost vectors for these inputs: (B, d), or scenarios (B, m, d) if it draws them."""
+        return self.model(inputs) if self.scenarios is None else self.sample(self.scenarios, inputs)
 
-    def sample(self, count: int) -> Tensor:
-        """Draw `count` cost vectors from a sampler."""
-        if self.noise_dim is None:
-            return self.model(count)
-        return self.model(torch.randn(count, self.noise_dim, device=self.device).to(self.dtype))
+    def sample(self, count: int, inputs: Tensor | None = None) -> Tensor:
+        """Draw `count` cost vectors from a sampler; or with `inputs` (B, k), so many for each case: (B, count, d)."""
+        if inputs is None:
+            return self.model(count if self.noise_dim is None else self._noise(count))
+        repeated = inputs.repeat_interleave(count, 0)
+        if self.noise_dim is not None:
+            repeated = repeated if repeated.ndim > 1 else repeated[:, None]
+            repeated = torch.cat([repeated, self._noise(*repeated.shape[:-1])], -1)
+        return self.model(repeated).unflatten(0, (len(inputs), count))
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         with seeded(seed_of(self.seed, self.global_rank, self.global_step, batch_idx, 0), self.device):
             x, y, pairs = self._cost_vectors(batch)
-            terms = {}
+            terms: dict[str, Any] = {}
             if self.loss is not None:
-                terms["train_distance"] = self.loss(x) if isinstance(self.loss, SemiDiscreteDFLoss) else self.loss(x, y)
+                terms["train_distance"] = self._distance(x, y)
             if self.paired_loss is not None:
                 if pairs == 0:
                     raise ValueError("paired_loss needs batches with inputs and costs, got one without pairs")
-                terms["train_paired"] = self.paired_loss(x[:pairs], y[:pairs])
+                terms["train_paired"] = self._paired(self.paired_loss, x[:pairs], y if pairs == len(y) else y[:pairs])
         total = self.weight * terms.get("train_distance", 0.0) + terms.get("train_paired", 0.0)
         self.log_dict(terms, batch_size=len(x))
         self.log("train_loss", total, prog_bar=True, batch_size=len(x))
@@ -105,22 +127,47 @@ class DistributionMatcher(LightningModule):
     def _decay(self, step: int) -> float:
         return 1.0 if self.decay_steps is None else (1 + math.cos(math.pi * min(step / self.decay_steps, 1))) / 2
 
-    def _cost_vectors(self, batch: Any) -> tuple[Tensor, Tensor, int]:
+    def _noise(self, *shape: int) -> Tensor:
+        return torch.randn(*shape, self.noise_dim or 0, device=self.device).to(self.dtype)
+
+    def _distance(self, x: Tensor, y: Source) -> Tensor:
+        assert self.loss is not None
+        if self.scenarios is not None and isinstance(self.loss, TransportLoss):
+            x = x[:, 0]  # It needs independent draws, and a case's scenarios share their inputs.
+        return self.loss(x) if isinstance(self.loss, SemiDiscreteDFLoss) else self.loss(x, y)
+
+    def _paired(self, loss: nn.Module, x: Tensor, y: Source) -> Tensor:
+        needs_point_forecast = self.scenarios is not None and not isinstance(loss, DFEnergyLoss)
+        return loss(x.mean(1) if needs_point_forecast else x, y)
+
+    def _cost_vectors(self, batch: Any) -> tuple[Tensor, Any, int]:
         """The model's and the data's cost vectors, and how many of the first rows are pairs."""
         parts = _named(batch)
         costs = [parts[key] for key in ("costs", "unpaired_costs") if key in parts]
         inputs = [parts[key] for key in ("inputs", "unpaired_inputs") if key in parts]
+        has_pairs = "inputs" in parts and "costs" in parts
+        if isinstance(self.loss, DFEnergyLoss) and not (has_pairs and len(parts) == 2):
+            raise ValueError(
+                f"DFEnergyLoss needs batches of (inputs, costs), got {', '.join(parts)}. Give TableDataModule inputs "
+                "or lags; or for a sampler without inputs, use DFLoss(oracle, realism=0.5)"
+            )
         x = self(torch.cat(inputs)) if inputs else self.sample(sum(map(len, costs)))
-        pairs = len(parts["costs"]) if {"inputs", "costs"} <= parts.keys() else 0
-        return x, torch.cat(costs) if costs else x[:0], pairs
+        y = costs[0] if len(costs) == 1 else torch.cat(costs) if costs else x[:0]
+        return x, y, len(parts["costs"]) if has_pairs else 0
 
 
-def _named(batch: Any) -> Mapping[str, Tensor]:
-    if isinstance(batch, Tensor):
+def _named(batch: Any) -> Mapping[str, Any]:
+    """The parts of a batch. A log goes under "costs", as `Decisions`."""
+    if isinstance(batch, Tensor | Decisions):
         return {"costs": batch}
     if isinstance(batch, list | tuple) and batch:
         return {"costs": batch[0]} if len(batch) == 1 else {"inputs": batch[0], "costs": batch[1]}
     if isinstance(batch, Mapping) and batch and batch.keys() <= set(_KEYS):
-        return batch
+        if "decisions" not in batch:
+            return batch
+        if "costs" in batch or "unpaired_costs" in batch:
+            raise ValueError("a batch may hold costs or decisions, but not both")
+        others = {key: part for key, part in batch.items() if key != "decisions"}
+        return others | {"costs": Decisions(batch["decisions"])}
     found = f"the keys {list(batch)}" if isinstance(batch, Mapping) else type(batch).__name__
     raise ValueError(f"a batch must be costs, (inputs, costs), or a dict with keys among {_KEYS}, got {found}")

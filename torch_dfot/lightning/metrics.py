@@ -12,8 +12,9 @@ from torchmetrics.utilities.distributed import gather_all_tensors
 
 from torch_dfot.distance import solve
 from torch_dfot.oracles.base import Oracle, check_oracle
-from torch_dfot.problem.inputs import checked_clouds, column_order
+from torch_dfot.problem.inputs import checked_clouds, checked_measures, column_order
 from torch_dfot.problem.logs import Decisions, Source, rows_of
+from torch_dfot.problem.scenarios import checked_scenarios
 from torch_dfot.regret import normalized_regret
 from torch_dfot.runtime.checks import ArrayLike, result_dtype
 from torch_dfot.runtime.devices import CPU, lacks_float64, with_float64
@@ -22,6 +23,7 @@ from torch_dfot.runtime.frames import ColumnOrder
 from torch_dfot.solvers.settings import Mode, Settings
 from torch_dfot.stats.mmd import cost_mmd, decision_mmd
 from torch_dfot.stats.objectives import objective_error
+from torch_dfot.stats.scenarios import mean_scenario_scores
 
 
 class PointMetric(Metric):
@@ -34,7 +36,8 @@ class PointMetric(Metric):
     is_differentiable = False
     higher_is_better = False
     full_state_update = False
-    layouts: list[Tensor]  # For each update: d, and 1 if it came in float64, plus 2 if x was a log.
+    layouts: list[Tensor]  # For each update: d, and 1 if it came in float64, plus 2 if x was a log, plus 4 if y was.
+    _y_may_be_log = False
 
     def __init__(self, oracle: Oracle, **options: Any) -> None:
         super().__init__(**{"dist_sync_fn": _gather_as_float64} | options)
@@ -44,32 +47,31 @@ class PointMetric(Metric):
             self.add_state(name, [], "cat")
 
     @entry_point
-    def update(self, x: Source, y: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None) -> None:
+    def update(self, x: Source, y: Source, a: ArrayLike | None = None, b: ArrayLike | None = None) -> None:
         """Add sources (n, d) or `Decisions`, and targets (m, d). Weights count across batches; the default is 1."""
-        clouds = checked_clouds(self.oracle, rows_of(x), y, a, b, batched=False, empty=True, order=self._order)
+        options: dict[str, Any] = {"order": self._order, "y_may_be_log": self._y_may_be_log}
+        clouds = checked_clouds(self.oracle, rows_of(x), y, a, b, batched=False, empty=True, **options)
         device = self._state_device()
         for names, (points, weights) in zip(("xa", "yb"), clouds, strict=True):
             for name, values in zip(
                 names, (points, points.new_ones(len(points)) if weights is None else weights), strict=True
             ):
                 getattr(self, name).append(values.detach().to(device, torch.float64, copy=True).flatten())
-        layout = [clouds[0][0].shape[1], (result_dtype(rows_of(x), y) == torch.float64) + 2 * isinstance(x, Decisions)]
-        self.layouts.append(torch.tensor(layout, dtype=torch.float64, device=device))
+        is_wide = result_dtype(rows_of(x), rows_of(y)) == torch.float64
+        kind = is_wide + 2 * isinstance(x, Decisions) + 4 * isinstance(y, Decisions)
+        self.layouts.append(torch.tensor([clouds[0][0].shape[1], kind], dtype=torch.float64, device=device))
 
-    def points(self) -> tuple[Any, Tensor, Tensor, Tensor]:
+    def points(self) -> tuple[Any, Any, Tensor, Tensor]:
         """All of x, y, a and b so far."""
         x, y, a, b, layouts = (self._joined(name) for name in ("x", "y", "a", "b", "layouts"))
         if len(layouts) == 0:
             raise ValueError(f"{type(self).__name__} has no points; call update(x, y) before compute()")
         dims, kinds = layouts.view(-1, 2).T
-        wide, logged = kinds % 2, kinds >= 2
-        if logged.any() and not logged.all():
-            raise ValueError("x must be Decisions in every update, or in none")
         if dims.min() != dims.max():
             raise ValueError(f"x and y must have the same d in every update, got {dims.unique().long().tolist()}")
-        dtype, d = torch.float64 if wide.any() else torch.float32, int(dims[0])
-        x, y = x.view(-1, d).to(dtype), y.view(-1, d).to(dtype)
-        return Decisions(x) if logged.any() else x, y, a, b
+        dtype = torch.float64 if (kinds % 2).any() else torch.float32
+        x, y = (flat.view(-1, int(dims[0])).to(dtype) for flat in (x, y))
+        return _as_given(x, kinds % 4 >= 2, "x"), _as_given(y, kinds >= 4, "y"), a, b
 
     @cached_property
     def _order(self) -> ColumnOrder:
@@ -124,7 +126,8 @@ class DFDistanceMetric(PointMetric):
 class DecisionMMDMetric(PointMetric):
     """`stats.decision_mmd` between all the points that `update` has seen, on all ranks.
 
-    Calling the metric scores that batch too, which takes two points a side; `update` takes any number.
+    Calling the metric scores that batch too, which takes two points a side; `update` takes any number. Either side
+    may be a log of `Decisions`.
 
     Args:
         oracle: the decision problem.
@@ -138,6 +141,8 @@ class DecisionMMDMetric(PointMetric):
         >>> metric.compute()
         tensor(2.8284)
     """
+
+    _y_may_be_log = True
 
     def compute(self) -> Tensor:
         x, y, a, b = self.points()
@@ -209,6 +214,56 @@ class NormalizedRegretMetric(PointMetric):
 
     def compute(self) -> Tensor:
         return self._on_own_device(normalized_regret(*self.points()[:2], self.oracle))
+
+
+class ScenarioMetric(PointMetric):
+    """Also keeps how many of the rows of x are scenarios for each row of y."""
+
+    counts: list[Tensor]
+
+    def __init__(self, oracle: Oracle, **options: Any) -> None:
+        super().__init__(oracle, **options)
+        self.add_state("counts", [], "cat")
+
+    def _add_cases(self, x: Tensor, y: Source) -> None:
+        """Add scenarios (B, m, d) with their outcomes; or rows (n, d), which count as no scenarios."""
+        PointMetric.update(self, x.flatten(0, -2), y)
+        count = x.shape[1] if x.ndim == 3 else 0
+        self.counts.append(torch.full((len(y),), count, dtype=torch.float64, device=self._state_device()))
+
+
+class ScenarioScoresMetric(ScenarioMetric):
+    """`stats.scenario_scores` over all the cases that `update` has seen, on all ranks, as a dict.
+
+    Args:
+        oracle: the decision problem.
+        **options: those of `torchmetrics.Metric`.
+
+    Examples:
+        >>> from torch_dfot import oracles
+        >>> ScenarioScoresMetric(oracles.TopK(1))([[[0.0, 4.0], [0.0, 4.0]]], [[3.0, 0.0]])
+        {'decisions': tensor(1.4142), 'costs': tensor(5.), 'regret': tensor(3.)}
+    """
+
+    @entry_point
+    def update(self, scenarios: ArrayLike, outcomes: ArrayLike) -> None:  # type: ignore[override]
+        """Add scenarios (B, m, d) and their outcomes (B, d). Updates may differ in B and in m."""
+        drawn, observed = checked_scenarios(self.oracle, scenarios, outcomes, self._order)
+        dtype = result_dtype(scenarios, outcomes)
+        self._add_cases(drawn.to(dtype), observed.to(dtype))
+
+    def compute(self) -> dict[str, Tensor]:
+        x, y, _, _ = self.points()
+        source, target, _ = checked_measures(self.oracle, x, y, None, None)
+        scores = mean_scenario_scores(source, target, self._joined("counts").long(), self.oracle)
+        return {name: self._on_own_device(score.to(x.dtype)) for name, score in scores.items()}
+
+
+def _as_given(rows: Tensor, is_logged: Tensor, name: str) -> Source:
+    """One side's rows, as a log if its updates were logs."""
+    if is_logged.any() and not is_logged.all():
+        raise ValueError(f"{name} must be Decisions in every update, or in none")
+    return Decisions(rows) if is_logged.any() else rows
 
 
 def _gather_as_float64(tensor: Tensor, group: Any = None) -> list[Tensor]:

@@ -19,6 +19,8 @@ def sampler_scores(source: Measure, target: Measure, oracle: Oracle) -> dict[str
     """Score unweighted batches of one measure each. A score that would divide by zero is left out."""
     decisions = decision_distances(source, target)
     scores = {"mmd": decisions.energy_distance}
+    if target.logged:
+        return scores
 
     costs = cost_distances(_subsample(source.points[0], seed=0), _subsample(target.points[0], seed=1))
     if costs.within_y > 0:

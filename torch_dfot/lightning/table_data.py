@@ -1,5 +1,6 @@
 """A data module for the user's own table."""
 
+import os
 from collections.abc import Iterable
 from dataclasses import fields
 from typing import Any
@@ -25,20 +26,19 @@ class TableDataModule(TaskDataModule):
     Batches are `costs`; or with `inputs` or `lags`, `(inputs, costs)`. Inputs are standardised on the training rows.
 
     Args:
-        path: the file.
+        path: the file. It may name environment variables, as in `$DATA/prices.csv`.
         read: keywords for `tables.read_table`, such as `{"value": "price", "missing": "drop-rows"}`.
         inputs: the columns that are features and not costs. In a long table, such a column gives a feature for each
             item. Name only what is known before a row's costs are, such as a forecast.
         validation: the share of the rows for validation.
         test: the share for the test.
-        shuffle: whether the split is random, which is the default without `lags`. If not, the first rows train and the
-            last test, as suits a forecaster.
+        shuffle: whether the split is random. If not, the first rows train and the last test, as suits a forecaster.
         unit: what the costs are divided by. Training is easiest near 1, and regrets are logged in this unit.
         batch_size: rows in a training batch.
         steps_per_epoch: training batches between validations.
         seed: fixes the split and all draws.
         lags: the costs of so many rows earlier are inputs too: `[1, 7]` for the day before and the week before. The
-            rows are then sorted by their dates and split in that order, so that no model sees the future.
+            rows are then sorted by their dates and never shuffled, so that no model sees the future.
 
     Attributes:
         columns: after `setup`, the names of the costs, in the order that the oracle must have.
@@ -56,7 +56,7 @@ class TableDataModule(TaskDataModule):
         inputs: list[str] | None = None,
         validation: float = 0.2,
         test: float = 0.2,
-        shuffle: bool | None = None,
+        shuffle: bool = True,
         unit: float = 1.0,
         batch_size: int = 128,
         steps_per_epoch: int = 100,
@@ -72,11 +72,7 @@ class TableDataModule(TaskDataModule):
         self.read = dict(read or {})
         self.inputs = list(inputs or ())
         self.lags = tuple(as_count(lag, "each of lags") for lag in lags or ())
-        if shuffle and self.lags:
-            raise ValueError(
-                "shuffle must be off with lags, or the costs of the held-out rows would be inputs in training"
-            )
-        self.shuffle = not self.lags if shuffle is None else shuffle
+        self.shuffle = shuffle
         self.unit = as_number(unit, "unit", strict=True)
         self._shares = as_number(validation, "validation", 0, 1), as_number(test, "test", 0, 1)
         if unknown := sorted(self.read.keys() - {field.name for field in fields(Options)}):
@@ -84,7 +80,8 @@ class TableDataModule(TaskDataModule):
         Options(**self.read)
 
     def setup(self, stage: str) -> None:
-        costs, inputs = read_cases(self.path, Options(**self.read), self.inputs, self.lags)
+        path = self.path if os.path.exists(self.path) else os.path.expandvars(self.path)
+        costs, inputs = read_cases(path, Options(**self.read), self.inputs, self.lags)
         self.columns = costs.columns
         self.input_columns = inputs.columns or ()
         parts = self._split(len(costs))
@@ -109,4 +106,5 @@ class TableDataModule(TaskDataModule):
                 f"{sizes[2]} for the test; each needs {_FEWEST_ROWS}, unless its share is 0"
             )
         shuffled = torch.randperm(count, generator=self._split_generator(), device=CPU)
-        return (shuffled if self.shuffle else shuffled.sort().values).split(sizes)
+        # With lags, a random split would make the costs of held-out rows the inputs of training rows.
+        return (shuffled if self.shuffle and not self.lags else shuffled.sort().values).split(sizes)

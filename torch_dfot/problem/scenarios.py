@@ -14,12 +14,12 @@ _BLOCK_ENTRIES = 1 << 19
 
 
 def checked_scenarios(
-    oracle: Oracle, scenarios: ArrayLike, outcomes: Source, order: ColumnOrder | None = None
+    oracle: Oracle, scenarios: ArrayLike, outcomes: Source, order: ColumnOrder | None = None, may_be_log: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """Check scenarios (B, m, d), and the outcomes (B, d) or the rows of a log."""
+    """Check scenarios (B, m, d), and the outcomes (B, d) which with `may_be_log` can be the rows of a log."""
     order = order or column_order(oracle)
     drawn = as_finite(scenarios, "scenarios")
-    observed = as_finite(rows_of(outcomes), "outcomes")
+    observed = as_finite(rows_of(outcomes) if may_be_log else outcomes, "outcomes")
     _check_shapes(tuple(drawn.shape), tuple(observed.shape))
     drawn = order.arranged(drawn, scenarios, "scenarios")
     observed = order.arranged(observed, rows_of(outcomes), "outcomes")

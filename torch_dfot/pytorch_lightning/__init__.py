@@ -13,6 +13,7 @@ from torch_dfot.lightning import (
     DFDistanceMetric,
     NormalizedRegretMetric,
     ObjectiveErrorMetric,
+    ScenarioScoresMetric,
 )
 
 __path__ = [*__path__, *_twin.__path__]
@@ -43,5 +44,6 @@ __all__ = [
     "NormalizedRegretMetric",
     "ObjectiveErrorMetric",
     "ParkinsonsDataModule",
+    "ScenarioScoresMetric",
     "TableDataModule",
 ]

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
-from torch_dfot.problem.logs import Decisions
 from torch_dfot.problem.measure import Measure, decide, measure_of
 from torch_dfot.problem.scenarios import checked_scenarios, energy_scores
 from torch_dfot.regret import regret_of
@@ -48,18 +47,14 @@ def scenario_scores(scenarios: ArrayLike, outcomes: ArrayLike, oracle: Oracle) -
         The three scores, without a gradient.
 
     Raises:
-        ValueError: if the shapes do not fit, or if `outcomes` is a log, which has no costs to score.
+        ValueError: if the shapes do not fit, or if `outcomes` is a log, which has no costs to score. Its
+            decisions' score is the value of `DFEnergyLoss(oracle, realism=0)`.
 
     Examples:
         >>> from torch_dfot import oracles
         >>> scenario_scores([[[0.0, 4.0], [0.0, 4.0]]], [[3.0, 0.0]], oracles.TopK(1))
         ScenarioScores(decisions=tensor(1.4142), costs=tensor(5.), regret=tensor(3.))
     """
-    if isinstance(outcomes, Decisions):
-        raise ValueError(
-            "outcomes must be cost vectors, as logged Decisions have no cost vectors to score; for the decisions' "
-            "score alone, call DFEnergyLoss(oracle, realism=0)"
-        )
     drawn, observed = checked_scenarios(oracle, scenarios, outcomes)
     source = measure_of(oracle, drawn.flatten(0, 1))
     target = measure_of(oracle, observed)
