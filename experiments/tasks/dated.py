@@ -49,7 +49,8 @@ class DatedTask(NamedTuple):
 
         inputs = torch.cat([self.features, _calendar(self.dates)], 1)
         deviation, centre = torch.std_mean(inputs[part == _TRAIN], 0)
-        inputs = (inputs - centre) / deviation.where(deviation > 0, 1.0)
+        # This tames price spikes among the inputs. It helps the plain energy score most, so it makes a stronger rival.
+        inputs = ((inputs - centre) / deviation.where(deviation > 0, 1.0)).asinh()
         train, validation, test = (Days(inputs[part == p].float(), self.costs[part == p].float()) for p in range(3))
         return train, validation, test
 
