@@ -7,6 +7,7 @@ import ot
 import torch
 from scipy import sparse
 from scipy.optimize import linprog
+from scipy.spatial.distance import cdist, pdist
 
 from torch_dfot import oracles, solve
 
@@ -116,3 +117,9 @@ class Counted(oracles.Function):
     def minimize(self, costs):
         self.count += len(costs)
         return super().minimize(costs)
+
+
+def energy_scores(draws, outcomes):
+    """Each case's unbiased energy score, by SciPy."""
+    cases = zip(draws.detach().numpy(), outcomes.detach().numpy(), strict=True)
+    return torch.tensor([cdist(own, outcome[None]).mean() - pdist(own).mean() / 2 for own, outcome in cases])

@@ -7,17 +7,15 @@ from concurrent.futures import ProcessPoolExecutor
 from tqdm import tqdm
 
 from experiments.report import command_line
-from experiments.study import forecasters
 from experiments.study.cells import all_cells, run_and_save
 from experiments.study.results import write_results
-from experiments.tasks import TASKS
 
 
 def main() -> None:
     """The command."""
     cells = all_cells()
     parser = command_line("study", __doc__)
-    parser.add_argument("--tasks", nargs="+", choices=[*TASKS, forecasters.TASK])
+    parser.add_argument("--tasks", nargs="+", choices=sorted({cell.task for cell in cells}))
     parser.add_argument("--models", nargs="+", choices=sorted({cell.model for cell in cells}))
     parser.add_argument("--methods", nargs="+", choices=sorted({cell.method for cell in cells}))
     parser.add_argument("--seeds", type=int, default=5)

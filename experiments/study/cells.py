@@ -12,7 +12,7 @@ from experiments.study import conditional, forecasters, logs, samplers
 from experiments.study.methods import BY_REALISM, FLOW, METHODS
 from experiments.study.training import MODELS, Cell
 from experiments.tasks import TASKS
-from experiments.tasks.dated import DATED_TASKS, SPLITS
+from experiments.tasks.dated import DATED_TASKS, SPLITS, UNCOMPRESSED
 
 # To save time, small samplers and the range of `realism` get only some tasks. Half of each list is held out.
 SMALL_TASKS = ("battery", "germany", "energy", "roster")
@@ -26,7 +26,8 @@ def all_cells() -> list[Cell]:
     small = itertools.product(SMALL_TASKS, ["small"], [method for method in METHODS if method != FLOW])
     forecasts = itertools.product([forecasters.TASK], MODELS, forecasters.METHODS)
     with_inputs = itertools.product(DATED_TASKS, [conditional.MODEL], conditional.METHODS, SPLITS)
-    from_logs = itertools.product(DATED_TASKS, [logs.MODEL], logs.METHODS, SPLITS)
+    logged_tasks = [task for task in DATED_TASKS if task != UNCOMPRESSED]
+    from_logs = itertools.product(logged_tasks, [logs.MODEL], logs.METHODS, SPLITS)
     cells = itertools.chain(flexible, trade, small, forecasts, with_inputs, from_logs)
     return list(dict.fromkeys(Cell(*fields) for fields in cells))
 

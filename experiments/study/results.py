@@ -2,24 +2,22 @@
 
 import math
 import statistics
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from experiments.report import Row, new_figure, write_figure, write_table
 from experiments.study.cells import TRADE_TASKS
+from experiments.study.dated_results import log_rows, scenario_rows
 from experiments.study.methods import BLIND, BY_REALISM, FLOW, METHODS, OURS, REAL, RESAMPLED
-from experiments.study.training import MODELS, Cell
+from experiments.study.training import MODELS, STANDARD_ERRORS, Cell, Runs, mean_of
 from experiments.tasks import HELD_OUT_TASKS, TASKS
-
-Runs = Mapping[Cell, Sequence[Row]]
 
 _MMDS = ("decision MMD", "cost MMD")
 _DIGITS = dict.fromkeys(("MMD", *_MMDS), ".4f") | dict.fromkeys(("worth", "objective error", "AUC"), ".3f")
-_DIGITS |= {"variance": ".2f", "distance": ".3g", "regret": ".2%"}
-# A difference is beyond noise from so many of its standard errors over the seeds.
-_STANDARD_ERRORS = 2
+_DIGITS |= {"variance": ".2f", "distance": ".3g", "regret": ".2%", "changed MMD": ".4f"}
+_DIGITS |= dict.fromkeys(("decisions", "costs", "mean regret", "CVaR"), ".4g")
 
 
 def write_results(folder: Path, runs: Runs) -> None:
@@ -31,6 +29,9 @@ def write_results(folder: Path, runs: Runs) -> None:
         write_table(folder, "verdicts", [verdict(runs, task) for task in complete])
     if all(Cell(task, model, name) in runs for task in TRADE_TASKS for model in MODELS for name in BY_REALISM.values()):
         write_figure(folder, "trade", trade_figure(runs))
+    for name, rows in (("inputs", scenario_rows(runs)), ("logs", log_rows(runs))):
+        if rows:
+            write_table(folder, name, rows)
     print(f"The tables are in {folder}.")
 
 
@@ -54,7 +55,7 @@ def verdict(runs: Runs, task: str) -> Row:
         return runs[Cell(task, "flexible", method)]
 
     def excess(method: str, score: str = "decision MMD") -> float:
-        return 1000 * (_mean(of(method), score) - _mean(of(REAL), score))
+        return 1000 * (mean_of(of(method), score) - mean_of(of(REAL), score))
 
     def against(method: str) -> str:
         if is_better(of(OURS), of(method), "decision MMD"):
@@ -70,7 +71,7 @@ def verdict(runs: Runs, task: str) -> Row:
         "held out": task in HELD_OUT_TASKS,
         "decisions": excess(OURS),
         "costs": excess(OURS, "cost MMD"),
-        "worth": _mean(of(OURS), "worth"),
+        "worth": mean_of(of(OURS), "worth"),
         "best blind": best_blind,
         "its decisions": excess(best_blind),
         "its costs": excess(best_blind, "cost MMD"),
@@ -85,7 +86,7 @@ def is_better(first: Sequence[Row], second: Sequence[Row], score: str) -> bool:
     if min(len(first), len(second)) < 2:
         return False
     variance = sum(statistics.variance(run[score] for run in runs) / len(runs) for runs in (first, second))
-    return _mean(second, score) - _mean(first, score) > _STANDARD_ERRORS * math.sqrt(variance)
+    return mean_of(second, score) - mean_of(first, score) > STANDARD_ERRORS * math.sqrt(variance)
 
 
 def trade_figure(runs: Runs) -> Figure:
@@ -95,7 +96,7 @@ def trade_figure(runs: Runs) -> Figure:
         for model, color in zip(MODELS, ("C0", "#d9730d"), strict=True):
             cells = [runs[Cell(task, model, method)] for method in BY_REALISM.values()]
             for score, style in zip(_MMDS, ("o-", "s--"), strict=True):
-                means = [1000 * _mean(own, score) for own in cells]
+                means = [1000 * mean_of(own, score) for own in cells]
                 ax.plot(list(BY_REALISM), means, style, color=color, markersize=4, label=f"{model}: {score}")
         ax.set_yscale("symlog", linthresh=10, linscale=0.7)
         ax.set_ylim(0, 1000)  # Without realism, the costs can be off by any amount.
@@ -104,7 +105,3 @@ def trade_figure(runs: Runs) -> Figure:
     axes[0].set_ylabel("MMD to the test days × 1,000")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
     return figure
-
-
-def _mean(runs: Sequence[Row], score: str) -> float:
-    return statistics.mean(run[score] for run in runs)

@@ -1,8 +1,9 @@
 """What every run of the study shares: one optimiser, and one way to tune."""
 
 import functools
+import statistics
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -15,6 +16,8 @@ Loss = Callable[[Tensor, Tensor], Tensor]
 
 MODELS = ("small", "flexible")
 TUNING_SEED = 1000  # Apart from those of the reported runs, which count from 0.
+# A difference is beyond noise from so many of its standard errors over the seeds.
+STANDARD_ERRORS = 2
 # The values along which a search for a learning rate, a weight or a number of steps goes on.
 _LADDER = tuple(float(f"{digit}e{power}") for power in range(-4, 4) for digit in (1, 3))
 
@@ -31,6 +34,14 @@ class Cell(NamedTuple):
         """The record of one run."""
         described = ", ".join(f"{name} {value}" for name, value in setting.items())
         return {**self._asdict(), "setting": described, "seed": seed, **scores}
+
+
+Runs = Mapping[Cell, Sequence[Row]]
+
+
+def mean_of(runs: Sequence[Row], score: str) -> float:
+    """A score's mean over a cell's seeds."""
+    return statistics.mean(run[score] for run in runs)
 
 
 def train(model: nn.Module, objective: Callable[[], Tensor], lr: float, steps: int) -> float:

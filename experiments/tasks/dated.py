@@ -40,6 +40,7 @@ class DatedTask(NamedTuple):
     features: Tensor
     costs: Tensor
     dates: Sequence[datetime.date]
+    compressed: bool = True  # Whether the standardised inputs go through asinh, which tames price spikes.
 
     def split(self, kind: str, fold: int = 0) -> tuple[Days, Days, Days]:
         """The training, validation and test days. Their inputs are the features and the calendar, standardised."""
@@ -49,8 +50,9 @@ class DatedTask(NamedTuple):
 
         inputs = torch.cat([self.features, _calendar(self.dates)], 1)
         deviation, centre = torch.std_mean(inputs[part == _TRAIN], 0)
-        # This tames price spikes among the inputs. It helps the plain energy score most, so it makes a stronger rival.
-        inputs = ((inputs - centre) / deviation.where(deviation > 0, 1.0)).asinh()
+        inputs = (inputs - centre) / deviation.where(deviation > 0, 1.0)
+        if self.compressed:
+            inputs = inputs.asinh()
         train, validation, test = (Days(inputs[part == p].float(), self.costs[part == p].float()) for p in range(3))
         return train, validation, test
 
@@ -117,9 +119,12 @@ def _calendar(dates: Sequence[datetime.date]) -> Tensor:
     return torch.column_stack([weekdays, angles.sin(), angles.cos()])
 
 
+# Compressed inputs help the plain energy score most, and so make the stronger rival. This task shows by how much.
+UNCOMPRESSED = "battery-uncompressed"
 # The same tasks are held out as in the study of samplers without inputs.
 DATED_TASKS: dict[str, Callable[[], DatedTask]] = {
     "battery": battery,
+    UNCOMPRESSED: lambda: battery()._replace(compressed=False),
     "bike": bike,
     "energy": energy,
     "netherlands": partial(battery_in_zone, "Netherlands"),

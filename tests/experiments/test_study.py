@@ -123,7 +123,8 @@ def made_up_runs(cell):
     known = {methods.REAL: 0.001, methods.OURS: 0.004}
     known |= {"battery": {methods.FLOW: 0.002}, "energy": {methods.COPULA: 0.00399}}.get(cell.task, {})
     mmds = [known.get(cell.method, 0.05) + 1e-4 * seed for seed in (-1, 0, 1)]
-    return [cell.row({}, 0, {"decision MMD": mmd, "cost MMD": mmd, "worth": 1.0, "seconds": 1.0}) for mmd in mmds]
+    names = ("decision MMD", "cost MMD", "changed MMD", "decisions", "costs", "mean regret", "CVaR")
+    return [cell.row({}, 0, dict.fromkeys(names, mmd) | {"worth": 1.0, "seconds": 1.0}) for mmd in mmds]
 
 
 def test_the_verdicts_tell_wins_from_ties_and_losses_and_the_trade_is_drawn(tmp_path):
@@ -134,4 +135,6 @@ def test_the_verdicts_tell_wins_from_ties_and_losses_and_the_trade_is_drawn(tmp_
     assert found["bike"]["costs"] == pytest.approx(3)
     assert [task for task in TASKS if not found[task]["held out"]] == list(TUNING_TASKS)
     results.write_results(tmp_path, runs)
-    assert {"trade.png", "verdicts.md", "germany.csv"} <= {file.name for file in tmp_path.iterdir()}
+    assert {"trade.png", "verdicts.md", "germany.csv", "inputs.md", "logs.md"} <= {
+        own.name for own in tmp_path.iterdir()
+    }

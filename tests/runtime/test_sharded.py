@@ -115,6 +115,15 @@ def check_logs(rank, count):
     with pytest.raises(ValueError, match="beats the oracle's"):
         dfot.solve(dfot.Decisions(log[i] * (1 + (rank == 1))), y[j], oracle, group="world")
 
+    # The log holds all six decisions, so its pool is exact, unless rounded digits deal other folds.
+    for share, made in ((1.0, log), (0.5, oracle(x))):
+        own = y[j].clone().requires_grad_()
+        loss = dfot.DFLoss(oracle, gradient="debiased", group="world", solve_share=share)
+        loss(own, dfot.Decisions(made[i])).backward()
+        whole = y.clone().requires_grad_()
+        dfot.DFLoss(oracle, gradient="debiased")(whole, dfot.Decisions(made)).backward()
+        close(own.grad, count * whole.grad[j])
+
 
 def check_pools(rank, count):
     oracle, model = oracles.GridShortestPath(2, 3), Pair()

@@ -66,6 +66,13 @@ def everything(device):
     log, terrain = dfot.Decisions(oracle(x)), oracles.TerrainPath(2, 2)
     found += [dfot.solve(log, y, oracle).value, dfot.spo_loss(log, y, oracle), dfot.spo_cost(log, y, oracle)]
     found += [trained(kind(terrain, solve_share=0.5), x, y.abs()) for kind in (dfot.DFLoss, dfot.SPOPlusLoss)]
+    scenarios = x.view(4, 3, 4)
+    found += [
+        trained(dfot.DFEnergyLoss(oracle), scenarios, y[:4]),
+        *dfot.stats.scenario_scores(scenarios, y[:4], oracle),
+    ]
+    found += trained(dfot.DFEnergyLoss(oracle, 0, solve_share=0.5), y.view(12, 1, 4) + scenarios[0], log)
+    found += [trained(dfot.DFLoss(oracle, gradient="debiased"), y, log), dfot.stats.decision_mmd(y, log, oracle)]
     found += [dfot.stats.decision_mmd(x, y, oracle), dfot.stats.pairwise_distances([x, y], oracle)]
     for menu in (dfot.reduce_scenarios(y, oracle, 2, a, generator(), observed=flag) for flag in (False, True)):
         found += [menu.scenarios, menu.weights, menu.decisions, menu.labels, menu.regret, menu.rows]
@@ -110,6 +117,17 @@ def test_metrics_on_a_device_without_float64():
             assert_close(metric.compute().cpu(), kind(oracles.Vertices(VERTICES))(X, Y))
 
 
+def test_scenario_scores_on_a_device_without_float64():
+    lightning = pytest.importorskip("torch_dfot.lightning")
+    oracle = oracles.Vertices(VERTICES)
+    expected = dfot.stats.scenario_scores(X.view(4, 3, 4), Y[:4], oracle).regret
+    with WithoutFloat64():
+        metric = lightning.ScenarioScoresMetric(oracle).to(DEVICE)
+        regret = metric(X.view(4, 3, 4).to(DEVICE), Y[:4].to(DEVICE))["regret"]
+        assert regret.device == DEVICE
+        assert_close(regret.cpu(), expected)
+
+
 def test_a_default_device_changes_nothing_for_inputs_elsewhere(plain):
     with torch.device("meta"):
         found = everything(CPU)
@@ -147,11 +165,13 @@ def test_a_compiled_step_is_the_eager_one_and_only_the_model_is_traced():
         oracle, graphs = dfot.oracles.GridShortestPath(2, 3), []
         model, (inputs, y) = torch.nn.Linear(7, 7), torch.rand(2, 16, 7)
         law = dfot.SemiDiscreteDFLoss(oracle, [y], samples=16)
+        energy = dfot.DFEnergyLoss(oracle)
         losses = dfot.DFLoss(oracle), dfot.DFLoss(oracle, eps=0.1, gradient="debiased"), dfot.SPOPlusLoss(oracle)
 
         def step(inputs):
             x = model(inputs).tanh()
             scores = dfot.solve(x, y, oracle, eps=1).regret + dfot.stats.decision_mmd(x, y, oracle) + oracle(x).sum()
+            scores = scores + energy(x.view(4, 4, 7), y[:4])
             return losses[0](x, y) + losses[1](x, y) + losses[2](x, y) + law(x) + scores
 
         def backend(graph, examples):
@@ -170,16 +190,19 @@ def test_a_compiled_step_is_the_eager_one_and_only_the_model_is_traced():
 
 
 @pytest.mark.parametrize("transform", [torch.func.grad, torch.func.vmap])
-@pytest.mark.parametrize("loss", [dfot.DFLoss, dfot.SPOPlusLoss])
+@pytest.mark.parametrize("loss", [dfot.DFLoss, dfot.SPOPlusLoss, dfot.DFEnergyLoss])
 def test_torch_func_is_told_what_to_use(transform, loss):
     with pytest.raises(RuntimeError, match=r"use backward\(\) or torch.autograd.grad; for vmap, pass a batch"):
         transform(loss(oracles.TopK(1)))(X[None], Y[None])
 
 
 @pytest.mark.parametrize("reentrant", [False, True])
-@pytest.mark.parametrize("target", ["points", "pool", "law", "stream"])
+@pytest.mark.parametrize("target", ["points", "pool", "scenarios", "law", "stream"])
 def test_checkpointing_changes_no_gradient(reentrant, target):
-    if target == "points":
+    points = X.view(2, 6, 4) if target == "scenarios" else X
+    if target == "scenarios":
+        loss, others = dfot.DFEnergyLoss(oracles.TopK(2), solve_share=0.1), [Y[:2]]
+    elif target == "points":
         loss, others = dfot.DFLoss(oracles.TopK(2), gradient="perturbed"), [Y]
     elif target == "pool":
         loss, others = dfot.DFLoss(oracles.TopK(2), solve_share=0.1), [Y[:1]]
@@ -191,7 +214,7 @@ def test_checkpointing_changes_no_gradient(reentrant, target):
         )
     twin = copy.deepcopy(loss)
     for _ in range(3):
-        x, same = X.clone().requires_grad_(), X.clone().requires_grad_()
+        x, same = points.clone().requires_grad_(), points.clone().requires_grad_()
         checkpoint(loss, x, *others, use_reentrant=reentrant).backward()
         twin(same, *others).backward()
         assert_close(x.grad, same.grad)

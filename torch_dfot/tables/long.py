@@ -62,7 +62,9 @@ def pivoted(grid: Grid, roles: Sequence[Role], time: int, item: int, value: int,
 
     wanted = range(shape[1]) if options.columns is None else find_columns(options.columns, items.names)
     totals = [name for name in items.names if name.casefold() in TOTALS and options.columns is None]
-    ignored = find_columns([name for name in options.ignore if not has_column(grid.names, name)], items.names)
+    ignored_items = [name for name in options.ignore if not has_column(grid.names, name)]
+    find_columns(ignored_items, [*(grid.names or ()), *items.names])  # A misspelt name may be meant for either.
+    ignored = find_columns(ignored_items, items.names)
     kept = [j for j in wanted if j not in ignored and items.names[j] not in totals]
 
     def explain(row: int, column: int) -> str:
