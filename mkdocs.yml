@@ -52,16 +52,20 @@ nav:
       - Overview: gallery.md
       - examples/what_counts.md
       - examples/price_sampler.md
+      - examples/price_scenarios.md
       - examples/forecaster.md
       - examples/drift.md
       - examples/battery_menu.md
       - examples/road_network.md
+      - examples/closed_bridge.md
       - examples/own_table.md
   - Guide:
       - concepts.md
       - Oracles: oracles.md
       - slow-oracles.md
       - training.md
+      - forecasts.md
+      - logs.md
       - lightning.md
       - Tables: tables.md
       - Statistics: statistics.md

@@ -88,6 +88,22 @@ def test_road_network(run):
     assert report.items.after[works].sum() < 0.1 * report.items.before[works].sum()
 
 
+def test_price_scenarios(run):
+    sampler, blind = run("price_scenarios", needs=["pjm_storage_data.csv"])["scores"].values()
+    assert sampler.decisions < 0.7 * blind.decisions
+    assert sampler.costs < 0.5 * blind.costs
+    assert sampler.regret < 0.2 * blind.regret
+
+
+def test_closed_bridge(run):
+    found = run("closed_bridge")
+    logged, true, structured, free = found["traffic"].values()
+    errors = [np.abs(predicted - true).sum() for predicted in (structured, free, logged)]
+    assert max(found["fits"].values()) < 0.02
+    assert errors[0] < 0.3 * errors[2]
+    assert errors[0] < 0.6 * errors[1]
+
+
 def test_own_table(run):
     found = run("own_table", needs=["pjm_storage_data.csv", "lightning", "pandas"])
     assert abs(found["scores"]["test_df_mmd"] - found["real_score"]) < 0.02
