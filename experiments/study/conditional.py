@@ -125,7 +125,9 @@ def _loss(method: str, setting: Setting, costs: Tensor, oracle: Oracle) -> Loss:
         return plain
     # These factors bring each term near the size of the energy score, so that a weight of 1 is a fair start.
     if method == SHAPE:
-        term, factor = shape_score, (costs - costs.mean(1, keepdim=True)).norm(dim=1).mean().item()
+        term = shape_score
+        factor = (costs - costs.mean(1, keepdim=True)).norm(dim=1).mean().item()
     else:
-        term, factor = variogram_score, math.sqrt(costs.shape[1])
+        term = variogram_score
+        factor = math.sqrt(costs.shape[1])
     return lambda x, y: plain(x, y) + setting["weight"] * factor * term(x, y)

@@ -39,7 +39,8 @@ def debiased(frame: Frame, settings: Settings) -> np.ndarray:
     from_log = frame.problem.source.logged
     # Sorted, and seeded by the decisions, so that neither the rows' order nor their sharding matters.
     model = model.take(model.spread.argsort(kind="stable"))
-    data = data.take(order_by_content(data.decisions, data.weights) if from_log else data.spread.argsort(kind="stable"))
+    data_order = order_by_content(data.decisions, data.weights) if from_log else data.spread.argsort(kind="stable")
+    data = data.take(data_order)
     seed = [zlib.crc32(side.decisions.tobytes()) for side in (model, data)]
 
     moves_of = functools.partial(decision_moves, settings=fold_settings(frame, settings), from_log=from_log)

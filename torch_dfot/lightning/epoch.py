@@ -51,7 +51,8 @@ class Epoch(ScenarioMetric):
         if not shards.total(self._held_back is not None):
             return
         own = np.zeros(0) if self._first_targets is None else self._first_targets.ravel()
-        (firsts, _), (lengths, _) = shards.gather(own), shards.gather(np.array([len(own)]))
+        firsts, _ = shards.gather(own)
+        lengths, _ = shards.gather(np.array([len(own)]))
         if self._repeat is None or self._held_back is None:
             return
         x, y, is_log = self._held_back

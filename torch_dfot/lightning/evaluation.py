@@ -28,6 +28,8 @@ from .framework import Callback, CombinedLoader, LightningModule, TensorBoardLog
 
 # GeomLoss holds several n×m tables, so it gets a subsample of this size, which keeps each to tens of MB.
 _GEOMLOSS_POINTS = 2000
+# Its name in the pickle of a callback that an earlier release saved in the middle of an epoch.
+_Epoch = Epoch
 
 
 class DFEvaluation(Callback):

@@ -31,7 +31,8 @@ class DistributionMatcher(LightningModule):
 
     With `DFEnergyLoss` and `noise_dim`, it trains a sampler that takes inputs. The model then gets each case's inputs
     several times, with fresh noise appended. Beside that loss, a `DFLoss` sees one scenario of each case, and another
-    `paired_loss` sees their mean. Without `noise_dim`, the model must itself map inputs to scenarios (B, m, d).
+    `paired_loss` sees their mean. Without `noise_dim`, the model must itself map inputs to scenarios (B, m, d), or
+    with `scenarios` set, draw its own noise.
 
     Each step seeds its own randomness, so a resumed run ends as an unbroken one does.
 
@@ -79,7 +80,7 @@ class DistributionMatcher(LightningModule):
         self.weight, self.lr, self.seed = as_number(weight, "weight"), as_number(lr, "lr"), as_count(seed, "seed", 0)
         if scenarios is not None:
             self.scenarios = as_count(scenarios, "scenarios", 2)
-        elif noise_dim is not None and any(isinstance(own, DFEnergyLoss) for own in (loss, paired_loss)):
+        elif noise_dim is not None and self._has_energy_loss():
             self.scenarios = _SCENARIOS
 
     def forward(self, inputs: Tensor) -> Tensor:
@@ -127,17 +128,23 @@ class DistributionMatcher(LightningModule):
     def _decay(self, step: int) -> float:
         return 1.0 if self.decay_steps is None else (1 + math.cos(math.pi * min(step / self.decay_steps, 1))) / 2
 
+    def _has_energy_loss(self) -> bool:
+        return isinstance(self.loss, DFEnergyLoss) or isinstance(self.paired_loss, DFEnergyLoss)
+
+    def _gives_scenarios(self) -> bool:
+        return self.scenarios is not None or self._has_energy_loss()
+
     def _noise(self, *shape: int) -> Tensor:
         return torch.randn(*shape, self.noise_dim or 0, device=self.device).to(self.dtype)
 
     def _distance(self, x: Tensor, y: Source) -> Tensor:
         assert self.loss is not None
-        if self.scenarios is not None and isinstance(self.loss, TransportLoss):
+        if self._gives_scenarios() and isinstance(self.loss, TransportLoss):
             x = x[:, 0]  # It needs independent draws, and a case's scenarios share their inputs.
         return self.loss(x) if isinstance(self.loss, SemiDiscreteDFLoss) else self.loss(x, y)
 
     def _paired(self, loss: nn.Module, x: Tensor, y: Source) -> Tensor:
-        needs_point_forecast = self.scenarios is not None and not isinstance(loss, DFEnergyLoss)
+        needs_point_forecast = self._gives_scenarios() and not isinstance(loss, DFEnergyLoss)
         return loss(x.mean(1) if needs_point_forecast else x, y)
 
     def _cost_vectors(self, batch: Any) -> tuple[Tensor, Any, int]:
@@ -152,8 +159,10 @@ class DistributionMatcher(LightningModule):
                 "or lags; or for a sampler without inputs, use DFLoss(oracle, realism=0.5)"
             )
         x = self(torch.cat(inputs)) if inputs else self.sample(sum(map(len, costs)))
-        y = costs[0] if len(costs) == 1 else torch.cat(costs) if costs else x[:0]
-        return x, y, len(parts["costs"]) if has_pairs else 0
+        pairs = len(parts["costs"]) if has_pairs else 0
+        if len(costs) == 1:  # It may be a log, which is no tensor.
+            return x, costs[0], pairs
+        return x, torch.cat(costs) if costs else x[:0], pairs
 
 
 def _named(batch: Any) -> Mapping[str, Any]:
