@@ -10,28 +10,31 @@ from experiments.study import conditional, logs
 from experiments.study.training import STANDARD_ERRORS, Cell, Runs, mean_of
 from experiments.tasks.dated import DATED_TASKS, SPLITS
 
-_SCORES = ("decisions", "costs", "mean regret", "CVaR")
+_SCORES = ("decisions", "costs", "mean regret")
 
 
 def scenario_rows(runs: Runs) -> list[Row]:
-    """For each complete task and split, the plain energy score's figures, and each other method's change from them."""
+    """For each complete task and split, the plain energy score's figures, and each other method's change in percent.
+
+    The CVaR can be near zero, so it is given as it is.
+    """
     rows: list[Row] = []
     for task, split, by_method in _complete(runs, conditional.MODEL, conditional.METHODS):
-        plain = by_method.pop(conditional.PLAIN)
-        label = {"task": task, "split": split}
-        rows.append(label | {"method": conditional.PLAIN} | {score: mean_of(plain, score) for score in _SCORES})
+        plain = by_method[conditional.PLAIN]
         for method, own in by_method.items():
-            rows.append(label | {"method": method} | {score: change(own, plain, score) for score in _SCORES})
+            row: dict[str, str | float] = {"task": task, "split": split, "method": method}
+            for score in _SCORES:
+                change = 100 * (mean_of(own, score) / mean_of(plain, score) - 1)
+                row[score] = mean_of(own, score) if own is plain else f"{change:+.1f}{star(own, plain, score)}"
+            rows.append(row | {"CVaR": f"{mean_of(own, 'CVaR'):.1f}{star(own, plain, 'CVaR')}"})
     return rows
 
 
-def change(runs: Sequence[Row], reference: Sequence[Row], score: str) -> str:
-    """The change of a mean score in percent, with a star if it is beyond noise. Runs of one seed share their days."""
+def star(runs: Sequence[Row], reference: Sequence[Row], score: str) -> str:
+    """A mark for a difference that is beyond noise. The runs of one seed share their days, so they count as pairs."""
     differences = [own[score] - other[score] for own, other in zip(runs, reference, strict=True)]
-    mean = statistics.mean(differences)
     error = statistics.stdev(differences) / math.sqrt(len(differences)) if len(differences) > 1 else math.inf
-    star = "*" if abs(mean) > STANDARD_ERRORS * error else ""
-    return f"{100 * mean / abs(mean_of(reference, score)):+.1f}{star}"
+    return "*" if abs(statistics.mean(differences)) > STANDARD_ERRORS * error else ""
 
 
 def log_rows(runs: Runs) -> list[Row]:

@@ -119,7 +119,7 @@ def _calendar(dates: Sequence[datetime.date]) -> Tensor:
     return torch.column_stack([weekdays, angles.sin(), angles.cos()])
 
 
-# Compressed inputs help the plain energy score most, and so make the stronger rival. This task shows by how much.
+# Compressed inputs make the plain energy score a stronger rival. This task shows by how much.
 UNCOMPRESSED = "battery-uncompressed"
 # The same tasks are held out as in the study of samplers without inputs.
 DATED_TASKS: dict[str, Callable[[], DatedTask]] = {

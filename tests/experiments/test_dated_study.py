@@ -113,4 +113,4 @@ def test_the_three_batteries_agree_with_their_linear_programs():
 
 def test_a_change_gets_a_star_only_beyond_the_noise_of_paired_runs():
     plain, steady, erratic = ([{"costs": own} for own in runs] for runs in ((5, 15, 10), (4, 14, 9), (9, 8, 10)))
-    assert [dated_results.change(runs, plain, "costs") for runs in (steady, erratic)] == ["-10.0*", "-10.0"]
+    assert [dated_results.star(runs, plain, "costs") for runs in (steady, erratic)] == ["*", ""]
