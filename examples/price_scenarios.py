@@ -9,6 +9,7 @@ Data: PJM's day-ahead prices, from Donti, Amos and Kolter.
 """
 
 import matplotlib.pyplot as plt
+import numpy as np
 import torch
 
 import torch_dfot as dfot
@@ -54,7 +55,7 @@ for name, (decisions, costs, regret) in scores.items():
     print(f"{name}: decisions' score {decisions:.2f}, costs' score {costs:.1f}, regret ${regret:.2f} a day")
 
 figure, panels = plt.subplots(2, 2, figsize=(9.5, 5), sharex=True, sharey="row", layout="constrained")
-hours = torch.arange(24)
+hours = np.arange(24)
 for (above, below), date in zip(panels.T, ("2016-02-01", "2016-08-01"), strict=True):
     day = (table.rows or ()).index(date) - 7
     scenarios = draw(inputs[day : day + 1], 1000)[0].detach()
@@ -63,9 +64,10 @@ for (above, below), date in zip(panels.T, ("2016-02-01", "2016-08-01"), strict=T
         above.fill_between(hours, low, high, color="#d9730d", alpha=alpha, lw=0, label=f"{share:.0%} of the scenarios")
     above.plot(hours, outcomes[day], color="black", label="what happened")
     above.set(title=date)
-    below.bar(hours, (oracle(scenarios) > 0).float().mean(0), color="#d9730d", alpha=0.6)
-    charged = hours[oracle(outcomes[day]) > 0]
-    below.plot(charged, torch.full_like(charged, 1) + 0.06, "v", color="black", label="best to charge, in hindsight")
+    charges = oracle(scenarios).numpy() > 0
+    below.bar(hours, charges.mean(0), color="#d9730d", alpha=0.6)
+    best_hours = hours[oracle(outcomes[day]).numpy() > 0]
+    below.plot(best_hours, np.full(len(best_hours), 1.06), "v", color="black", label="best to charge, in hindsight")
     below.set(xlabel="hour")
 panels[0, 0].set(ylabel="price, $ per MWh")
 panels[1, 0].set(ylabel="chance of charging")

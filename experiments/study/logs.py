@@ -100,5 +100,5 @@ def _debiased(oracle: Oracle) -> Loss:
 
 
 def _mean_decision(oracle: Oracle) -> Loss:
-    """Move every cost vector by the gap between the log's mean decision and the model's (Berthet et al., 2020)."""
+    """Move every cost vector by the gap between the log's mean decision and the model's."""
     return lambda costs, log: costs.mean(0) @ oracle.as_costs(log.mean(0) - oracle(costs).mean(0))
