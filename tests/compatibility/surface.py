@@ -22,7 +22,7 @@ INTERNAL = {
     *("bounds", "coefficients", "integrality", "noise_seed", "positions", "row_limits", "unit_costs"),
     *("DFDistanceMetric.points", "DecisionMMDMetric.points", "NormalizedRegretMetric.points"),
     *("CostMMDMetric.points", "ObjectiveErrorMetric.points"),
-    *("ScenarioScoresMetric.points", "ScenarioScoresMetric.counts"),
+    *("ScenarioScoresMetric.points", "ScenarioScoresMetric.cases", "ScenarioScoresMetric.counts"),
     *("Comparison.binary", "Cvxpy.from_file", "SemiDiscreteDFLoss.solve_share"),
 }
 

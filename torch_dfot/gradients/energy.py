@@ -10,15 +10,13 @@ Unit vectors are what the gradient of the costs' energy score is made of too, so
 import torch
 from torch import Tensor
 
+from torch_dfot.gradients.frame import LEAST_VARIANCE
 from torch_dfot.problem.logs import ORACLE_ROUNDING
 from torch_dfot.problem.scenarios import distances
 
 # The surrogate's length beside that of the costs' gradient. It was chosen on PJM's validation days: at 1 the decisions
 # gain less, and from 2 the costs' score begins to suffer.
 _DECISION_WEIGHT = 1.5
-# A move's radial part is divided by the scenario's variance, or by at least this share of its unit's square: a round
-# figure that keeps it finite on a tie.
-_LEAST_VARIANCE = 0.01
 
 
 @torch.no_grad()
@@ -60,7 +58,7 @@ def _without_rescaling(moves: Tensor, points: Tensor, decisions: Tensor) -> Tens
 
     # If the decisions lie on a line, the way to the right one leads through zero, and the radial part must stay.
     dropped = (_effective_rank(deviations) - 1).clamp(0, 1)
-    along = (moves * points).sum(1, keepdim=True) / variance.maximum(_LEAST_VARIANCE * unit.square())
+    along = (moves * points).sum(1, keepdim=True) / variance.maximum(LEAST_VARIANCE * unit.square())
     # The same step changes the decision of a point with a small spread more, so that point's gradient is larger.
     return (moves - dropped * along * radial) * (spread.mean() / unit)
 

@@ -31,7 +31,7 @@ _LEAST_SPREAD = 1e-5
 _DROPPED_UP_TO, _KEPT_FROM = 0.55, 0.8
 # The part to drop is divided by the point's variance, or by at least this share of its unit's square: a round figure
 # that keeps it finite on a tie.
-_LEAST_VARIANCE = 0.01
+LEAST_VARIANCE = 0.01
 
 
 class _Scaling(NamedTuple):
@@ -171,7 +171,7 @@ def _drop_radial(gradient: np.ndarray, scaling: _Scaling) -> None:
             gradient_squares, radial_squares = gradient_squares + step * step, radial_squares + outwards * outwards
         cosine = abs(overlap) / math.sqrt(gradient_squares * radial_squares) if overlap else 0.0
         dropped = min(max((_KEPT_FROM - cosine) / (_KEPT_FROM - _DROPPED_UP_TO), 0.0), 1.0)
-        along = dropped * pull / max(variance, _LEAST_VARIANCE * unit[i] * unit[i])
+        along = dropped * pull / max(variance, LEAST_VARIANCE * unit[i] * unit[i])
         weight = weights[i] * mean_spread / unit[i]
         for c in range(points.shape[1]):
             gradient[i, c] = weight * (gradient[i, c] - along * radial[i, c])

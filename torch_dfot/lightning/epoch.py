@@ -60,11 +60,6 @@ class Epoch(ScenarioMetric):
         kept = torch.from_numpy(~repeated_rows(to_numpy(y), self._repeat.batch_size, original))
         self.update(x[kept] if len(x) == len(y) else x[: len(x) * int(kept.sum()) // max(len(y), 1)], y[kept], is_log)
 
-    def cases(self) -> tuple[Tensor, Source, Tensor]:
-        """All of x and y so far, and the number of scenarios for each row of y."""
-        x, y, _, _ = self.points()
-        return x, y, self._joined("counts").long()
-
     def compute(self) -> tuple[Tensor, Source, Tensor]:
         return self.cases()
 

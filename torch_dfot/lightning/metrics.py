@@ -225,6 +225,11 @@ class ScenarioMetric(PointMetric):
         super().__init__(oracle, **options)
         self.add_state("counts", [], "cat")
 
+    def cases(self) -> tuple[Tensor, Source, Tensor]:
+        """All of x and y so far, and the number of scenarios for each row of y."""
+        x, y, _, _ = self.points()
+        return x, y, self._joined("counts").long()
+
     def _add_cases(self, x: Tensor, y: Source) -> None:
         """Add scenarios (B, m, d) with their outcomes; or rows (n, d), which count as no scenarios."""
         PointMetric.update(self, x.flatten(0, -2), y)
@@ -253,9 +258,9 @@ class ScenarioScoresMetric(ScenarioMetric):
         self._add_cases(drawn.to(dtype), observed.to(dtype))
 
     def compute(self) -> dict[str, Tensor]:
-        x, y, _, _ = self.points()
+        x, y, counts = self.cases()
         source, target, _ = checked_measures(self.oracle, x, y, None, None)
-        scores = mean_scenario_scores(source, target, self._joined("counts").long(), self.oracle)
+        scores = mean_scenario_scores(source, target, counts, self.oracle)
         return {name: self._on_own_device(score.to(x.dtype)) for name, score in scores.items()}
 
 

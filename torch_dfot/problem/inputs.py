@@ -174,10 +174,12 @@ def measures_of(
     """The measures of the checked clouds of `x` and `y`. A log comes last, as it is checked against the other side."""
     model = None if isinstance(x, Decisions) else measure_of(oracle, *source, shards)
     if isinstance(y, Decisions):
-        data = measure_of_log(oracle, *target, model, shards, "yx")
+        data = measure_of_log(oracle, *target, model, shards, ("y", "x"))
     else:
         data = measure_of(oracle, *target, shards)
-    return model or measure_of_log(oracle, *source, data, shards), data
+    if model is None:
+        model = measure_of_log(oracle, *source, data, shards)
+    return model, data
 
 
 def checked_parts(

@@ -1,6 +1,5 @@
 """Decisions that were made, in place of the cost vectors that led to them."""
 
-from collections.abc import Sequence
 from typing import Any, NoReturn, TypeAlias
 
 import torch
@@ -107,16 +106,19 @@ def _with_digits_of(known: Tensor, decisions: Tensor) -> Tensor:
     return torch.where((is_close & ~is_known)[:, None], known[nearest], decisions)
 
 
-def check_log(oracle: Oracle, made: Tensor, costs: Tensor, best: Tensor, names: Sequence[str] = "xy") -> None:
+def check_log(oracle: Oracle, made: Tensor, costs: Tensor, best: Tensor, names: tuple[str, str] = ("x", "y")) -> None:
     """Refuse signed decisions `made` (K, d) of which one beats the oracle's `best` (m, d) for any of `costs`.
 
     `names` are those of the log and of the costs.
     """
     if len(made) and len(costs):
-        check_paired_log(oracle, made[best_among(costs.detach(), made)], costs, best, names)
+        costs = oracle.clipped(costs.detach())  # A model's costs may be negative, and `best` is for the clipped ones.
+        check_paired_log(oracle, made[best_among(costs, made)], costs, best, names)
 
 
-def check_paired_log(oracle: Oracle, made: Tensor, costs: Tensor, best: Tensor, names: Sequence[str] = "xy") -> None:
+def check_paired_log(
+    oracle: Oracle, made: Tensor, costs: Tensor, best: Tensor, names: tuple[str, str] = ("x", "y")
+) -> None:
     """The same, where each of `made` faces only its own cost vector."""
     made, costs, best = (t.reshape(-1, t.shape[-1]) for t in torch.broadcast_tensors(made, costs.detach(), best))
     gain = (costs * (best - made)).sum(1)

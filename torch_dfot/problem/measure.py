@@ -137,7 +137,12 @@ def measure_of(oracle: Oracle, points: Tensor, weights: Tensor | None = None, sh
 
 
 def measure_of_log(
-    oracle: Oracle, log: Tensor, weights: Tensor | None, other: Measure | None, shards: Shards, names: str = "xy"
+    oracle: Oracle,
+    log: Tensor,
+    weights: Tensor | None,
+    other: Measure | None,
+    shards: Shards,
+    names: tuple[str, str] = ("x", "y"),
 ) -> Measure:
     """The same for checked logged decisions, none of which may beat the oracle's at a point of the `other` side.
 
@@ -152,7 +157,7 @@ def measure_of_log(
         costs = faced.points[faced.weights > 0]
         best = faced.chosen()[faced.weights > 0]
         with shards.raising_together():
-            check_log(oracle, made, oracle.clipped(costs) if len(costs) else costs, best, names)
+            check_log(oracle, made, costs, best, names)
     return measure
 
 
