@@ -5,7 +5,8 @@ import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import Any, TypeVar
+from types import FunctionType
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -28,34 +29,32 @@ _cancels: dict[Future[Any], Callable[[], object]] = {}
 class kernel:
     """Decorator: compile with Numba at the first call, so that importing the package stays cheap.
 
-    A kernel may call the kernels of its own file only, since Numba's disk cache watches one file.
+    A kernel may use other kernels and constants by their own names, but not as attributes of their modules.
     """
 
-    _allocates = True
+    allocates = True
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+        self.function = cast(FunctionType, function)
         self.__doc__ = function.__doc__
 
     @functools.cached_property
-    def _for_python(self) -> Any:
-        return self._compile(from_python=True)
+    def _dispatcher(self) -> Any:
+        from torch_dfot.runtime.compiler import dispatcher_for
 
-    @functools.cached_property
-    def _for_kernels(self) -> Any:
-        return self._compile(from_python=False)
-
-    @property
-    def _numba_type_(self) -> Any:
-        return self._for_kernels._numba_type_
-
-    def _compile(self, *, from_python: bool) -> Any:
-        from torch_dfot.runtime.compiler import compiled
-
-        return compiled(self._function, allocates=self._allocates, from_python=from_python)
+        return dispatcher_for(self)
 
     def __call__(self, *args: Any) -> Any:
-        return self._for_python(*args)
+        dispatcher = self._dispatcher
+        try:
+            return dispatcher(*args)
+        except Exception as error:
+            from torch_dfot.runtime.compiler import arose_in_numba, working_dispatcher
+
+            if not arose_in_numba(error):
+                raise
+            dispatcher = self._dispatcher = working_dispatcher(self, dispatcher, args, error)
+        return dispatcher(*args)
 
 
 class lean_kernel(kernel):
@@ -65,7 +64,7 @@ class lean_kernel(kernel):
     needs are lean, and use plain loops: one `np.argsort` would take as long to compile as five kernels.
     """
 
-    _allocates = False
+    allocates = False
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
