@@ -16,7 +16,7 @@ LAYERS = [
     {"problem", "datasets"},
     {"couplings", "gradients", "regret"},
     {"stats", "summaries"},
-    {"distance", "losses", "divergence", "bounds"},
+    {"distance", "loss_base", "losses", "divergence", "bounds"},
     {"semidiscrete", "interpolation", "plot"},
     {"lightning"},
     {"pytorch_lightning", "cli"},

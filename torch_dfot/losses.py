@@ -1,125 +1,29 @@
 """The distances and the scores as training losses."""
 
-import functools
-from typing import Any, Literal
+from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_dfot.gradients.dual import Surrogate, differentiable_value
+from torch_dfot.gradients.dual import differentiable_value
 from torch_dfot.gradients.energy import decision_gradient
 from torch_dfot.gradients.lifting import clipped_for
-from torch_dfot.gradients.surrogates import Gradient, check_gradient, surrogate_gradient
-from torch_dfot.oracles.base import Oracle, check_oracle
-from torch_dfot.oracles.cached import Cached
-from torch_dfot.oracles.pooled import Pool, Pooled
+from torch_dfot.gradients.surrogates import Gradient
+from torch_dfot.loss_base import OracleLoss, Reduction, TransportLoss
+from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.inputs import Cloud, checked_pairs, checked_parts, measures_of
 from torch_dfot.problem.logs import Decisions, Source, check_paired_log, decisions_in
 from torch_dfot.problem.measure import Measure, best_decisions, decide, measure_of
 from torch_dfot.problem.probes import mirrored_decisions
 from torch_dfot.problem.scenarios import checked_scenarios, energy_scores
-from torch_dfot.problem.symmetry import SYMMETRIES, Symmetry, symmetrised
+from torch_dfot.problem.symmetry import Symmetry, symmetrised
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.regret import regret_of
-from torch_dfot.runtime.checks import ArrayLike, as_number, check_choice, finite_result, result_dtype
-from torch_dfot.runtime.devices import CPU
+from torch_dfot.runtime.checks import ArrayLike, result_dtype
 from torch_dfot.runtime.entry import entry_point
-from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.runtime.replay import Call
-from torch_dfot.runtime.shards import Group, Shards, shards_of
+from torch_dfot.runtime.shards import Group, Shards, copy_on_same_group, shards_of
 from torch_dfot.solvers.settings import Backend, Mode, Settings
-
-Reduction = Literal["mean", "sum", "none"]
-
-
-class OracleLoss(nn.Module):
-    """What the losses share: an oracle, a reduction over the batch, and a pool that spares a slow oracle."""
-
-    solve_share = 1.0
-    _pool: Pool | None = None
-
-    def __init__(self, oracle: Oracle, reduction: Reduction, solve_share: float = 1.0) -> None:
-        super().__init__()
-        check_oracle(oracle)
-        check_choice(reduction, "reduction", ("mean", "sum", "none"))
-        self.oracle, self.reduction = oracle, reduction
-        self.solve_share = as_number(solve_share, "solve_share", 0, 1)
-
-    def _is_approximate(self, x: Tensor) -> bool:
-        return self.solve_share < 1 and self.training and x.requires_grad and torch.is_grad_enabled()
-
-    def _data_oracle(self) -> Oracle:
-        """What decides for y. Solving it at every step would cost more than the share of x does."""
-        return self.oracle if self.solve_share == 1 or isinstance(self.oracle, Cached) else Cached(self.oracle)
-
-    def _model_oracle(self, x: Tensor, data_decisions: Tensor, call: Call) -> Oracle:
-        """What decides for x, and for the vectors that its gradient asks about."""
-        if not self._is_approximate(x):
-            return self.oracle
-        pool = self._pool = self._pool or Pool()
-        oracle = Pooled(self.oracle, self.solve_share, pool, call.choose("pool", lambda: pool.decisions))
-        oracle.learn(self.oracle.as_costs(data_decisions))
-        return oracle
-
-    # The pool is no buffer, as its size differs among ranks; and a state dict loads with or without it.
-    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self._pool is not None:
-            destination[f"{prefix}pool"] = torch.from_numpy(self._pool.decisions.copy())
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        stored = state_dict.pop(f"{prefix}pool", None)
-        self._pool = None if stored is None else Pool(to_numpy(stored).copy())
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-
-    def _reduced(self, values: Tensor, dtype: torch.dtype) -> Tensor:
-        if self.reduction != "none" and values.ndim:
-            values = values.mean() if self.reduction == "mean" else values.sum()
-        return finite_result(values, dtype)
-
-    def _share_repr(self) -> str:
-        return f", solve_share={self.solve_share:g}" if self.solve_share < 1 else ""
-
-
-class TransportLoss(OracleLoss):
-    """What the DF losses share: solver settings, and a surrogate gradient."""
-
-    noise_seed: Tensor
-    realism = 0.0  # For losses that were pickled without this setting.
-
-    def __init__(
-        self,
-        oracle: Oracle,
-        settings: Settings,
-        gradient: Gradient,
-        reduction: Reduction,
-        symmetry: Symmetry | None = None,
-        solve_share: float = 1.0,
-        realism: float = 0.0,
-    ) -> None:
-        super().__init__(oracle, reduction, solve_share)
-        check_choice(symmetry, "symmetry", SYMMETRIES)
-        self.realism = as_number(realism, "realism", 0, 1)
-        check_gradient(gradient, self.realism, oracle, settings.mode, symmetry)
-        self.settings, self.gradient = settings, gradient
-        self.register_buffer("noise_seed", torch.zeros((), dtype=torch.int64, device=CPU))
-
-    def _surrogate_for(self, call: Call, source: Measure) -> Surrogate:
-        """The gradient rule for one call. All its problems share their noise, so batching changes nothing."""
-        if self.realism > 0:
-            source.cost_vectors(f"realism={self.realism:g}")
-        is_random = self.gradient == "perturbed" and torch.is_grad_enabled()
-        seed = call.choose("noise", self._next_seed) if is_random else 0
-        return functools.partial(surrogate_gradient, self.gradient, self.realism, self.settings, seed)
-
-    def _next_seed(self) -> int:
-        # A buffer, not the global generator: that stays as it was, and a checkpoint resumes the sequence.
-        self.noise_seed = self.noise_seed + 1
-        return int(self.noise_seed)
-
-    def extra_repr(self) -> str:
-        realism = f", realism={self.realism:g}" if self.realism else ""
-        return f"mode={self.settings.mode!r}, eps={self.settings.eps}, gradient={self.gradient!r}{realism}"
 
 
 class DFLoss(TransportLoss):
@@ -139,6 +43,8 @@ class DFLoss(TransportLoss):
 
     With `gradient="debiased"`, `y` may be a log of `Decisions`. A log has no costs to be faced, so the value is then
     `solve(y, x)`: the mean regret of the logged decisions under the model's costs, in the model's own units.
+
+    Each argument is also an attribute. Assigning one, as in `loss.eps = 0.1`, checks it and holds from the next call.
 
     Args:
         oracle: the decision problem.
@@ -190,7 +96,11 @@ class DFLoss(TransportLoss):
     ) -> None:
         settings = Settings(mode, eps, tol, max_iter, strict, backend)
         super().__init__(oracle, settings, gradient, reduction, symmetry, solve_share, realism)
-        self.symmetry, self.group, self.converged = symmetry, group, True
+        self.group = group
+        self.converged = True
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return copy_on_same_group(self, self.group, memo)
 
     @entry_point
     def forward(self, x: Source, y: Source, a: ArrayLike | None = None, b: ArrayLike | None = None) -> Tensor:
@@ -282,7 +192,7 @@ class DFEnergyLoss(OracleLoss):
         self, oracle: Oracle, realism: float = 0.5, reduction: Reduction = "mean", *, solve_share: float = 1.0
     ) -> None:
         super().__init__(oracle, reduction, solve_share)
-        self.realism = as_number(realism, "realism", 0, 1)
+        self.realism = realism
 
     @entry_point
     def forward(self, scenarios: ArrayLike, outcomes: Source) -> Tensor:

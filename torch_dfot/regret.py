@@ -9,7 +9,7 @@ from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.charges import without_common_charges
 from torch_dfot.problem.inputs import checked_pairs, column_order
 from torch_dfot.problem.logs import Decisions, Source, check_log, check_paired_log, rows_of
-from torch_dfot.problem.measure import best_decisions, check_regret, decisions_of
+from torch_dfot.problem.measure import Measure, best_decisions, check_regret, decisions_of
 from torch_dfot.runtime.checks import ArrayLike, as_points, finite_result, result_dtype
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.entry import entry_point
@@ -101,8 +101,19 @@ def regret_of(made: Tensor, best: Tensor, costs: Tensor, oracle: Oracle) -> Tens
 def normalized_regret(x: Source, y: Tensor, oracle: Oracle) -> Tensor:
     """The total paired regret over the total of `|y·w*(y)|`; infinite if only the latter is zero."""
     regrets, best = paired_regrets(oracle, x, *checked_pairs(oracle, rows_of(x), y))
-    regret, scale = regrets.sum(), (y * best).sum(-1).abs().sum()
-    return (regret / scale if regret else regret).to(result_dtype(x, y))
+    return _normalized(regrets, best, y).to(result_dtype(x, y))
+
+
+def normalized_regret_between(source: Measure, target: Measure, oracle: Oracle) -> Tensor:
+    """The same for two measures whose rows are pairs. They hold their decisions, so nothing is solved again."""
+    best = target.chosen()
+    regrets = regret_of(source.chosen(), best, target.points, oracle)
+    return _normalized(regrets, best, target.points)
+
+
+def _normalized(regrets: Tensor, best: Tensor, costs: Tensor) -> Tensor:
+    regret = regrets.sum()
+    return regret / (costs * best).sum(-1).abs().sum() if regret else regret
 
 
 def _check_mean(regret: Tensor, costs: Tensor, best: Tensor, oracle: Oracle) -> None:

@@ -16,14 +16,15 @@ RETURNED = {
 # Members that the package's own classes share, and that docs/api.md leaves out.
 INTERNAL = {
     *("as_costs", "cache", "check_dim", "distinct_minimizers", "improving_rays", "relaxation"),
-    *("always_optimal", "clipped", "recall"),
+    *("always_optimal", "clipped", "problem_fingerprint", "recall"),
     *("solve_scaled", "thread_safe", "work"),
-    *("draw", "layouts", "test", "validation"),
-    *("bounds", "coefficients", "integrality", "noise_seed", "positions", "row_limits", "unit_costs"),
+    *("batches_drawn", "draw", "layouts", "test", "validation"),
+    *("bounds", "coefficients", "integrality", "noise_seed", "pool", "positions", "row_limits", "unit_costs"),
     *("DFDistanceMetric.points", "DecisionMMDMetric.points", "NormalizedRegretMetric.points"),
     *("CostMMDMetric.points", "ObjectiveErrorMetric.points"),
     *("ScenarioScoresMetric.points", "ScenarioScoresMetric.cases", "ScenarioScoresMetric.counts"),
     *("Comparison.binary", "Cvxpy.from_file", "SemiDiscreteDFLoss.solve_share"),
+    *("settings", "DFEvaluation.mode", "SemiDiscreteDFLoss.symmetry"),
 }
 
 

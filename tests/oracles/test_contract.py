@@ -1,4 +1,7 @@
+"""What every oracle promises: as it is built, and after each of torch's tools has had it."""
+
 import copy
+import functools
 import io
 import pickle
 
@@ -9,16 +12,27 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from torch.testing import assert_close
 
 from tests.registry import CASES
+from tests.treatments import TREATMENTS
 
 
 @pytest.fixture(params=CASES, scope="module")
-def case(request):
-    return CASES[request.param]
+def name(request):
+    return request.param
 
 
 @pytest.fixture
-def oracle(case):
-    return case.build()
+def case(name):
+    return CASES[name]
+
+
+@pytest.fixture(params=["new", *TREATMENTS])
+def oracle(request, name):
+    return CASES[name].build() if request.param == "new" else treated(name, request.param)
+
+
+@functools.cache
+def treated(name, tool):
+    return TREATMENTS[tool](CASES[name].build())
 
 
 def objective_sign(oracle):
@@ -64,8 +78,7 @@ def test_one_vertex_has_one_set_of_digits(case, oracle):
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if np.isclose(CASES[name].decisions[:, 1].min(), 0)])
-def test_a_forbidden_choice_does_not_drown_the_rest(name):
-    case, oracle = CASES[name], CASES[name].build()
+def test_a_forbidden_choice_does_not_drown_the_rest(case, oracle):
     allowed = torch.tensor(case.decisions[np.isclose(case.decisions[:, 1], 0)])
     signed = case.costs(10)
     marked = signed.clone()

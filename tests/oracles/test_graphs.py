@@ -87,9 +87,9 @@ def test_a_loaded_state_dict_replaces_the_graph():
     oracle.load_state_dict({"edges": torch.tensor([[1, 0], [0, 1]])})
     assert oracle.nonnegative
     assert oracle([1.0, 2.0]).tolist() == [0, 1]
-    oracle.load_state_dict({"edges": torch.tensor([[1, 0], [1, 0]])})
-    with pytest.raises(ValueError, match="unreachable from source 0 along the loaded edges"):
-        oracle([1.0, 2.0])
+    with pytest.raises(RuntimeError, match="unreachable from source 0 along the loaded edges"):
+        oracle.load_state_dict({"edges": torch.tensor([[1, 0], [1, 0]])})
+    assert oracle([1.0, 2.0]).tolist() == [0, 1]
 
 
 def test_lengths_that_would_overflow_still_give_the_shortest_path():

@@ -56,7 +56,9 @@ _PLAIN_SURROGATES: dict[str, Callable[[Frame], np.ndarray]] = {
 }
 
 
-def check_gradient(gradient: Gradient, realism: float, oracle: Oracle, mode: Mode, symmetry: Symmetry | None) -> None:
+def check_gradient(
+    gradient: Gradient, realism: float, oracle: Oracle, settings: Settings, symmetry: Symmetry | None
+) -> None:
     """Require a gradient that exists, that suits the loss, and that this oracle and this installation can give."""
     check_choice(gradient, "gradient", get_args(Gradient))
     if realism > 0 and gradient not in ("auto", "debiased"):
@@ -65,7 +67,7 @@ def check_gradient(gradient: Gradient, realism: float, oracle: Oracle, mode: Mod
             "sampler, so its costs would never settle at the data's"
         )
     if realism > 0 or gradient == "debiased":
-        _check_debiased(f"realism={realism:g}" if realism > 0 else 'gradient="debiased"', mode, symmetry)
+        _check_debiased(f"realism={realism:g}" if realism > 0 else 'gradient="debiased"', settings.mode, symmetry)
     if gradient == "cvxpylayers":
         projection_onto(oracle, oracle.dim or 1, 1.0)
 

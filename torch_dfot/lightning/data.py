@@ -1,6 +1,6 @@
 """Data modules for the grid, energy and Parkinson's tasks."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -26,24 +26,31 @@ _PARKINSONS_OFFSETS = range(-21, 22, 7)
 
 
 class RandomBatches:
-    """Endless batches, each drawn from its own number. Lightning saves the number, and so resumes exactly."""
+    """Endless batches, each drawn from its own number. Lightning saves the number, and so resumes exactly.
 
-    def __init__(self, draw: Callable[[torch.Generator], Any], per_epoch: int, seed: int, rank: int) -> None:
-        self._draw, self._per_epoch, self._keys, self._drawn = draw, per_epoch, (seed, rank), 0
+    The data module keeps the count, since Lightning makes a new loader at every reload and at every `fit`.
+    """
+
+    def __init__(self, data: "TaskDataModule") -> None:
+        self._data = data
 
     def __len__(self) -> int:
-        return self._per_epoch
+        return self._data.steps_per_epoch
 
     def __iter__(self) -> Iterator[Any]:
-        for _ in range(self._per_epoch):
-            self._drawn += 1
-            yield self._draw(torch.Generator().manual_seed(seed_of(*self._keys, self._drawn)))
+        data = self._data
+        rank = data.trainer.global_rank if data.trainer else 0
+        if getattr(data.trainer, "overfit_batches", 0):
+            data.batches_drawn = 0
+        for _ in range(len(self)):
+            data.batches_drawn += 1
+            yield data.draw(torch.Generator().manual_seed(seed_of(data.seed, rank, data.batches_drawn)))
 
     def state_dict(self) -> dict[str, int]:
-        return {"drawn": self._drawn}
+        return {"drawn": self._data.batches_drawn}
 
     def load_state_dict(self, state: dict[str, int]) -> None:
-        self._drawn = state["drawn"]
+        self._data.batches_drawn = state["drawn"]
 
 
 class TaskDataModule(LightningDataModule):
@@ -51,6 +58,7 @@ class TaskDataModule(LightningDataModule):
 
     validation: tuple[Tensor, ...]
     test: tuple[Tensor, ...]
+    batches_drawn = 0
 
     def __init__(self, batch_size: int, steps_per_epoch: int, seed: int) -> None:
         super().__init__()
@@ -62,9 +70,7 @@ class TaskDataModule(LightningDataModule):
         raise NotImplementedError
 
     def train_dataloader(self) -> RandomBatches:
-        return RandomBatches(
-            self.draw, self.steps_per_epoch, self.seed, self.trainer.global_rank if self.trainer else 0
-        )
+        return RandomBatches(self)
 
     def val_dataloader(self) -> DataLoader[Any]:
         return DataLoader(TensorDataset(*self.validation), _EVALUATION_BATCH)

@@ -1,6 +1,7 @@
 """A callback that scores any LightningModule by its decisions."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +14,15 @@ from torch_dfot.distance import coupling_of
 from torch_dfot.lightning.epoch import Epoch
 from torch_dfot.lightning.sampler_scores import sampler_scores
 from torch_dfot.oracles.base import Oracle, check_oracle
-from torch_dfot.problem.inputs import checked_measures
+from torch_dfot.problem.inputs import check_same_problem, checked_measures
 from torch_dfot.problem.logs import Source
 from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.transport import TransportBatch
-from torch_dfot.regret import normalized_regret
-from torch_dfot.runtime.checks import check_choice, import_extra
+from torch_dfot.regret import normalized_regret_between
+from torch_dfot.runtime.checks import as_flag, check_choice, import_extra
 from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.shards import shards_of
-from torch_dfot.solvers.settings import MODES, Mode, Settings
+from torch_dfot.solvers.settings import MODES, HasSettings, Mode, Settings
 from torch_dfot.stats.scenarios import mean_scenario_scores
 
 from .framework import Callback, CombinedLoader, LightningModule, TensorBoardLogger, Trainer
@@ -32,7 +33,7 @@ _GEOMLOSS_POINTS = 2000
 _Epoch = Epoch
 
 
-class DFEvaluation(Callback):
+class DFEvaluation(Callback, HasSettings):
     """Logs DF distances and a sampler's scores over each whole validation and test epoch.
 
     It takes `x` and `y` from a step that returns `{"x": predictions, "y": costs}`. Failing that, it takes a
@@ -52,6 +53,9 @@ class DFEvaluation(Callback):
     - `val_df_geomloss`: on request.
 
     If y is a log of `Decisions`, it logs what needs no observed costs: `val_df_mmd` and `val_df_scenario_decisions`.
+
+    Each argument is also an attribute, as are `tol`, `max_iter` and `strict` of `solve`. Assigning one checks it, and
+    holds from the next epoch's scores.
 
     Args:
         oracle: the decision problem.
@@ -88,15 +92,35 @@ class DFEvaluation(Callback):
         geomloss: bool = False,
         figure: bool = False,
     ) -> None:
-        check_oracle(oracle)
-        for mode in modes:
-            check_choice(mode, "each of modes", MODES)
-        if figure:
-            import_extra("matplotlib", "plot")
-        self.oracle, self.settings = oracle, [Settings(mode, eps) for mode in modes]
-        self.paired, self.extract, self.name = paired, extract, name
-        self.mmd, self.geomloss, self.figure = mmd, geomloss, figure
+        self.oracle = oracle
+        self.modes = modes
+        self.settings = Settings(eps=eps)
+        self.paired = paired
+        self.extract = extract
+        self.name = name
+        self.mmd = mmd
+        self.geomloss = geomloss
+        self.figure = figure
         self._epochs: list[Epoch] = []
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "oracle":
+            check_oracle(value)
+        elif name == "modes":
+            value = _checked_modes(value)
+        elif name == "mode":
+            raise ValueError(f"DFEvaluation logs a list of distances, so assign modes = [{value!r}] in place of mode")
+        elif name in ("paired", "mmd", "geomloss", "figure"):
+            value = as_flag(value, name)
+        if name == "figure" and value:
+            import_extra("matplotlib", "plot")
+        super().__setattr__(name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "modes" not in state:  # Earlier releases kept a list of settings, one for each mode.
+            self.modes = [settings.mode for settings in state["settings"]]
+            self.settings = next(iter(state["settings"]), Settings())
 
     @property
     def state_key(self) -> str:
@@ -150,6 +174,7 @@ class DFEvaluation(Callback):
 
     def _finish(self, stage: str, trainer: Trainer, module: LightningModule) -> None:
         epochs, self._epochs, shards = self._epochs, [], shards_of("world")
+        check_same_problem(self.oracle, shards)
         for number, epoch in enumerate(epochs):
             if not shards.total(epoch.update_count):
                 continue
@@ -186,13 +211,23 @@ class DFEvaluation(Callback):
                 raise ValueError("DFEvaluation scores a log of Decisions by the decision MMD, so it needs mmd=True")
             return scores
 
-        for settings in self.settings:
-            scores[settings.mode] = TransportBatch.between(source, target, self.oracle, settings).value[0]
+        for mode in self.modes:
+            settings = replace(self.settings, mode=mode)
+            scores[mode] = TransportBatch.between(source, target, self.oracle, settings).value[0]
         if paired:
-            scores["regret"] = normalized_regret(x, y, self.oracle)
+            scores["regret"] = normalized_regret_between(source, target, self.oracle)
         if self.geomloss:
             scores["geomloss"] = _sinkhorn_divergence(x, y)
         return scores
+
+
+def _checked_modes(modes: Sequence[Mode]) -> tuple[Mode, ...]:
+    if isinstance(modes, str):
+        raise ValueError(f"modes must be a list, such as [{modes!r}], got {modes!r}")
+    listed = tuple(modes)
+    for mode in listed:
+        check_choice(mode, "each of modes", MODES)
+    return listed
 
 
 def _flattened(loaders: Any) -> list[Any]:

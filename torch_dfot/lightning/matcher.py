@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_dfot.losses import DFEnergyLoss, TransportLoss
+from torch_dfot.loss_base import TransportLoss
+from torch_dfot.losses import DFEnergyLoss
 from torch_dfot.problem.logs import Decisions, Source
 from torch_dfot.runtime.checks import as_count, as_number
 from torch_dfot.runtime.randomness import seed_of, seeded

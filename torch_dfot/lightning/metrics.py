@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -20,7 +20,8 @@ from torch_dfot.runtime.checks import ArrayLike, result_dtype
 from torch_dfot.runtime.devices import CPU, lacks_float64, with_float64
 from torch_dfot.runtime.entry import entry_point
 from torch_dfot.runtime.frames import ColumnOrder
-from torch_dfot.solvers.settings import Mode, Settings
+from torch_dfot.runtime.shards import copy_on_same_group
+from torch_dfot.solvers.settings import HasSettings, Mode, Settings
 from torch_dfot.stats.mmd import cost_mmd, decision_mmd
 from torch_dfot.stats.objectives import objective_error
 from torch_dfot.stats.scenarios import mean_scenario_scores
@@ -41,10 +42,19 @@ class PointMetric(Metric):
 
     def __init__(self, oracle: Oracle, **options: Any) -> None:
         super().__init__(**{"dist_sync_fn": _gather_as_float64} | options)
-        check_oracle(oracle)
         self.oracle = oracle
         for name in ("x", "y", "a", "b", "layouts"):
             self.add_state(name, [], "cat")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "oracle":
+            self._check_next_oracle(value)
+        super().__setattr__(name, value)
+        if name in ("oracle", "settings"):
+            self._computed = None  # torchmetrics would repeat its last result until the next update.
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return copy_on_same_group(self, self.process_group, memo)
 
     @entry_point
     def update(self, x: Source, y: Source, a: ArrayLike | None = None, b: ArrayLike | None = None) -> None:
@@ -73,6 +83,15 @@ class PointMetric(Metric):
         x, y = (flat.view(-1, int(dims[0])).to(dtype) for flat in (x, y))
         return _as_given(x, kinds % 4 >= 2, "x"), _as_given(y, kinds >= 4, "y"), a, b
 
+    def _check_next_oracle(self, oracle: Oracle) -> None:
+        """The points so far are kept in the present oracle's order of items, which a new one must share."""
+        check_oracle(oracle)
+        if "_order" not in vars(self) or oracle.variable_names == self.oracle.variable_names:
+            return
+        if len(self.layouts):
+            raise ValueError("oracle names other variables than the last one; call reset() before assigning it")
+        del self._order
+
     @cached_property
     def _order(self) -> ColumnOrder:
         """One for all updates, so that a later frame is matched to the first."""
@@ -96,8 +115,10 @@ class PointMetric(Metric):
         return state if isinstance(state, Tensor) else torch.cat(state) if state else torch.zeros(0, device=CPU)
 
 
-class DFDistanceMetric(PointMetric):
+class DFDistanceMetric(PointMetric, HasSettings):
     """The value of `solve` between all the points that `update` has seen, on all ranks.
+
+    `mode`, `eps` and the other solver settings of `solve` are attributes. Assigning one holds from the next `compute`.
 
     Args:
         oracle: the decision problem.
@@ -120,7 +141,7 @@ class DFDistanceMetric(PointMetric):
 
     def compute(self) -> Tensor:
         x, y, a, b = self.points()
-        return self._on_own_device(solve(x, y, self.oracle, a, b, self.settings.mode, self.settings.eps).value)
+        return self._on_own_device(solve(x, y, self.oracle, a, b, **vars(self.settings)).value)
 
 
 class DecisionMMDMetric(PointMetric):

@@ -23,6 +23,8 @@ class Assignment(Oracle):
         tensor([[0., 1., 0., 1., 0., 0.]])
     """
 
+    _problem_fields = ("n",)
+
     def __init__(self, n: int, sense: Sense = "min", *, columns: int | None = None) -> None:
         rows = as_count(n, "n")
         jobs = rows if columns is None else as_count(columns, "columns")

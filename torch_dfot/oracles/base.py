@@ -1,19 +1,24 @@
 """What every oracle shares."""
 
+import contextlib
 import math
-from collections.abc import Callable
+import zlib
+from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
+from torch_dfot.oracles.damage import changed_tensors
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.runtime.checks import FLATTEN_IMAGES, ArrayLike, as_finite, check_choice, result_dtype
-from torch_dfot.runtime.devices import CPU, lacks_float64
+from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.entry import entry_point
 from torch_dfot.runtime.frames import ColumnOrder
+from torch_dfot.runtime.kernels import to_numpy
+from torch_dfot.runtime.protected import ProtectedModule
 
 Sense = Literal["min", "max"]
 
@@ -24,11 +29,12 @@ ONE_FEASIBLE_SET = (
 )
 
 
-class Oracle(nn.Module):
+class Oracle(ProtectedModule):
     """Maps cost vectors `c` to best decisions `w*(c)` of the linear objective `c·w` over a polytope.
 
     A subclass implements `minimize`; maximising is a change of sign that is made for it.
-    Ties must be broken by a rule that depends on the cost vector alone.
+    Ties must be broken by a rule that depends on the cost vector alone. The problem's tensors go to `register_buffer`,
+    which keeps them out of the reach of the tools that treat buffers as model state.
 
     One that needs non-negative costs sets `nonnegative = True`. Any vector is then decided for as if it were clipped
     at zero, and a negative observed cost is an error.
@@ -48,6 +54,7 @@ class Oracle(nn.Module):
     nonnegative = False
     variable_names: list[str] | None = None  # Those of the items, in the order of the costs, if it knows any.
     always_optimal = True  # Otherwise a decision that beats the oracle's is no sign of a mistake.
+    _problem_fields: tuple[str, ...] = ()  # The attributes that state the problem, besides its tensors, sense and dim.
 
     def __init__(self, sense: Sense = "min", dim: int | None = None) -> None:
         super().__init__()
@@ -98,7 +105,13 @@ class Oracle(nn.Module):
         return vectors.clamp(min=0) if self.nonnegative and vectors.min() < 0 else vectors
 
     def check_dim(self, costs: Tensor, name: str) -> None:
-        """Require that the last dimension of `costs` suits this problem."""
+        """Require that the problem has its data, and that the last dimension of `costs` suits it."""
+        for own_name in self._protected_names:
+            if getattr(vars(self).get(own_name), "is_meta", False):
+                raise ValueError(
+                    f"{own_name} of this {type(self).__name__} oracle is on the meta device, and has no values; call "
+                    "to_empty on it. If it was made on that device, load a state dict too"
+                )
         if costs.ndim == 0 or costs.shape[-1] == 0 or self.dim not in (None, costs.shape[-1]):
             is_image = any(math.prod(costs.shape[axis:]) == self.dim for axis in range(costs.ndim - 1))
             raise ValueError(
@@ -114,29 +127,82 @@ class Oracle(nn.Module):
     def extra_repr(self) -> str:
         return f"sense={self.sense!r}, dim={self.dim}"
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # The problem follows a model to its device, if that has float64. `.half()` must not round it.
-        if lacks_float64(fn(torch.zeros(0, dtype=torch.float32, device=CPU))):
-            return self
-        exact = {name: buffer for name, buffer in self._buffers.items() if buffer is not None}
-        super()._apply(fn, recurse)
-        for name, buffer in exact.items():
-            moved = self.get_buffer(name)
-            if moved.dtype != buffer.dtype:
-                self._buffers[name] = buffer.to(moved.device)
-        return self
+    def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
+        """Keep a tensor of the problem as the attribute `name`. In an oracle it does not become a torch buffer.
+
+        It follows `.to(device)` and, if `persistent`, enters the state dict. No tool that averages, casts, broadcasts
+        or empties buffers can alter it.
+        """
+        if name in self._protected_names:
+            vars(self).pop(name, None)
+        # torch checks the name and the tensor.
+        super().register_buffer(name, tensor, persistent)
+        delattr(self, name)
+        self._register_protected(name, tensor, persistent)
+
+    def get_buffer(self, target: str) -> Tensor:
+        """The tensor that `register_buffer` was given under this name."""
+        return getattr(self, target) if target in self._protected_names else super().get_buffer(target)
+
+    def problem_fingerprint(self) -> str:
+        """A short text that differs between two oracles whose stated problems do."""
+        fields = [getattr(self, name) for name in ("sense", "dim", *self._problem_fields)]
+        checksum = zlib.crc32(repr(fields).encode())
+        for tensor in self._protected_tensors(saved_only=True).values():
+            checksum = zlib.crc32(to_numpy(tensor.to_dense()).tobytes(), checksum)
+        return f"{type(self).__name__} {checksum:08x}"
+
+    def _check_problem_tensors(self) -> None:
+        """Raise `ValueError` if the problem's tensors are such as the constructor would have refused."""
+
+    def _tensors_to_load(self, stored: dict[str, Tensor]) -> dict[str, Tensor]:
+        own = self._protected_tensors()
+        with _blamed_on_storage(self):
+            changed = changed_tensors(stored, own)
+            # A trial copy is checked, so that a refused problem leaves this oracle as it was.
+            trial = object.__new__(type(self))
+            vars(trial).update(vars(self) | own)
+            vars(trial).update({name: tensor.to(CPU, own[name].dtype) for name, tensor in changed.items()})
+            trial._forget_derived()
+            if changed:
+                trial._check_problem_tensors()
+        self._forget_derived()
+        return changed
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._protected_names and not isinstance(value, Tensor | None):
+            raise TypeError(f"{name} must be a tensor, got {type(value).__name__}")
+        super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in super().__getstate__().items() if not self._is_derived(name)}
 
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        super()._load_from_state_dict(*args, **kwargs)
-        for name in list(filter(self._is_derived, self.__dict__)):
-            del self.__dict__[name]
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if names := list(state.get("_buffers", ())):
+            self._protect_pickled_buffers(state, names)
+            with _blamed_on_storage(self):
+                self._check_problem_tensors()
+
+    def _forget_derived(self) -> None:
+        for name in list(filter(self._is_derived, vars(self))):
+            del vars(self)[name]
 
     def _is_derived(self, name: str) -> bool:
-        # Buffers define the problem. What is cached from them is neither copied nor kept past a load.
+        # What is cached from the problem is neither copied nor kept past a load.
         return isinstance(getattr(type(self), name, None), cached_property)
+
+
+@contextlib.contextmanager
+def _blamed_on_storage(oracle: Oracle) -> Iterator[None]:
+    """Turn a complaint about a problem that is being loaded into one that says where such damage comes from."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(
+            f"the stored problem of this {type(oracle).__name__} oracle is damaged, as happens when it is averaged or "
+            f"cast along with a model's weights: {error}"
+        ) from None
 
 
 def check_oracle(oracle: object) -> None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import ONE_FEASIBLE_SET, Oracle
+from torch_dfot.oracles.damage import require_finite
 from torch_dfot.oracles.linear_program import LinearProgram
 from torch_dfot.oracles.packing.one_limit import pack_within_one_limit
 from torch_dfot.oracles.packing.several_limits import pack_within_several_limits
@@ -48,13 +49,11 @@ class Knapsack(Oracle):
                 "weights (d,) need one capacity, and weights (r, d) one for each row, got shapes "
                 f"{tuple(sizes.shape)} and {tuple(limits.shape)}. Every row holds for every sample: {ONE_FEASIBLE_SET}"
             )
-        if (sizes < 0).any():
-            raise ValueError(f"weights must be non-negative, got {sizes.min().item()}")
-        as_number(limits.min().item(), "capacity")
         super().__init__("max", sizes.shape[-1])
         self.register_buffer("weights", sizes.to(torch.float64, copy=True))
         self.register_buffer("capacity", limits.to(self.weights, copy=True).view(sizes.shape[:-1]))
         self._rounding = FLOAT32_ROUNDING * was_rounded([weights, capacity])
+        self._check_problem_tensors()
 
     def minimize(self, costs: Tensor) -> Tensor:
         rows, (weights, capacities) = to_numpy(costs), self._limits()
@@ -68,6 +67,12 @@ class Knapsack(Oracle):
 
     def relaxation(self, dim: int) -> Polytope:
         return Polytope.in_unit_cube(to_numpy(self.weights).reshape(-1, dim), -np.inf, to_numpy(self.capacity))
+
+    def _check_problem_tensors(self) -> None:
+        require_finite(weights=self.weights, capacity=self.capacity)
+        if (self.weights < 0).any():
+            raise ValueError(f"weights must be non-negative, got {self.weights.min().item()}")
+        as_number(self.capacity.min().item(), "capacity")
 
     def _limits(self) -> tuple[np.ndarray, np.ndarray]:
         """The weights (r, d), and the r capacities with their room for rounding."""

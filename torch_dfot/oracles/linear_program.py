@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Sense
+from torch_dfot.oracles.damage import require_finite
 from torch_dfot.oracles.external import ExternalOracle
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.oracles.precision import FLOAT32_ROUNDING, was_rounded
@@ -156,6 +157,16 @@ class LinearProgram(ExternalOracle):
 
     def relaxation(self, dim: int) -> Polytope:
         return self._feasible_set(dim)[0]
+
+    def _check_problem_tensors(self) -> None:
+        require_finite(coefficients=self.coefficients)
+        for name, limits in (("row_limits", self.row_limits), ("bounds", self.bounds)):
+            if not (limits[:, 0] <= limits[:, 1]).all():
+                raise ValueError(f"{name} must be pairs of a lower and an upper limit, without NaN")
+        integrality_from(self.integrality)
+        for index, count in zip(self.positions, (len(self.row_limits), self._variable_count or 1), strict=True):
+            if ((index < 0) | (index >= count)).any():
+                raise ValueError("positions must lie within the matrix")
 
     def _feasible_set(self, dim: int) -> tuple[Polytope, np.ndarray]:
         """The relaxation, and which of its columns must be whole."""

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_dfot.oracles.damage import require_finite
 from torch_dfot.oracles.top_k import TopK
 from torch_dfot.runtime.checks import ArrayLike, as_finite, as_number, as_weights, result_dtype
 from torch_dfot.runtime.entry import entry_point
@@ -64,6 +65,11 @@ class Newsvendor(TopK):
         laws = as_weights(laws, "probabilities", costs)
         expected = (laws[..., None, :] @ costs)[..., 0, :] / laws.sum(-1, keepdim=True)
         return expected.to(result_dtype(demand, probabilities))
+
+    def _check_problem_tensors(self) -> None:
+        require_finite(quantities=self.quantities)
+        for name, cost in zip(("underage", "overage"), self.unit_costs.tolist(), strict=True):
+            as_number(cost, name)
 
     def _costs(self, demand: Tensor) -> Tensor:
         underage, overage = self.unit_costs.tolist()

@@ -39,6 +39,7 @@ class ShortestPath(Oracle):
 
     edges: Tensor
     _directed = True
+    _problem_fields = ("source", "target", "_directed")
 
     def __init__(self, edges: Any, source: Any, target: Any, *, directed: bool | None = None) -> None:
         graph = read_edges(edges)
@@ -67,6 +68,10 @@ class ShortestPath(Oracle):
         """Unit flows. Without cycles, their vertices are the paths."""
         return self._network.unit_flows(dim)
 
+    def _check_problem_tensors(self) -> None:
+        if not self._network.has_a_path:
+            raise ValueError(f"target {self.target} is unreachable from source {self.source} along the loaded edges")
+
     @cached_property
     def _network(self) -> Network:
         arcs, item = to_numpy(self.edges), np.arange(len(self.edges))
@@ -76,8 +81,7 @@ class ShortestPath(Oracle):
 
     @cached_property
     def _graph(self) -> AcyclicGraph | Network:
-        if not self._network.has_a_path:  # A state dict may have replaced the edges.
-            raise ValueError(f"target {self.target} is unreachable from source {self.source} along the loaded edges")
+        ShortestPath._check_problem_tensors(self)  # A user may have assigned other edges, also to a grid.
         acyclic = acyclic_graph(to_numpy(self.edges), self.source, self.target) if self._directed else None
         return acyclic or self._network
 
@@ -105,15 +109,23 @@ class GridShortestPath(ShortestPath):
         rows, cols = as_count(rows, "rows"), as_count(cols, "cols")
         if rows * cols == 1:
             raise ValueError("rows and cols must give at least two nodes, got 1 and 1")
-        edges = []
-        for first in range(0, rows * cols, cols):
-            edges += [(node, node + 1) for node in range(first, first + cols - 1)]
-            edges += [(node, node + cols) for node in range(first, first + cols) if node + cols < rows * cols]
-        super().__init__(edges, 0, rows * cols - 1)
+        super().__init__(_grid_arcs(rows, cols), 0, rows * cols - 1)
         self.rows, self.cols = rows, cols
+
+    def _check_problem_tensors(self) -> None:
+        if self.edges.tolist() != _grid_arcs(self.rows, self.cols):
+            raise ValueError(f"edges must be those of a {self.rows}×{self.cols} grid")
 
     def extra_repr(self) -> str:
         return f"rows={self.rows}, cols={self.cols}"
+
+
+def _grid_arcs(rows: int, cols: int) -> list[list[int]]:
+    arcs = []
+    for first in range(0, rows * cols, cols):
+        arcs += [[node, node + 1] for node in range(first, first + cols - 1)]
+        arcs += [[node, node + cols] for node in range(first, first + cols) if node + cols < rows * cols]
+    return arcs
 
 
 class TerrainPath(Oracle):
@@ -135,6 +147,7 @@ class TerrainPath(Oracle):
     """
 
     nonnegative = True
+    _problem_fields = ("rows",)
 
     def __init__(self, rows: int, cols: int) -> None:
         rows, cols = as_count(rows, "rows"), as_count(cols, "cols")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle, Sense
-from torch_dfot.oracles.graphs.edges import read_edges
+from torch_dfot.oracles.graphs.edges import EdgeList, read_edges
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.runtime.kernels import kernel, run_in_chunks, to_numpy
 
@@ -30,20 +30,10 @@ class SpanningTree(Oracle):
     edges: Tensor
 
     def __init__(self, edges: Any, sense: Sense = "min") -> None:
-        from scipy.sparse import coo_array
-        from scipy.sparse.csgraph import connected_components
-
         graph = read_edges(edges)
         super().__init__(sense, len(graph.ends))
         self.register_buffer("edges", graph.ends)
-        ids, names = zip(*sorted((number, node) for node, number in graph.ids.items()), strict=True)
-        ends = np.searchsorted(ids, to_numpy(graph.ends))
-        parts, part = connected_components(coo_array((np.ones(len(ends)), ends.T), (len(ids), len(ids))), False)
-        if parts > 1:
-            raise ValueError(
-                f"edges must connect all nodes, but they fall into {parts} parts: "
-                f"no path joins {names[0]!r} and {names[(part != part[0]).argmax()]!r}"
-            )
+        _check_connected(graph)
 
     def minimize(self, costs: Tensor) -> Tensor:
         rows, decisions = to_numpy(costs), np.zeros(costs.shape)
@@ -64,10 +54,27 @@ class SpanningTree(Oracle):
         least, most = np.r_[np.full(count, min(count - 1, 1)), count - 1], np.r_[np.full(count, np.inf), count - 1]
         return Polytope.in_unit_cube(sparse.vstack([degrees, np.ones((1, dim))]), least, most)
 
+    def _check_problem_tensors(self) -> None:
+        _check_connected(read_edges(self.edges))
+
     @cached_property
     def _ends(self) -> np.ndarray:
         """The edges, with the nodes numbered from 0."""
         return np.unique(to_numpy(self.edges).ravel(), return_inverse=True)[1].reshape(-1, 2)
+
+
+def _check_connected(graph: EdgeList) -> None:
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    ids, names = zip(*sorted((number, node) for node, number in graph.ids.items()), strict=True)
+    ends = np.searchsorted(ids, to_numpy(graph.ends))
+    parts, part = connected_components(coo_array((np.ones(len(ends)), ends.T), (len(ids), len(ids))), False)
+    if parts > 1:
+        raise ValueError(
+            f"edges must connect all nodes, but they fall into {parts} parts: "
+            f"no path joins {names[0]!r} and {names[(part != part[0]).argmax()]!r}"
+        )
 
 
 def _stable_orders(rows: np.ndarray) -> np.ndarray:

@@ -22,6 +22,8 @@ class TopK(Oracle):
                 [1., 1., 0.]])
     """
 
+    _problem_fields = ("k",)
+
     def __init__(self, k: int, sense: Sense = "max") -> None:
         super().__init__(sense)
         check_single(k, "k")

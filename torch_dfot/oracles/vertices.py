@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import ONE_FEASIBLE_SET, Oracle, Sense
+from torch_dfot.oracles.damage import require_finite
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.runtime.checks import ArrayLike, as_finite
 from torch_dfot.runtime.distinct import distinct_rows, varying_part
@@ -61,6 +62,9 @@ class Vertices(Oracle):
         count, corner = len(vertices), np.clip(0.0, vertices.min(0), vertices.max(0))
         simplex = Polytope(count, np.ones((1, count)), np.ones(1), np.ones(1), np.zeros(count), np.full(count, np.inf))
         return simplex.mapped((vertices - corner).T, corner)
+
+    def _check_problem_tensors(self) -> None:
+        require_finite(vertices=self.vertices)
 
 
 def best_among(costs: Tensor, decisions: Tensor) -> Tensor:

@@ -28,6 +28,9 @@ class Wrapper(Oracle):
     def check_dim(self, costs: Tensor, name: str) -> None:
         self.oracle.check_dim(costs, name)
 
+    def problem_fingerprint(self) -> str:
+        return self.oracle.problem_fingerprint()
+
     @property
     def nonnegative(self) -> bool:  # type: ignore[override]
         return self.oracle.nonnegative

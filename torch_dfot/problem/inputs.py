@@ -204,7 +204,14 @@ def checked_parts(
         )
     logged = isinstance(x, Decisions), isinstance(y, Decisions)
     shards.require_same(d=source[0].shape[-1], sense=oracle.sense, logged=logged)
+    check_same_problem(oracle, shards)
     return _checked_across_ranks(source, ("x", "a"), shards), _checked_across_ranks(target, ("y", "b"), shards)
+
+
+def check_same_problem(oracle: Oracle, shards: Shards) -> None:
+    """Require that ranks which pool their points have one decision problem."""
+    if not shards.all_here:
+        shards.require_same(oracle=oracle.problem_fingerprint())
 
 
 def _checked_across_ranks(cloud: Cloud, names: tuple[str, str], shards: Shards) -> Cloud:

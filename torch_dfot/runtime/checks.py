@@ -31,6 +31,11 @@ FLATTEN_IMAGES = (
     "if each cost vector is an image or a matrix, flatten it row by row, as `costs.flatten(1)` does for a batch "
     "(n, rows, columns), and reshape the decisions back"
 )
+# The end of a message about a float16 tensor that is not finite.
+_AVOID_FLOAT16 = (
+    "float16 is the likely cause. It overflows above 65,504, and Adam's eps rounds to 0 in it, which turns weights "
+    'into NaN. Train in mixed precision or in bfloat16, as with precision="16-mixed" or "bf16-true" in Lightning'
+)
 
 
 def as_real(value: ArrayLike | float, name: str) -> Tensor:
@@ -46,7 +51,24 @@ def as_real(value: ArrayLike | float, name: str) -> Tensor:
 
 def _as_tensor(value: ArrayLike | float, name: str) -> Tensor:
     value = value.values if isinstance(value, NamedColumns) else value
-    return with_float64(value if isinstance(value, Tensor) else _from_array_like(value, name))
+    if not isinstance(value, Tensor):
+        return _from_array_like(value, name)
+    _check_has_values(value, name)
+    return with_float64(value)
+
+
+def _check_has_values(tensor: Tensor, name: str) -> None:
+    """Refuse the kinds of tensor whose values this process cannot read."""
+    if type(tensor) in (Tensor, torch.nn.Parameter):
+        if tensor.is_meta:
+            raise ValueError(
+                f"{name} is on the meta device, and has no values; make it on the CPU, as a list or a NumPy array is"
+            )
+    elif hasattr(tensor, "full_tensor"):
+        raise ValueError(
+            f"{name} is a DTensor, whose values lie on several ranks; pass {name}.full_tensor(), which keeps the "
+            f"gradient. If it is sharded by rows, you may instead pass {name}.to_local() and set group"
+        )
 
 
 def _from_array_like(value: ArrayLike | float, name: str) -> Tensor:
@@ -54,7 +76,7 @@ def _from_array_like(value: ArrayLike | float, name: str) -> Tensor:
         raise ValueError(f"{name} must have no masked entries; fill them, or drop their rows")
     try:
         if isinstance(value, list | tuple) and value and all(isinstance(row, Tensor) for row in value):
-            return torch.stack(list(value))
+            return _as_tensor(torch.stack(list(value)), name)
         if isinstance(value, list | tuple) and column_names(value) is not None:
             order, parts = ColumnOrder(), [(part, f"{name}[{index}]") for index, part in enumerate(value)]
             return torch.stack([order.arranged(_as_tensor(*part), *part) for part in parts])
@@ -82,7 +104,8 @@ def as_finite(value: ArrayLike | float, name: str) -> Tensor:
         where = tuple(tensor.isfinite().logical_not().nonzero()[0].tolist())
         names = column_names(value)
         column = "" if names is None else f", in the column {names[where[-1]]!r}"
-        raise ValueError(f"{name} must be finite, got {tensor[where].item()} at index {where}{column}")
+        advice = f"; {_AVOID_FLOAT16}" if _floating_dtype(value) == torch.float16 else ""
+        raise ValueError(f"{name} must be finite, got {tensor[where].item()} at index {where}{column}{advice}")
     return tensor
 
 
@@ -166,6 +189,13 @@ def check_choice(value: object, name: str, choices: Collection[object]) -> None:
     """Require one of `choices`."""
     if not isinstance(value, str | None) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def as_flag(value: object, name: str) -> bool:
+    """Return whether a switch is on. Text is refused, since "false" would count as true."""
+    if isinstance(value, str):
+        raise ValueError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
 
 
 def as_count(value: object, name: str, minimum: int = 1) -> int:

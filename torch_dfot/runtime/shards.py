@@ -6,6 +6,7 @@ docstring starts with "Collective".
 """
 
 import contextlib
+import copy
 from collections.abc import Iterator
 from typing import Any, Literal, TypeAlias, TypeVar
 
@@ -19,6 +20,7 @@ from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.kernels import from_numpy, to_numpy
 
 Array = TypeVar("Array", Tensor, np.ndarray)
+Module = TypeVar("Module", bound=torch.nn.Module)
 Group: TypeAlias = dist.ProcessGroup | Literal["world"] | None
 
 # Counting keys takes time in proportion to their range, and sorting to their number. Sorting is used once the range
@@ -103,6 +105,9 @@ class ProcessShards(Shards):
         self.count, self._rank = dist.get_world_size(group), dist.get_rank(group)
         self._device = _device_for(dist.get_backend_config(group))
 
+    def __deepcopy__(self, memo: dict[int, object]) -> "ProcessShards":
+        return self  # A process group cannot be copied, and a copy belongs to the same ranks.
+
     def sum(self, array: Array) -> Array:
         return self._reduce(array, dist.ReduceOp.SUM)
 
@@ -183,13 +188,27 @@ class ProcessShards(Shards):
         return values
 
 
+def check_group(group: object) -> None:
+    """Require what a public `group` argument may be."""
+    if not (group is None or group == "world" or isinstance(group, dist.ProcessGroup)):
+        raise ValueError(f'group must be a torch.distributed process group, "world" or None, got {group!r}')
+
+
+def copy_on_same_group(module: Module, group: object, memo: dict[int, Any]) -> Module:
+    """A deep copy of a module that holds a process group, which cannot be copied and is shared instead."""
+    memo[id(group)] = group
+    twin = memo[id(module)] = object.__new__(type(module))
+    twin.__setstate__(copy.deepcopy(module.__getstate__(), memo))
+    return twin
+
+
 def shards_of(group: Group) -> Shards:
     """The shards that a public `group` argument stands for. "world" without a default group is one process."""
+    check_group(group)
     if group is None or (group == "world" and not dist.is_initialized()):
         return ALONE
     group = dist.group.WORLD if group == "world" else group
-    if not isinstance(group, dist.ProcessGroup):
-        raise ValueError(f'group must be a torch.distributed process group, "world" or None, got {group!r}')
+    assert isinstance(group, dist.ProcessGroup)
     return ProcessShards(group) if dist.get_world_size(group) > 1 else ALONE
 
 

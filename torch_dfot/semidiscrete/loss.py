@@ -1,6 +1,7 @@
 """A loss against a law."""
 
 import dataclasses
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from torch_dfot.gradients.dual import differentiable_value
 from torch_dfot.gradients.lifting import clipped_for
 from torch_dfot.gradients.surrogates import Gradient
-from torch_dfot.losses import Reduction, TransportLoss
+from torch_dfot.loss_base import Reduction, TransportLoss
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.inputs import check_observed, checked_cloud, column_order
 from torch_dfot.problem.logs import Decisions, Source, rows_of
@@ -20,14 +21,18 @@ from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.entry import entry_point
 from torch_dfot.runtime.replay import Call
 from torch_dfot.runtime.shards import ALONE
-from torch_dfot.semidiscrete.target import Draws, StreamEnded, Target
+from torch_dfot.semidiscrete.target import Draws, StreamEnded, Target, check_target
 from torch_dfot.solvers.settings import Mode, Settings
+
+# The settings of `DFLoss` that do not apply here, with the values that leave them off.
+_UNSUPPORTED = {"symmetry": None, "group": None, "solve_share": 1.0}
 
 
 class SemiDiscreteDFLoss(TransportLoss):
     """`DFLoss` against fresh draws from a law, started from the potentials of the step before.
 
-    The draws keep their graph, so a reparameterised target gets the exact gradient of the dual.
+    The draws keep their graph, so a reparameterised target gets the exact gradient of the dual. Each argument is also
+    an attribute, which may be assigned between calls.
 
     Args:
         oracle: the decision problem.
@@ -64,9 +69,33 @@ class SemiDiscreteDFLoss(TransportLoss):
         realism: float = 0.0,
     ) -> None:
         super().__init__(oracle, Settings(mode, eps), gradient, reduction, realism=realism)
-        self.target, self.samples = target, as_count(samples, "samples")
         self._draws = Draws(target, generator, repeats=True)
+        self.target = target
+        self.samples = samples
         self._last: tuple[Tensor, Tensor] | None = None
+
+    @property
+    def generator(self) -> torch.Generator | None:
+        """The argument. Assigning another one restarts a stream."""
+        return self._draws.generator
+
+    @generator.setter
+    def generator(self, generator: torch.Generator | None) -> None:
+        self._draws = Draws(self.target, generator, repeats=True)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "target":
+            self._draws = Draws(value, self.generator, repeats=True)
+
+    def _checked_setting(self, name: str, value: Any) -> Any:
+        if name == "samples":
+            return as_count(value, name)
+        if name == "target":
+            check_target(value)
+        elif name in _UNSUPPORTED and value != _UNSUPPORTED[name]:
+            raise ValueError(f"SemiDiscreteDFLoss has no {name}, got {value!r}; use DFLoss on draws from the target")
+        return super()._checked_setting(name, value)
 
     @entry_point
     def forward(self, x: Source, a: ArrayLike | None = None) -> Tensor:

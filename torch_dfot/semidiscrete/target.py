@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 
 from torch_dfot.runtime.checks import ArrayLike, as_points
 from torch_dfot.runtime.frames import ColumnOrder
+from torch_dfot.runtime.pickles import renamed_fields
 from torch_dfot.runtime.randomness import seed_from, seeded
 from torch_dfot.runtime.replay import Call
 
@@ -21,19 +22,20 @@ class StreamEnded(Exception):
     """A stream has no more points."""
 
 
+@renamed_fields(_generator="generator")
 class Draws:
     """Hands out points of a target. A stream that `repeats` starts again at its end, if it can."""
 
     def __init__(self, target: Target, generator: torch.Generator | None, repeats: bool = False) -> None:
         check_target(target)
-        self._target, self._generator, self._repeats = target, generator, repeats
+        self._target, self.generator, self._repeats = target, generator, repeats
         self._batches: Iterator[Any] | None = None
         self._left_over: list[Tensor] = []
 
     def take(self, count: int, like: Tensor, order: ColumnOrder, call: Call | None = None) -> Tensor:
         """`count` checked points on the device of `like`, with its columns. They keep their autograd graph."""
         checked = functools.partial(_checked, like=like, order=order)
-        call, generator = call or Call(), self._generator
+        call, generator = call or Call(), self.generator
         seed = None if generator is None else call.choose("draws", lambda: seed_from(generator))
         # Distributions take no generator, so they borrow the global one, seeded from ours.
         with contextlib.nullcontext() if seed is None else seeded(seed, like.device):

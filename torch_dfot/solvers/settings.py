@@ -1,13 +1,14 @@
 """How to solve a transport problem."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Literal, TypeVar, cast
 
-from torch_dfot.runtime.checks import as_count, as_number, check_choice
+from torch_dfot.runtime.checks import as_count, as_flag, as_number, check_choice
 
 Mode = Literal["optimistic", "robust", "independent"]
 Backend = Literal["native", "geomloss"]
 MODES: tuple[Mode, ...] = ("optimistic", "independent", "robust")
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Settings:
         check_choice(self.backend, "backend", ("native", "geomloss"))
         object.__setattr__(self, "eps", as_number(self.eps, "eps"))
         object.__setattr__(self, "tol", as_number(self.tol, "tol", strict=True))
+        object.__setattr__(self, "strict", as_flag(self.strict, "strict"))
         if self.max_iter is not None:
             object.__setattr__(self, "max_iter", as_count(self.max_iter, "max_iter"))
         if self.backend == "geomloss" and self.eps == 0:
@@ -35,3 +37,29 @@ class Settings:
     def sign(self) -> float:
         """Solvers minimise, so the robust mode negates their costs. This is the only place that says so."""
         return -1.0 if self.mode == "robust" else 1.0
+
+
+class _Field(Generic[Value]):
+    """An attribute that stands for the field of the same name in its owner's `settings`."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: "HasSettings | None", owner: type) -> Value:
+        return cast(Value, self) if instance is None else getattr(instance.settings, self._name)
+
+    def __set__(self, instance: "HasSettings", value: Value) -> None:
+        change: dict[str, Any] = {self._name: value}
+        instance.settings = replace(instance.settings, **change)
+
+
+class HasSettings:
+    """Makes the solver's settings attributes. Assigning one checks it, and it holds from the next call."""
+
+    settings: Settings
+    mode = _Field[Mode]()
+    eps = _Field[float]()
+    tol = _Field[float]()
+    max_iter = _Field[int | None]()
+    strict = _Field[bool]()
+    backend = _Field[Backend]()

@@ -1,0 +1,158 @@
+"""What the losses share: their checked settings, and the state that they keep between steps."""
+
+import functools
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from torch_dfot.gradients.dual import Surrogate
+from torch_dfot.gradients.surrogates import Gradient, check_gradient, surrogate_gradient
+from torch_dfot.oracles.base import Oracle, check_oracle
+from torch_dfot.oracles.cached import Cached
+from torch_dfot.oracles.pooled import Pool, Pooled
+from torch_dfot.problem.measure import Measure
+from torch_dfot.problem.symmetry import SYMMETRIES, Symmetry
+from torch_dfot.runtime.checks import as_number, check_choice, finite_result
+from torch_dfot.runtime.devices import CPU
+from torch_dfot.runtime.kernels import to_numpy
+from torch_dfot.runtime.protected import ProtectedModule, claim_key
+from torch_dfot.runtime.replay import Call
+from torch_dfot.runtime.shards import check_group
+from torch_dfot.solvers.settings import HasSettings, Settings
+
+Reduction = Literal["mean", "sum", "none"]
+
+# The attributes of a transport loss that must suit each other.
+_RELATED_SETTINGS = ("gradient", "realism", "oracle", "settings", "symmetry")
+
+
+class OracleLoss(ProtectedModule):
+    """A loss with an oracle, a reduction over the batch, and a pool that spares a slow oracle."""
+
+    solve_share = 1.0
+    _pool: Pool | None = None
+
+    def __init__(self, oracle: Oracle, reduction: Reduction, solve_share: float = 1.0) -> None:
+        super().__init__()
+        self.oracle = oracle
+        self.reduction = reduction
+        self.solve_share = solve_share
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, self._checked_setting(name, value))
+        if name == "oracle":
+            self._pool = None  # Its decisions need not be feasible in the new problem.
+
+    def _checked_setting(self, name: str, value: Any) -> Any:
+        """The value to keep for an attribute. The constructor's arguments and later assignments both pass here."""
+        if name == "oracle":
+            check_oracle(value)
+        elif name == "reduction":
+            check_choice(value, name, ("mean", "sum", "none"))
+        elif name in ("solve_share", "realism"):
+            return as_number(value, name, 0, 1)
+        return value
+
+    @property
+    def pool(self) -> Tensor | None:
+        """A copy of the decisions found so far. torch's distributed checkpoints need an attribute for each key."""
+        return None if self._pool is None else torch.from_numpy(self._pool.decisions.copy())
+
+    def _is_approximate(self, x: Tensor) -> bool:
+        return self.solve_share < 1 and self.training and x.requires_grad and torch.is_grad_enabled()
+
+    def _data_oracle(self) -> Oracle:
+        """What decides for y. Solving it at every step would cost more than the share of x does."""
+        return self.oracle if self.solve_share == 1 or isinstance(self.oracle, Cached) else Cached(self.oracle)
+
+    def _model_oracle(self, x: Tensor, data_decisions: Tensor, call: Call) -> Oracle:
+        """What decides for x, and for the vectors that its gradient asks about."""
+        if not self._is_approximate(x):
+            return self.oracle
+        pool = self._pool = self._pool or Pool()
+        oracle = Pooled(self.oracle, self.solve_share, pool, call.choose("pool", lambda: pool.decisions))
+        oracle.learn(self.oracle.as_costs(data_decisions))
+        return oracle
+
+    # The pool's size varies, and a state dict loads with or without it, so it is no protected tensor.
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._pool is not None:
+            destination[f"{prefix}pool"] = self.pool
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        _, _, _, unexpected_keys, _ = args
+        claim_key(f"{prefix}pool", unexpected_keys)
+        stored = state_dict.get(f"{prefix}pool")
+        # A cast may have rounded the decisions out of the feasible set. A new pool fills within a few steps.
+        is_intact = stored is not None and stored.dtype == torch.float64 and stored.isfinite().all()
+        self._pool = Pool(to_numpy(state_dict[f"{prefix}pool"]).copy()) if is_intact else None
+
+    def _reduced(self, values: Tensor, dtype: torch.dtype) -> Tensor:
+        if self.reduction != "none" and values.ndim:
+            values = values.mean() if self.reduction == "mean" else values.sum()
+        return finite_result(values, dtype)
+
+    def _share_repr(self) -> str:
+        return f", solve_share={self.solve_share:g}" if self.solve_share < 1 else ""
+
+
+class TransportLoss(OracleLoss, HasSettings):
+    """A loss that solves a transport problem, and has a surrogate gradient."""
+
+    noise_seed: Tensor
+    # These stand for the settings that a loss lacks, or was pickled without.
+    realism = 0.0
+    symmetry: Symmetry | None = None
+
+    def __init__(
+        self,
+        oracle: Oracle,
+        settings: Settings,
+        gradient: Gradient,
+        reduction: Reduction,
+        symmetry: Symmetry | None = None,
+        solve_share: float = 1.0,
+        realism: float = 0.0,
+    ) -> None:
+        super().__init__(oracle, reduction, solve_share)
+        self.settings = settings
+        self.symmetry = symmetry
+        self.realism = realism
+        self.gradient = gradient
+        self._register_protected("noise_seed", torch.zeros((), dtype=torch.int64, device=CPU))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._protect_pickled_buffers(state, ["noise_seed"])
+
+    def _checked_setting(self, name: str, value: Any) -> Any:
+        value = super()._checked_setting(name, value)
+        if name == "symmetry":
+            check_choice(value, name, SYMMETRIES)
+        elif name == "group":
+            check_group(value)
+        # The constructor sets the gradient last.
+        if name == "gradient" or (name in _RELATED_SETTINGS and hasattr(self, "gradient")):
+            related = {own: value if own == name else getattr(self, own) for own in _RELATED_SETTINGS}
+            check_gradient(**related)
+        return value
+
+    def _surrogate_for(self, call: Call, source: Measure) -> Surrogate:
+        """The gradient rule for one call. All its problems share their noise, so batching changes nothing."""
+        if self.realism > 0:
+            source.cost_vectors(f"realism={self.realism:g}")
+        is_random = self.gradient == "perturbed" and torch.is_grad_enabled()
+        seed = call.choose("noise", self._next_seed) if is_random else 0
+        return functools.partial(surrogate_gradient, self.gradient, self.realism, self.settings, seed)
+
+    def _next_seed(self) -> int:
+        # With a counter of its own, the global generator stays as it was, and a checkpoint resumes the sequence.
+        self.noise_seed = self.noise_seed + 1
+        return int(self.noise_seed)
+
+    def extra_repr(self) -> str:
+        realism = f", realism={self.realism:g}" if self.realism else ""
+        return f"mode={self.mode!r}, eps={self.eps}, gradient={self.gradient!r}{realism}"
