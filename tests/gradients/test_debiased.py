@@ -66,6 +66,44 @@ def test_at_the_target_the_expected_gradient_vanishes(n, m, options):
     assert standard_errors(spread_derivatives(n, m, 400, **options)) < 3
 
 
+def counts(rows, seed):
+    rates = torch.tensor([0.3, 0.5, 0.2, 0.4, 0.1], dtype=torch.float64)
+    return torch.poisson(rates.expand(rows, -1), torch.Generator().manual_seed(seed))
+
+
+def two_decisions(rows, seed):
+    return normal(rows, 2, seed=seed) + torch.tensor([1.0, 0.0])
+
+
+@pytest.mark.parametrize(("draw", "n", "m"), [(two_decisions, 2, 8), (two_decisions, 2, 2), (counts, 2, 8)])
+def test_it_vanishes_with_tiny_batches_and_few_decisions(draw, n, m):
+    batches = ((draw(n, 2 * trial), draw(m, 2 * trial + 1)) for trial in range(1500))
+    assert standard_errors(torch.stack([gradient_of(x, y, oracle=oracles.TopK(1)).sum(0) for x, y in batches])) < 3
+
+
+@exact_and_entropic
+@with_and_without_realism
+@given(seed=st.integers(0, 10**6), x_has_ties=st.booleans())
+def test_on_counts_the_order_of_the_rows_changes_nothing(eps, realism, seed, x_has_ties):
+    x, y = counts(40, seed) + (not x_has_ties) * normal(40, 5, seed=seed), counts(50, seed + 1)
+    i, j = (np.random.default_rng(seed).permutation(len(rows)) for rows in (x, y))
+    options = {"oracle": oracles.TopK(2), "eps": eps, "realism": realism}
+    assert_close(gradient_of(x[i], y[j], **options), gradient_of(x, y, **options)[i])
+
+
+def test_rows_that_share_a_marker_keep_their_own_moves():
+    x, y = normal(2, 40, 20)
+    x[:20, 0] = y[:20, 0] = -1e30
+    gradient = gradient_of(x, y)
+    assert len(gradient[:20].unique(dim=0)) == 20
+    assert_close(gradient_of(x, y.flip(0)), gradient)
+
+
+def test_a_level_that_changes_no_decision_changes_nothing():
+    x, y = normal(2, 40, 20)
+    assert_close(gradient_of(x + 5 * normal(40, 1), y - 3), gradient_of(x, y))
+
+
 def test_uneven_weights_on_one_side_leave_a_small_part_of_the_plain_bias():
     def weighted_data(x, y):
         return x, y, None, normal(len(y)).exp()

@@ -11,7 +11,6 @@ Zhang, Radford and Metaxas, 2018). Only decisions that are already known are use
 
 import dataclasses
 import functools
-import zlib
 
 import numpy as np
 import torch
@@ -19,7 +18,8 @@ import torch
 from torch_dfot.gradients.folds import Match, Sample, gathered_samples, gradient_by_folds, transport_folds
 from torch_dfot.gradients.frame import Frame
 from torch_dfot.runtime.arithmetic import ratio
-from torch_dfot.runtime.distinct import order_by_content
+from torch_dfot.runtime.distinct import projections
+from torch_dfot.runtime.markers import with_markers_as_nan
 from torch_dfot.solvers.settings import Settings
 from torch_dfot.solvers.table import CostTable
 
@@ -37,15 +37,14 @@ def debiased(frame: Frame, settings: Settings) -> np.ndarray:
     """Collective. `w*(data partner) − w*(peer)` for each of the model's points, times its weight. It has no units."""
     model, data, own = gathered_samples(frame)
     from_log = frame.problem.source.logged
-    # Sorted, and seeded by the decisions, so that neither the rows' order nor their sharding matters.
-    model = model.take(model.spread.argsort(kind="stable"))
-    data_order = order_by_content(data.decisions, data.weights) if from_log else data.spread.argsort(kind="stable")
-    data = data.take(data_order)
-    seed = [zlib.crc32(side.decisions.tobytes()) for side in (model, data)]
+    # Along this direction, a part of the costs that changes no decision has no effect on the deal either.
+    deviations = frame.deviations.compress(frame.varies, 1)
+    direction = np.einsum("k,kd->d", projections(deviations), deviations)
+    keys = _keys(model.points, direction), _keys(data.decisions if from_log else data.points, direction)
 
     moves_of = functools.partial(decision_moves, settings=fold_settings(frame, settings), from_log=from_log)
     gradient = np.zeros((own.stop - own.start, len(frame.varies)))
-    gradient[:, frame.varies] = gradient_by_folds(model, data, own, seed, moves_of)
+    gradient[:, frame.varies] = gradient_by_folds(model, data, own, keys, moves_of)
     return gradient
 
 
@@ -63,6 +62,13 @@ def decision_moves(matches: list[Match], settings: Settings, from_log: bool = Fa
         _without_collapse(match.fold, among_data - among_peers)
         for match, (among_data, among_peers) in zip(matches, partners, strict=True)
     ]
+
+
+def _keys(rows: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """What a sample is dealt by. Each has its own unit, as a model need not learn the data's scale."""
+    # A forbidden choice's marker would round all other costs away, and give different rows one key.
+    keys = projections(np.nan_to_num(with_markers_as_nan(rows), copy=False), direction)
+    return keys / (np.abs(keys).mean() or 1.0)
 
 
 def _partners(matches: list[Match], table: CostTable, settings: Settings) -> np.ndarray:

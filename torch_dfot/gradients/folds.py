@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torch_dfot.gradients.frame import Frame
 from torch_dfot.problem.measure import Measure
+from torch_dfot.runtime.distinct import order_by_content
 from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.solvers.dispatch import solve_table
 from torch_dfot.solvers.plans import Plan, SparsePlan
@@ -27,6 +28,9 @@ _SMALLEST_FOLD = 32
 _LARGEST_FOLD = 256
 # So many folds are solved in one call: enough to share its overhead, in a few MB of tables.
 _FOLDS_PER_CALL = 4
+# A seed counts keys in steps of one over this: enough for many seeds, and too few for a change of units to alter one by
+# rounding. The number is irrational, so that no simple ratio lies between two steps.
+_SEED_STEPS = 1e3 * 2**0.5
 
 
 class Sample(NamedTuple):
@@ -68,8 +72,8 @@ class Match(NamedTuple):
 def gathered_samples(frame: Frame) -> tuple[Sample, Sample, slice]:
     """Collective. The model's points and the data of all ranks, and which of the model's rows are this rank's."""
     problem = frame.problem
-    source = _gathered(frame, problem.source, problem.source.points, frame.source_spreads)
-    target = _gathered(frame, problem.target, problem.target_points, frame.target_spreads)
+    source = _gathered(frame, problem.source, problem.source.points)
+    target = _gathered(frame, problem.target, problem.target_points)
     # A log has no costs to be faced, so it is the source, and the model that learns from it is the target.
     (model, own), (data, _) = (target, source) if problem.source.logged else (source, target)
     if len(model.row) < 2:
@@ -81,18 +85,30 @@ def gathered_samples(frame: Frame) -> tuple[Sample, Sample, slice]:
 
 
 def gradient_by_folds(
-    model: Sample, data: Sample, own: slice, seed: list[int], moves_of: Callable[[list[Match]], list[np.ndarray]]
+    model: Sample,
+    data: Sample,
+    own: slice,
+    keys: tuple[np.ndarray, np.ndarray],
+    moves_of: Callable[[list[Match]], list[np.ndarray]],
 ) -> np.ndarray:
-    """Deal the samples into folds, and return the move of each of the rows `own`, times its weight."""
+    """Deal the samples into folds, and return the move of each of the rows `own`, times its weight.
+
+    `keys` holds a number without units for each point of the model, and of the data. They alone decide the deal, so
+    that neither the rows' order nor their sharding matters. Points with one key must be interchangeable.
+    """
+    model, model_keys = _sorted_by(model, keys[0])
+    data, data_keys = _sorted_by(data, keys[1])
+    # Each seed favours some ranks in the sorted samples. Only a great many different seeds leave no bias.
+    seed = [round(abs(key) * _SEED_STEPS) for side in (model_keys, data_keys) for key in (side[0], side[-1])]
+
     rows, moves = [], []
     for matches in _deal(model, data, np.random.default_rng(seed)):
-        for match, fold_moves in zip(matches, moves_of(matches), strict=True):
-            here = (own.start <= match.fold.row) & (match.fold.row < own.stop)
-            rows.append(match.fold.row[here] - own.start)
-            moves.append(match.fold.weights[here, None] * fold_moves[here])
-    gradient = np.zeros((own.stop - own.start, moves[0].shape[1]))
-    gradient[np.concatenate(rows)] = np.concatenate(moves)
-    return gradient
+        rows += [match.fold.row for match in matches]
+        moves += moves_of(matches)
+    by_row = np.zeros((max(model.row.max() + 1, own.stop), moves[0].shape[1]))
+    by_row[np.concatenate(rows)] = np.concatenate(moves)
+    by_row[model.row] = model.weights[:, None] * _shared_among_equals(by_row[model.row], model.weights, model_keys)
+    return by_row[own]
 
 
 def transport_folds(matches: list[Match], table: CostTable, settings: Settings) -> SparsePlan | list[Plan]:
@@ -103,16 +119,33 @@ def transport_folds(matches: list[Match], table: CostTable, settings: Settings) 
     return solve_table(table, torch.from_numpy(fold_mass), torch.from_numpy(target_mass), settings).plans
 
 
-def _gathered(frame: Frame, measure: Measure, own_points: Tensor, own_spreads: np.ndarray) -> tuple[Sample, slice]:
+def _gathered(frame: Frame, measure: Measure, own_points: Tensor) -> tuple[Sample, slice]:
     shards = frame.transport.shards
     weights, own = shards.gather(to_numpy(measure.weights))
-    points, _ = shards.gather(to_numpy(own_points).compress(frame.varies, 1))
-    spread, _ = shards.gather(own_spreads)
+    points, _ = shards.gather(to_numpy(own_points))
     choice, _ = shards.gather(to_numpy(measure.choice))
     decisions = to_numpy(measure.decisions).compress(frame.varies, 1) + 0.0  # Adding zero removes any -0.0.
-    everyone = Sample(np.arange(len(weights)), points, spread, decisions.take(choice, 0), weights)
-    with_weight = everyone if weights.all() else everyone.take(np.flatnonzero(weights))
-    return with_weight, own
+    # A spread's rounding depends on its row's place, and would break the ties among counts. So rows are sorted first.
+    rows = order_by_content(points.compress(frame.varies, 1), weights)
+    rows = rows[weights[rows] > 0]
+    points = points.take(rows, 0)
+    spread, _ = frame.spreads(points)
+    return Sample(rows, points.compress(frame.varies, 1), spread, decisions.take(choice[rows], 0), weights[rows]), own
+
+
+def _sorted_by(sample: Sample, keys: np.ndarray) -> tuple[Sample, np.ndarray]:
+    order = np.lexsort((sample.weights, keys))
+    return sample.take(order), keys[order]
+
+
+def _shared_among_equals(moves: np.ndarray, weights: np.ndarray, sorted_keys: np.ndarray) -> np.ndarray:
+    """Give the points that have one key their mean move. Only their order would say which of them gets which."""
+    is_first = np.append(True, sorted_keys[1:] != sorted_keys[:-1])
+    if is_first.all():
+        return moves
+    starts = np.flatnonzero(is_first)
+    means = np.add.reduceat(weights[:, None] * moves, starts) / np.add.reduceat(weights, starts)[:, None]
+    return means[is_first.cumsum() - 1]
 
 
 def _deal(model: Sample, data: Sample, random: np.random.Generator) -> Iterator[list[Match]]:

@@ -17,7 +17,7 @@ from torch_dfot.oracles.vertices import best_among
 from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.probes import probe_decisions
 from torch_dfot.problem.transport import Transport
-from torch_dfot.runtime.distinct import label_rows
+from torch_dfot.runtime.distinct import label_rows, order_by_content
 from torch_dfot.runtime.kernels import from_numpy, lean_kernel, to_numpy
 
 # A cost on a coordinate that no decision varies marks a forbidden choice if it is this many times the length of the
@@ -58,28 +58,26 @@ class Frame:
         # An empty shard's count comes as integers, and all ranks must send one dtype.
         best = to_numpy(target.decisions)[transport.shards.sum(wanted.astype(np.float64)) > 0]
         listed = np.concatenate([to_numpy(grouping.decisions)[to_numpy(grouping.mass) > 0], best])
-        self.decisions = listed[label_rows(listed)[0]]
+        distinct = listed[label_rows(listed)[0]]
+        # Sorted, so that not even the rounding of what follows depends on the rows' order. It would break ties.
+        self.decisions = distinct[order_by_content(distinct)]
         self.distinct_share = len(best) / self.count(target)  # Decisions for each target point.
         # The width is how far a decision typically is from the mean one.
         self.deviations, self.varies, self.width = _deviations(self.decisions)
 
         points, weights = to_numpy(source.points), to_numpy(source.weights)
         spread, allowed, radial = self._describe(points)
-        self.source_spreads, mean_spread = spread, self._mean(spread, weights)
+        mean_spread = self._mean(spread, weights)
         # Partly the batch's spread: with two decisions, a point's own would hide how near it is to a tie.
         unit = (spread + mean_spread) / 2 if mean_spread else np.ones_like(spread)
         self._scaling = _Scaling(allowed, radial, unit, weights, mean_spread or 1.0)
         self.points = points / unit[:, None]
 
     @cached_property
-    def target_spreads(self) -> np.ndarray:
-        """The spread of each target point on this rank."""
-        return self.spreads(to_numpy(self.problem.target_points))[0]
-
-    @cached_property
     def mean_target_spread(self) -> float:
         """Collective. The mean spread of the target points: the unit of regret."""
-        return self._mean(self.target_spreads, to_numpy(self.problem.target.weights)) or 1.0
+        spreads, _ = self.spreads(to_numpy(self.problem.target_points))
+        return self._mean(spreads, to_numpy(self.problem.target.weights)) or 1.0
 
     def spreads(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The spreads (n,), and the points with the costs of forbidden choices set to zero."""

@@ -20,11 +20,11 @@ import torch
 from torch import Tensor
 
 from torch_dfot.gradients.debiased import decision_moves, fold_settings
-from torch_dfot.gradients.folds import Match, Sample, gathered_samples, gradient_by_folds, transport_folds
+from torch_dfot.gradients.folds import Match, gathered_samples, gradient_by_folds, transport_folds
 from torch_dfot.gradients.frame import Frame
 from torch_dfot.problem.measure import Measure
 from torch_dfot.runtime.arithmetic import ratio
-from torch_dfot.runtime.distinct import order_by_content
+from torch_dfot.runtime.distinct import projections
 from torch_dfot.runtime.kernels import lean_kernel, to_numpy
 from torch_dfot.runtime.markers import ordinary_part, with_markers_as_nan, without_markers
 from torch_dfot.runtime.shards import Shards
@@ -37,11 +37,6 @@ from torch_dfot.solvers.table import CostTable
 _DECISION_WEIGHT = 1.5
 # A move shorter than this share of what it is a difference of is the solver's error, and must not be scaled up.
 _NEGLIGIBLE = 1e-7
-# A seed counts a ratio in so many steps: enough for many seeds, and too few for a change of units to alter it by
-# rounding. The number is irrational, so that no simple ratio lies between two steps.
-_SEED_STEPS = 1e4 * 2**0.5
-# The ratio is taken over so many rows, which is as good as all of them and quicker.
-_SEED_ROWS = 16
 
 
 class _Costs(NamedTuple):
@@ -69,9 +64,7 @@ def realistic(frame: Frame, settings: Settings, realism: float) -> np.ndarray:
     varying = slice(None) if frame.varies.all() else frame.varies  # A slice is several times quicker to add to.
 
     # The folds depend on the costs alone, so that at realism 1 the oracle has no say in the gradient.
-    model_vectors, data_vectors = ordinary_part([model_costs.vectors[model.row], data_costs.vectors[data.row]])
-    model, model_seed = _sorted_with_seed(model, model_vectors)
-    data, data_seed = _sorted_with_seed(data, data_vectors)
+    keys = _keys(model_costs.vectors[model.row], data_costs.vectors[data.row])
 
     def moves_of(matches: list[Match]) -> list[np.ndarray]:
         costs = [_costs_of(match, model_costs, data_costs) for match in matches]
@@ -83,7 +76,7 @@ def realistic(frame: Frame, settings: Settings, realism: float) -> np.ndarray:
             total += realism * (1 - realism) * _objective_moves(fold_costs)
         return totals
 
-    return gradient_by_folds(model, data, own, [model_seed, data_seed], moves_of)
+    return gradient_by_folds(model, data, own, keys, moves_of)
 
 
 def _gathered_costs(measure: Measure, shards: Shards) -> _Costs:
@@ -96,12 +89,12 @@ def _gathered_costs(measure: Measure, shards: Shards) -> _Costs:
     return _Costs(with_markers_as_nan(vectors), to_numpy(measure.decisions).take(choice, 0))
 
 
-def _sorted_with_seed(sample: Sample, vectors: np.ndarray) -> tuple[Sample, int]:
-    """Sort the sample, and derive a seed from it. Neither depends on the rows' order, their sharding or their units."""
-    order = order_by_content(vectors, sample.weights)
-    offsets = np.abs(vectors[order[:_SEED_ROWS]] - vectors[order[-1]])
-    evenness = offsets.mean() / offsets.max() if offsets.any() else 0.0
-    return sample.take(order), round(evenness * _SEED_STEPS)
+def _keys(model: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What the two samples of cost vectors are dealt by. It depends on neither their common unit nor their origin."""
+    keys = np.concatenate([projections(vectors) for vectors in ordinary_part([model, data])])
+    keys -= keys.mean()
+    keys /= np.abs(keys).mean() or 1.0
+    return keys[: len(model)], keys[len(model) :]
 
 
 def _costs_of(match: Match, model: _Costs, data: _Costs) -> _MatchCosts:

@@ -38,9 +38,15 @@ def label_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def order_by_content(rows: np.ndarray, *tie_breaks: np.ndarray) -> np.ndarray:
     """An order of the rows that depends on neither their present order nor their units: that of one projection."""
-    direction = _column_factors(rows.shape[1]) / 2.0**64
+    return np.lexsort((*tie_breaks, projections(rows)))
+
+
+def projections(rows: np.ndarray, direction: np.ndarray | None = None) -> np.ndarray:
+    """Each row's product with `direction`. The default is a fixed one that tells any two rows apart, all but surely."""
+    if direction is None:
+        direction = _column_factors(rows.shape[1]) / 2.0**64
     # A matrix product could round equal rows differently, according to their place.
-    return np.lexsort((*tie_breaks, np.einsum("id,d->i", rows, direction)))
+    return np.einsum("id,d->i", rows, direction)
 
 
 @functools.cache
