@@ -6,4 +6,4 @@ class ConvergenceError(RuntimeError):
 
 
 class TooLargeError(MemoryError, ValueError):
-    """A request would not fit in memory, and was refused before any was taken."""
+    """A request does not fit in memory. Most are refused before any is taken."""

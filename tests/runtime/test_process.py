@@ -170,3 +170,47 @@ def test_an_exact_solve_and_its_potentials_need_less_memory_than_their_table():
         print(torch.isclose(result.source_potentials.mean() + result.target_potentials.mean(), result.value))
     """)
     assert output == ["tensor(True)"]
+
+
+@on_linux
+def test_running_out_of_memory_in_any_step_is_a_too_large_error():
+    output = run("""
+        import resource
+        torch.manual_seed(0)
+        oracle = dfot.oracles.TopK(2)
+        requests = [
+            lambda x, y: dfot.solve(x, y, oracle),
+            lambda x, y: dfot.reduce_scenarios(y, oracle, 3),
+            lambda x, y: dfot.DFLoss(oracle, gradient="debiased")(x.detach().requires_grad_(), y),
+            lambda x, y: dfot.SPOPlusLoss(oracle)(x, y),
+            lambda x, y: dfot.stats.decision_mmd(x, y, oracle),
+        ]
+        x, y = torch.randn(2, 5_000_000, 8)
+        for request in requests:
+            request(x[:3000], y[:3000])
+        used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (used + 300 * 10**6, resource.RLIM_INFINITY))
+        for request in requests:
+            try:
+                request(x, y)
+            except dfot.TooLargeError as error:
+                print(str(error).splitlines()[0])
+        print(dfot.solve([[0, 1]], [[3, 0]], dfot.oracles.TopK(1, "min")).value)
+    """)
+    assert output[5:] == ["tensor(3.)"]
+    assert all("ran out of memory; use fewer points" in message for message in output[:5])
+
+
+def test_a_step_runs_without_the_private_parts_of_torch_and_numba():
+    program = """
+        import sys, numba
+        numba.njit(lambda: 0)()  # Numba's own modules must find its events first.
+        sys.modules["numba.core.event"] = None
+        del torch._C._current_graph_task_id, numba.core.event
+        x, y = torch.eye(3).requires_grad_(), torch.eye(3)[[1, 1]]
+        loss = dfot.DFLoss(dfot.oracles.TopK(1), gradient="perturbed")
+        loss(x, y).backward()
+        del torch._C._are_functorch_transforms_active  # torch's own autograd functions need this one.
+        print(x.grad.any(), loss(x.detach(), y))
+    """
+    assert run(program) == ["tensor(True) tensor(0.6667)"]

@@ -1,5 +1,6 @@
 """What every public call does about torch's tools, so that the code behind it need not know of them."""
 
+import contextlib
 import functools
 import inspect
 import sys
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_dfot.runtime.devices import lacks_float64
+from torch_dfot.runtime.memory import is_allocation_failure, out_of_memory
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -30,24 +32,29 @@ def entry_point(function: Callable[Arguments, Returned]) -> Callable[Arguments, 
     """Decorator: run eagerly under `torch.compile`, refuse `torch.func`, and answer on the input's device.
 
     Solvers branch on their data and call Numba, so they cannot be traced. The input checks move a tensor to the CPU if
-    its device lacks float64, and this moves the results back.
+    its device lacks float64, and this moves the results back. Running out of memory raises `TooLargeError`.
     """
 
     def call(*args: Any, **kwargs: Any) -> Any:
-        if torch._C._are_functorch_transforms_active():
+        if _is_under_torch_func():
             raise RuntimeError(
                 f"{function.__qualname__} calls solvers that torch.func cannot transform. For gradients, use "
                 'backward() or torch.autograd.grad; for vmap, pass a batch (B, n, d), with reduction="none" in a loss'
             )
         home = next(filter(None, map(home_of, (*args, *kwargs.values()))), None)
-        result = function(*args, **kwargs)
+        try:
+            result = function(*args, **kwargs)
+        except (MemoryError, RuntimeError) as error:
+            if is_allocation_failure(error):
+                raise out_of_memory(function.__qualname__, error) from error
+            raise
         return result if home is None else _sent_to(home, result)
 
     untraced: list[Callable[..., Any]] = []
 
     def outside_compilation(*args: Any, **kwargs: Any) -> Any:
         # The compiler takes a second to import, and nothing is being compiled before it is.
-        if "torch._dynamo" not in sys.modules:
+        if "torch._dynamo" not in sys.modules and not torch.compiler.is_compiling():
             return call(*args, **kwargs)
         if not untraced:
             untraced.append(torch.compiler.disable(call))
@@ -56,6 +63,13 @@ def entry_point(function: Callable[Arguments, Returned]) -> Callable[Arguments, 
     # The compiler counts recompilations by code object, so each entry point gets its own.
     outside_compilation.__code__ = outside_compilation.__code__.replace(co_name=function.__name__)
     return functools.wraps(function)(outside_compilation)
+
+
+def _is_under_torch_func() -> bool:
+    """torch has no public way to ask. Without the private one, a transform fails later, with torch's own message."""
+    with contextlib.suppress(AttributeError):
+        return torch._C._are_functorch_transforms_active()
+    return False
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

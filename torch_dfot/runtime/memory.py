@@ -15,6 +15,12 @@ from torch_dfot.runtime.devices import CPU
 # Up to 128 MB is granted unchecked, since asking the system would take as long as a small solve.
 _NOT_WORTH_CHECKING = 1 << 27
 _PROC, _CGROUP = Path("/proc"), Path("/sys/fs/cgroup")
+# torch and Python raise a plain RuntimeError with one of these. A thread fails to start when its stack has no room.
+_SIGNS_OF_NO_MEMORY = ("DefaultCPUAllocator", "std::bad_alloc", "can't start new thread")
+
+
+class _OutOfMemoryError(TooLargeError, RuntimeError):
+    """It is also what torch raises when memory runs out, so that a handler for that still catches it."""
 
 
 def require_memory(size: float, what: str, alternative: str, device: torch.device = CPU) -> None:
@@ -24,6 +30,18 @@ def require_memory(size: float, what: str, alternative: str, device: torch.devic
             f"{what} needs {size / 1e9:,.1f} GB of memory, but {free_memory(device) / 1e9:,.1f} GB is free; "
             f"{alternative}"
         )
+
+
+def is_allocation_failure(error: Exception) -> bool:
+    """Whether NumPy, Numba or torch ran out of the CPU's memory, in a step that no check foresaw."""
+    if isinstance(error, MemoryError):
+        return not isinstance(error, TooLargeError)
+    return any(sign in str(error) for sign in _SIGNS_OF_NO_MEMORY)
+
+
+def out_of_memory(what: str, error: Exception) -> TooLargeError:
+    """The error to raise for an allocation failure. It quotes torch's, by which batch-size finders know one."""
+    return _OutOfMemoryError(f"{what} ran out of memory; use fewer points, or a random sample of them. {error}")
 
 
 def fits_in_memory(size: float, device: torch.device = CPU) -> bool:

@@ -3,6 +3,7 @@
 torch restores only the global generators for that, and a loss draws from counters, generators and streams of its own.
 """
 
+import contextlib
 from collections import deque
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,6 +11,7 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import torch
 from torch import Tensor, nn
+from torch.utils.module_tracker import ModuleTracker
 
 Choice = TypeVar("Choice")
 
@@ -29,7 +31,7 @@ class Call:
         if loss not in _calls:
             _calls[loss] = WeakValueDictionary(), deque(maxlen=_CALLS_WITHOUT_GRAPH)
         (by_input, without_graph), key = _calls[loss], (points.shape, points.detach().sum().item())
-        earlier = by_input.get(key) if torch._C._current_graph_task_id() >= 0 else None
+        earlier = by_input.get(key) if _in_backward_pass() else None
         by_input[key] = call = earlier or Call()
         if not torch.is_grad_enabled():
             without_graph.append(call)
@@ -46,6 +48,13 @@ class Call:
         if self._choices and value.grad_fn is not None:
             value.grad_fn.metadata[Call] = self  # type: ignore[index]
         return value
+
+
+def _in_backward_pass() -> bool:
+    """Whether autograd is running. If this torch cannot say, a checkpointed loss makes its choices afresh."""
+    with contextlib.suppress(AttributeError):
+        return ModuleTracker().is_bw
+    return False
 
 
 # Kept apart from the losses, so that copies and pickles have none.
