@@ -2,10 +2,10 @@
 
 import torch
 
-from experiments.calibration import alarms, coverage, levels, splits, variety, years
+from experiments.calibration import alarms, coverage, levels, splits, ties, variety, weights, years
 from experiments.report import command_line, write_table
 
-_TABLES = {table.__name__: table for table in (coverage, variety, alarms, levels, splits, years)}
+_TABLES = {table.__name__: table for table in (coverage, variety, ties, weights, alarms, levels, splits, years)}
 
 
 def main() -> None:

@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from scipy.stats import norm
@@ -60,11 +60,19 @@ def _reference(oracle: Oracle, shift: Tensor, size: int, mode: Mode = "optimisti
 def _outcomes(
     oracle: Oracle, shift: Tensor, truth: float, trials: int, mode: Mode = "optimistic", eps: float = 0.0
 ) -> Row:
+    def interval() -> dfot.stats.Interval:
+        x, y = torch.randn(2, _SIZE, len(shift))
+        return dfot.stats.confidence_interval(x + shift, y, oracle, mode=mode, eps=eps)
+
+    return shares_of_outcomes(interval, truth, trials)
+
+
+def shares_of_outcomes(new_interval: Callable[[], dfot.stats.Interval], truth: float, trials: int) -> Row:
+    """How often an interval from fresh samples covers the truth, comes with a warning, or does neither."""
     outcomes = []
     for _ in range(trials):
-        x, y = torch.randn(2, _SIZE, len(shift))
         with warnings.catch_warnings(record=True, action="always") as caught:
-            interval = dfot.stats.confidence_interval(x + shift, y, oracle, mode=mode, eps=eps)
+            interval = new_interval()
         covered = bool(interval.low <= truth <= interval.high)
         outcomes.append((covered, bool(caught), not (covered or caught)))
     shares = (sum(column) / trials for column in zip(*outcomes, strict=True))

@@ -18,6 +18,13 @@ def test_the_calibration_tells_rescaling_from_drift():
     assert rows["one cost + 1"]["drift_test"] > 0.5
 
 
+def test_the_calibration_covers_ties_and_uneven_weights():
+    torch.manual_seed(0)
+    counts = next(calibration.ties(trials=3))
+    assert (counts["data"], counts["covers 0"], counts["distance"] > 0) == ("counts", 1, True)
+    assert next(calibration.weights(trials=3))["covered"] > 0
+
+
 def test_the_years_of_real_data_are_compared(energy_file):
     data_file("pjm_storage_data.csv"), data_file("bike_hour.csv")
     energy, *others = calibration.years(trials=0)

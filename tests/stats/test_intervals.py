@@ -45,6 +45,37 @@ def test_warnings_where_the_methods_do_not_hold():
         stats.drift_test(x, y, oracles.TopK(9))
 
 
+@pytest.mark.parametrize("side", ["a", "b"])
+@pytest.mark.parametrize("mode", ["optimistic", "independent", "robust"])
+def test_weights_count_by_their_effective_number(side, mode):
+    x, y = normal(2, 500, 2) + torch.tensor([[[0, 2]], [[0, 0]]])
+    for seed in range(5):
+        with pytest.warns(stats.ReliabilityWarning, match=f"weights {side} are so uneven that 500 rows have an effec"):
+            stats.confidence_interval(x, y, SIMPLEX, mode=mode, **{side: (2 * normal(500, seed=seed)).exp()})
+
+
+def test_intervals_with_moderate_weights_cover_without_a_warning():
+    truth = math.sqrt(2) * norm.pdf(0)
+    covered = []
+    for seed in range(100):
+        x, y = normal(2, 500, 2, seed=seed) + torch.tensor([[[0, 2]], [[0, 0]]])
+        a, b = (0.8 * normal(2, 500, seed=1000 + seed)).exp()
+        interval = stats.confidence_interval(x, y, SIMPLEX, a, b, "independent", level=0.8)
+        covered.append(interval.low < truth < interval.high)
+    assert 0.7 < np.mean(covered) < 0.9
+
+
+@pytest.mark.parametrize(("rates", "k"), [([0.3, 0.5, 0.2, 0.4, 0.1], 2), ([0.3, 0.3], 1)])
+def test_the_interval_of_a_comparison_holds_its_level_on_counts(rates, k):
+    generator = torch.Generator().manual_seed(0)
+    samples = torch.poisson(torch.tensor(rates).expand(120, 2, 100, -1), generator)
+    reports = [stats.compare(x, y, oracles.TopK(k), 1, permutations=19) for x, y in samples]
+    low, high = np.transpose([report.interval for report in reports])
+    assert np.mean((low <= 0) & (high >= 0)) > 0.93
+    # It does not get there by being far wider than the excess varies.
+    assert np.mean(high - low) < 1.5 * 2 * norm.ppf(0.975) * np.std([report.excess for report in reports])
+
+
 def test_intervals_cover_where_the_bias_falls_slowly():
     box, truth = oracles.Function(lambda costs: costs < 0), 8 * (norm.pdf(0) - norm.pdf(0.8))
     intervals = [stats.confidence_interval(*(normal(2, 300, 8, seed=s) + SHIFT), box, level=0.9) for s in range(50)]

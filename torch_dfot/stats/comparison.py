@@ -137,14 +137,14 @@ def compare(
     seed, optimistic = 0 if generator is None else seed_from(generator), solved("optimistic")
     deals, distance = Permutations(source, target, length, permutations, seed), optimistic.value.item()
     splits = Splits(source, target, oracle, Settings(), length, seed)
-    excess, radius, by_item = splits.excess_with_interval(distance, 1 - alpha)
+    excess, interval, by_item = splits.excess_with_interval(distance, 1 - alpha)
     decisions = oracle.as_costs(deals.decisions)
     return Comparison(
         p_value=deals.p_value(),
         distance=distance,
         floor=distance - excess,
         excess=excess,
-        interval=(excess - radius, excess + radius),
+        interval=interval,
         independent=solved("independent").value.item(),
         robust=solved("robust").value.item(),
         mmd=decision_distances(source, target).energy_distance.item(),

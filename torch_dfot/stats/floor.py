@@ -25,6 +25,9 @@ from torch_dfot.stats.pulls import critical_value, pulls_on
 _SHUFFLES, _SHUFFLES_IF_LARGE, _LARGE = 8, 4, 5000
 # A split needs a block to transport, and one to transport it to.
 FEWEST_BLOCKS = 2
+# Averaging over splits leaves this share of the variance that a value linear in the rows would keep. Simulations
+# without a change gave from about 0.5 to 1, and this is near their median.
+_VARIANCE_LEFT = 0.75
 
 
 class Split(NamedTuple):
@@ -36,10 +39,10 @@ class Split(NamedTuple):
 
 
 class Excess(NamedTuple):
-    """An estimate, how far its interval reaches on each side, and each item's part of it."""
+    """An estimate, its interval, and each item's part of it."""
 
     value: float
-    radius: float
+    interval: tuple[float, float]
     by_item: Tensor
 
 
@@ -60,12 +63,13 @@ class Splits:
 
     def excess_with_interval(self, distance: float, level: float) -> Excess:
         """The same, with a variance from the dual potentials, which are each row's pull on a value."""
-        gaps, pulls, parts = [], [], []
+        gaps, pulls, parts, steady_values = [], [], [], []
         for pair in self._shuffles():
             old, new = (np.zeros(size) for size in self._sizes)
             for split in pair:
                 drifted, steady = self._solve(split)
                 gaps.append(self._gap(drifted, steady))
+                steady_values.append(steady.value.item())
                 parts.append(regret_by_item(drifted[0]) - regret_by_item(steady[0]))
                 (f, g), (steady_f, steady_g) = pulls_on(drifted), pulls_on(steady)
                 old[split.old] += f / len(pair)
@@ -77,13 +81,35 @@ class Splits:
         # The pulls overstate the noise that comes from the choice of splits, so it is measured on the values instead.
         from_rows = np.square(scaled.mean(0)).sum() - scaled.var(0, ddof=1).sum() / len(pulls)
         variance = max(from_rows, 0.0) + by_shuffle.var(ddof=1) / len(pulls)
-        radius = critical_value(scaled.mean(0), level) * unit * np.sqrt(variance)
+        radius = float(critical_value(scaled.mean(0), level) * unit * np.sqrt(variance))
         mean, by_item = float(np.mean(gaps)), torch.stack(parts).mean(0)
-        return Excess(min(mean, distance), float(radius), by_item * (distance / mean if mean > distance else 1.0))
+        excess = min(mean, distance)
+        interval = excess - radius, excess + max(radius, self._radius_without_change(steady_values, level))
+        return Excess(excess, interval, by_item * (distance / mean if mean > distance else 1.0))
+
+    def _radius_without_change(self, steady_values: list[float], level: float) -> float:
+        """How far the excess strays if both samples come from y's distribution, judged by y's splits alone.
+
+        Where costs tie or cluster, the distance is flat in some directions. An x that falls there by chance has a low
+        excess and potentials near zero, which would put the interval's upper end far too low.
+        """
+        from scipy.special import ndtri
+
+        unit = max(steady_values) or 1.0
+        deviation = unit * np.std(np.divide(steady_values, unit), ddof=1)
+        old, new, taken = self._block_counts()
+        from_peers = 1 - taken / new  # The rest of a steady value's variance comes from its targets.
+        share = _VARIANCE_LEFT * from_peers * (taken / old + taken / new)
+        return float(ndtri((1 + level) / 2) * deviation * np.sqrt(share))
+
+    def _block_counts(self) -> tuple[int, int, int]:
+        """The numbers of whole blocks in x and in y, and how many a split transports."""
+        old, new = (size // self._block for size in self._sizes)
+        return old, new, min(old, new // 2)
 
     def _shuffles(self) -> Iterator[list[Split]]:
         random, (n, m), block = np.random.default_rng(self._seed), self._sizes, self._block
-        taken = min(n // block, m // block // 2)
+        _, _, taken = self._block_counts()
         for _ in range(_SHUFFLES if n + m < _LARGE else _SHUFFLES_IF_LARGE):
             old, new, pair = random.permutation(n // block), random.permutation(m // block), []
             for _ in range(2):

@@ -12,6 +12,7 @@ from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.runtime.checks import ArrayLike, as_number
 from torch_dfot.runtime.entry import entry_point, warn
+from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.solvers.settings import Mode, Settings
 from torch_dfot.stats.blocks import block_count, block_totals, checked_block, rows_in
 from torch_dfot.stats.pulls import critical_value, pulls_on
@@ -28,6 +29,9 @@ _SLOWEST_DECLINE, _FASTEST_DECLINE = 1.1, 2.0
 _NEAR_ZERO = 3
 # Beyond this share of the value, the bias is too uncertain for the interval to be trusted.
 _LARGEST_BIAS = 1 / 3
+# Weights are uneven if they leave less than this share of the rows as their effective number, which must then reach
+# the second figure. With log-normal weights, 95% intervals covered 93% or more above it, and 83% at about 30.
+_UNEVEN_SHARE, _FEWEST_IF_UNEVEN = 1 / 3, 100
 
 
 class Interval(NamedTuple):
@@ -59,7 +63,7 @@ def confidence_interval(
     The variance is `Var f(X)/n + Var g(Y)/m` for the dual potentials f and g. The bias is extrapolated from
     the values between halves and quarters of the samples, and the interval widens by what is uncertain of it. Near
     zero distance, and when most decisions are distinct, that is not enough. A `ReliabilityWarning` then says so, and
-    `compare` is the tool to use.
+    `compare` is the tool to use. It also warns if a few rows carry most of the weight.
 
     Args:
         x: draws from the source law, (n, d), or `Decisions`.
@@ -93,27 +97,50 @@ def confidence_interval(
     pulls = block_totals(f + g, length) if paired else np.r_[block_totals(f, length), block_totals(g, length)]
     stderr = float(np.hypot.reduce(pulls))
     halves, quarters = _values_of_parts(source, target, oracle, settings, length, paired)
-    variety = len(source.choice.unique()) / (min(sizes.values()) / length / 4)
+    effective_blocks = min(_effective_blocks(measure, length) for measure in (source, target))
+    variety = len(source.choice.unique()) / (effective_blocks / 4)
     bias, doubt = _bias_and_doubt(halves - value, quarters - halves, variety)
     centre, radius = value - bias, float(np.hypot(critical_value(pulls, level) * stderr, doubt))
 
     if block is None:
         warn_if_dependent({"x": source, "y": target}, {"y": g})
     distinct = None if mode == "independent" else mostly_distinct(source, "x")
-    if distinct:
+    uneven = _uneven_weights("a", source, length) or _uneven_weights("b", target, length)
+    if uneven:
+        reason = uneven
+    elif distinct:
         reason = f"{distinct}, so the bias is large"
     elif centre <= _NEAR_ZERO * stderr:
         reason = "the distance is near zero, where its estimate is not normal"
     elif abs(bias) > _LARGEST_BIAS * value:
         reason = f"the distance is near zero beside its bias, which is {abs(bias) / value:.0%} of it"
-    elif min(sizes.values()) < FEWEST_FOR_INTERVALS * length:
+    elif effective_blocks < FEWEST_FOR_INTERVALS:
         reason = f"a sample has fewer than {FEWEST_FOR_INTERVALS} independent rows or blocks"
     else:
         reason = ""
     if reason:
         advice = "use stats.compare, which takes out the sampling noise and tests for zero"
+        advice = "draw more rows, or cap the weights" if uneven else advice
         warn(f"the interval is not valid here, and may miss: {reason}; {advice}", ReliabilityWarning)
     return Interval(value, max(0.0, centre - radius), max(0.0, centre + radius), stderr, bias)
+
+
+def _effective_blocks(measure: Measure, block: int) -> float:
+    """How many equally weighted blocks would give as precise a mean (Kish, 1965)."""
+    weights = to_numpy(measure.weights[0])
+    if np.ptp(weights) == 0:
+        return len(weights) / block
+    return 1 / float(np.square(block_totals(weights, block)).sum())
+
+
+def _uneven_weights(name: str, measure: Measure, block: int) -> str | None:
+    """A clause that says so, if a few rows carry so much weight that the sample cannot show its own variance."""
+    effective = _effective_blocks(measure, block)
+    count = block_count(measure.choice.shape[1], block)
+    if effective >= min(_FEWEST_IF_UNEVEN, _UNEVEN_SHARE * count):
+        return None
+    unit = "rows" if block == 1 else "blocks"
+    return f"the weights {name} are so uneven that {count:,} {unit} have an effective number of only {effective:.0f}"
 
 
 def _values_of_parts(
