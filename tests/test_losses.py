@@ -10,16 +10,39 @@ from tests.registry import CASES
 from torch_dfot import oracles
 
 
+def opposed_samples(case, count):
+    """Costs x that lead to bad decisions for y, so that no gradient in x may be zero."""
+    y = case.costs(1, seed=1) + case.costs(count, seed=2) / 2
+    x = y.max() - y[1:] if case.nonnegative else -y[1:]
+    return x.requires_grad_(), y
+
+
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize(("mode", "eps"), SOLVERS)
 def test_every_oracle_runs_in_every_mode(name, mode, eps):
     case = CASES[name]
-    oracle, x, y = case.build(), case.costs(6).requires_grad_(), case.costs(7, seed=1)
+    oracle, (x, y) = case.build(), opposed_samples(case, 7)
     listed = oracles.Vertices(case.decisions, oracle.sense)
-    value = dfot.DFLoss(oracle, mode, eps)(x, y)
-    value.backward()
-    assert_close(value, dfot.solve(x, y, listed, mode=mode, eps=eps).value, rtol=1e-6, atol=1e-9)
-    assert x.grad.isfinite().all()
+    value, expected = (dfot.DFLoss(own, mode, eps)(x, y) for own in (oracle, listed))
+    assert_close(value, expected, rtol=1e-6, atol=1e-9)
+    (gradient,) = torch.autograd.grad(value, x)
+    assert gradient.abs().max() > 1e-3
+    if not case.nonnegative:  # Clipped vectors tie, and two oracles may break the ties differently.
+        assert_close(gradient, torch.autograd.grad(expected, x)[0], rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize(("mode", "eps"), SOLVERS)
+@pytest.mark.parametrize("name", ["simplex", "grid", "knapsack", "roads"])
+def test_descent_lowers_the_loss_in_every_mode(name, mode, eps):
+    case = CASES[name]
+    loss, (x, y) = dfot.DFLoss(case.build(), mode, eps), opposed_samples(case, 16)
+    optimizer = torch.optim.Adam([x], lr=0.2)
+    before = loss(x, y)
+    for _ in range(30):
+        optimizer.zero_grad()
+        loss(x, y).backward()
+        optimizer.step()
+    assert loss(x, y) < before / 2
 
 
 @pytest.mark.parametrize(("mode", "eps"), SOLVERS)

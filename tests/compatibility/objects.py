@@ -146,10 +146,17 @@ def members(thing, *names):
 
 
 def value_and_gradient(loss, *others):
+    """The value and the gradient in x; then, for `DFLoss`, the exact gradients in its other inputs."""
     # A pool's choices hang on every digit of x, and the last of a normal draw can depend on the platform.
     x = (X.clone() if loss.solve_share == 1 else X.round(decimals=3)).requires_grad_()
-    value = loss(x, *others)
-    return [value.detach(), *torch.autograd.grad(value, x)]
+    exact = [other.clone().requires_grad_() for other in others] if isinstance(loss, dfot.DFLoss) else []
+    value = loss(x, *(exact or others))
+    return [value.detach(), *torch.autograd.grad(value, [x, *exact])]
+
+
+def has_surrogate(thing):
+    """Whether the gradient in x among its answers is a surrogate, which a later release may improve."""
+    return isinstance(getattr(thing, "loss", thing), dfot.DFLoss | dfot.SemiDiscreteDFLoss | dfot.DFEnergyLoss)
 
 
 def read_oracle(oracle):

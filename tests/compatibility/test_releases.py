@@ -1,6 +1,7 @@
 """What each released version offered still works, and what it stored still opens."""
 
 import json
+import operator
 import pickle
 import shutil
 import subprocess
@@ -12,13 +13,11 @@ import pytest
 import torch
 
 import torch_dfot as dfot
-from tests.compatibility.objects import answers, attributes
+from tests.compatibility.objects import answers, attributes, has_surrogate
 from tests.compatibility.surface import MODULES, commands, surface
 from tests.registry import CASES
 
 HERE = Path(__file__).parent
-# The records were made with AVX. Without it, as on Arm, torch rounds this gradient's float32 noise differently.
-TOLERANCES = {} if "AVX" in torch.backends.cpu.get_cpu_capability() else {"DFLoss perturbed": {"atol": 1e-6, "rtol": 0}}
 
 
 def every_folder_with(name, argument):
@@ -74,8 +73,8 @@ def test_every_state_dict_loads_whole(release, subtests):
     for name, record in torch.load(release / "losses.pt", weights_only=True).items():
         with subtests.test(name):
             loss = dfot.DFLoss(CASES[name].build(), gradient="perturbed")
-            for buffer in loss.buffers():
-                buffer.zero_()
+            for key in record["state"]:
+                operator.attrgetter(key)(loss).zero_()
             loss.load_state_dict(record["state"], strict=True)
             assert loss.noise_seed == 1
             torch.testing.assert_close(loss(record["x"], record["y"]), record["value"])
@@ -90,6 +89,24 @@ def unpickled(content):
         pytest.skip(f"needs an extra: {error}")
 
 
+def check_answers_of_a_loss(found, recorded):
+    """The value and any recorded exact gradients must agree. The surrogate may change, within what a user relies on."""
+    value, surrogate, *exact = found
+    old_value, old_surrogate, *old_exact = recorded
+    torch.testing.assert_close([value, *exact[: len(old_exact)]], [old_value, *old_exact])
+    assert (surrogate.shape, surrogate.dtype) == (old_surrogate.shape, old_surrogate.dtype)
+    assert surrogate.isfinite().all()
+    assert surrogate.any()
+
+
+def test_a_surrogate_may_change_but_not_vanish_and_nothing_else_may_change():
+    one, two = torch.ones(3), torch.full((3,), 2.0)
+    check_answers_of_a_loss([one, two, one], [one, one, one])
+    for found in ([two, one, one], [one, one, two], [one, 0 * one, one], [one, one / 0, one], [one, one[:2], one]):
+        with pytest.raises(AssertionError):
+            check_answers_of_a_loss(found, [one, one, one])
+
+
 @every_release
 def test_every_pickled_object_answers_as_it_did(release, subtests):
     for name, record in torch.load(release / "pickles.pt", weights_only=True)["objects"].items():
@@ -100,7 +117,8 @@ def test_every_pickled_object_answers_as_it_did(release, subtests):
                 if "attributes" in record:
                     held = attributes(twin)
                     torch.testing.assert_close({key: held[key] for key in record["attributes"]}, record["attributes"])
-                torch.testing.assert_close(answers(twin), record["answers"], **TOLERANCES.get(name, {}))
+                check = check_answers_of_a_loss if has_surrogate(twin) else torch.testing.assert_close
+                check(answers(twin), record["answers"])
 
 
 @every_release

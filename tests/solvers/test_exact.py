@@ -19,9 +19,15 @@ seeds, kinds = st.integers(0, 2**32), st.sampled_from(KINDS)
 def test_exact_values_match_highs_on_the_full_program(mode, seed, kind):
     problem = random_problem(seed, kind)
     result = problem.solve(mode)
-    assert result.converged
-    assert result.value.item() == pytest.approx(problem.reference(mode), abs=1e-9)
-    assert result.regret == result.value
+    expected = problem.reference(mode)
+    assert result.value.item() == pytest.approx(expected, abs=1e-9)
+
+    # The plan must be a coupling of the two samples, and have that regret under the reference's own table.
+    plan = result.coupling.to_dense().numpy()
+    assert plan.min() >= 0
+    for axis, masses in zip((1, 0), problem.masses, strict=True):
+        np.testing.assert_allclose(plan.sum(axis), masses, rtol=0, atol=1e-10)
+    assert (plan * problem.cost).sum() == pytest.approx(expected, abs=1e-9)
 
 
 @pytest.mark.parametrize("kind", KINDS)
