@@ -118,7 +118,7 @@ def test_results_have_the_frames_precision(frame, dtype):
 
 
 def test_nullable_and_decimal_columns_are_read():
-    columns = {"a": [1, 4], "b": [2.5, 0.5], "c": [True, False], "d": [Decimal("0.5"), Decimal(9)]}
+    columns = {"a": [1, 4], "b": [2.5, 0.5], "c": [True, False], "d": [Decimal("0.5"), Decimal("9.0")]}
     weights = pd.Series([3, 1], dtype="Int64"), pl.Series([3, 1])
     frames = pd.DataFrame(columns).convert_dtypes(), pl.DataFrame(columns)
     for table, own in zip(frames, weights, strict=True):

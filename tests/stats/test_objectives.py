@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy.stats import wasserstein_distance
 
@@ -18,6 +18,7 @@ def test_it_is_scipys_distance_between_the_optima_found_by_brute_force(seed, kin
     x, y, oracle, a, b = problem.arguments
     best = np.max if oracle.sense == "max" else np.min
     of_x, of_y = (best(points @ problem.vertices.T, 1) for points in (x, y))
+    assume(np.average(np.abs(of_y), weights=b) > 0)  # Otherwise the score is refused, which another test shows.
     expected = wasserstein_distance(of_x, of_y, a, b) / np.average(np.abs(of_y), weights=b)
     assert objective_error(x, y, oracle, a, b).item() == pytest.approx(expected, rel=1e-10, abs=1e-12)
 
