@@ -19,10 +19,6 @@ _PROC, _CGROUP = Path("/proc"), Path("/sys/fs/cgroup")
 _SIGNS_OF_NO_MEMORY = ("DefaultCPUAllocator", "std::bad_alloc", "can't start new thread")
 
 
-class _OutOfMemoryError(TooLargeError, RuntimeError):
-    """It is also what torch raises when memory runs out, so that a handler for that still catches it."""
-
-
 def require_memory(size: float, what: str, alternative: str, device: torch.device = CPU) -> None:
     """Raise `TooLargeError` unless `size` bytes are free on `device`."""
     if not fits_in_memory(size, device):
@@ -41,7 +37,7 @@ def is_allocation_failure(error: Exception) -> bool:
 
 def out_of_memory(what: str, error: Exception) -> TooLargeError:
     """The error to raise for an allocation failure. It quotes torch's, by which batch-size finders know one."""
-    return _OutOfMemoryError(f"{what} ran out of memory; use fewer points, or a random sample of them. {error}")
+    return TooLargeError(f"{what} ran out of memory; use fewer points, or a random sample of them. {error}")
 
 
 def fits_in_memory(size: float, device: torch.device = CPU) -> bool:
