@@ -35,7 +35,8 @@ class Draws:
     def take(self, count: int, like: Tensor, order: ColumnOrder, call: Call | None = None) -> Tensor:
         """`count` checked points on the device of `like`, with its columns. They keep their autograd graph."""
         checked = functools.partial(_checked, like=like, order=order)
-        call, generator = call or Call(), self.generator
+        call = call or Call()
+        generator = self.generator
         seed = None if generator is None else call.choose("draws", lambda: seed_from(generator))
         # Distributions take no generator, so they borrow the global one, seeded from ours.
         with contextlib.nullcontext() if seed is None else seeded(seed, like.device):

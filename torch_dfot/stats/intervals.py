@@ -29,9 +29,10 @@ _SLOWEST_DECLINE, _FASTEST_DECLINE = 1.1, 2.0
 _NEAR_ZERO = 3
 # Beyond this share of the value, the bias is too uncertain for the interval to be trusted.
 _LARGEST_BIAS = 1 / 3
-# Weights are uneven if they leave less than this share of the rows as their effective number, which must then reach
-# the second figure. With log-normal weights, 95% intervals covered 93% or more above it, and 83% at about 30.
-_UNEVEN_SHARE, _FEWEST_IF_UNEVEN = 1 / 3, 100
+# Weights count as uneven if their effective number is below this share of the rows.
+_UNEVEN_SHARE = 1 / 3
+# Uneven weights need an effective number this large. Log-normal ones covered 93% or more above it, and 83% near 30.
+_FEWEST_IF_UNEVEN = 100
 
 
 class Interval(NamedTuple):
