@@ -20,8 +20,8 @@ class Holder(torch.nn.Module):
         self.factor = torch.nn.Parameter(torch.ones(2))
         self.part = part
 
-    def forward(self, *inputs):
-        return self.part(*inputs) if inputs else self.factor.sum()
+    def forward(self, costs):
+        return self.factor.sum() if costs is None else self.part(costs)
 
 
 def averaged(part):
@@ -58,7 +58,7 @@ def after_fsdp(part):
     model = Holder(part)
     model.register_buffer("witness", torch.tensor(301.0))
     with one_rank(), warnings.catch_warnings(action="ignore"):
-        in_fsdp(model)().backward()
+        in_fsdp(model)(None).backward()
     assert model.witness == 300
     return part
 

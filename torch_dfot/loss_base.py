@@ -16,7 +16,7 @@ from torch_dfot.problem.symmetry import SYMMETRIES, Symmetry
 from torch_dfot.runtime.checks import as_number, check_choice, finite_result
 from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.kernels import to_numpy
-from torch_dfot.runtime.protected import ProtectedModule, claim_key
+from torch_dfot.runtime.protected import ProtectedModule
 from torch_dfot.runtime.replay import Call
 from torch_dfot.runtime.shards import check_group
 from torch_dfot.solvers.settings import HasSettings, Settings
@@ -32,6 +32,7 @@ class OracleLoss(ProtectedModule):
 
     solve_share = 1.0
     _pool: Pool | None = None
+    _optional_keys = ("pool",)
 
     def __init__(self, oracle: Oracle, reduction: Reduction, solve_share: float = 1.0) -> None:
         super().__init__()
@@ -81,14 +82,13 @@ class OracleLoss(ProtectedModule):
         if self._pool is not None:
             destination[f"{prefix}pool"] = self.pool
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        super()._load_from_state_dict(state_dict, prefix, *args)
-        _, _, _, unexpected_keys, _ = args
-        claim_key(f"{prefix}pool", unexpected_keys)
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
         stored = state_dict.get(f"{prefix}pool")
+        self._pool = None
         # A cast may have rounded the decisions out of the feasible set. A new pool fills within a few steps.
-        is_intact = stored is not None and stored.dtype == torch.float64 and stored.isfinite().all()
-        self._pool = Pool(to_numpy(state_dict[f"{prefix}pool"]).copy()) if is_intact else None
+        if stored is not None and stored.dtype == torch.float64 and stored.isfinite().all():
+            self._pool = Pool(to_numpy(stored).copy())
 
     def _reduced(self, values: Tensor, dtype: torch.dtype) -> Tensor:
         if self.reduction != "none" and values.ndim:

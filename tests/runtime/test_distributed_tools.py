@@ -91,6 +91,15 @@ def check_copies_stay_on_their_group(rank):
     assert_close(copy.deepcopy(dfot.solve(X[rank::2], Y[rank::2], knapsack(), group=group)).value, whole)
 
 
+def check_a_rank_outside_the_group_may_build_the_loss(rank):
+    loss = dfot.DFLoss(knapsack(), group=dist.new_group([0]))
+    if rank == 0:
+        assert loss(X, Y) == dfot.solve(X, Y, knapsack()).value
+    else:
+        with pytest.raises(ValueError, match="group does not hold this rank"):
+            loss(X, Y)
+
+
 def check_a_dtensor_is_told_what_to_do():
     x = distribute_tensor(X, init_device_mesh("cpu", (2,)), [Shard(0)]).requires_grad_()
     for call in (dfot.DFLoss(knapsack()), dfot.SPOPlusLoss(knapsack())):
@@ -120,6 +129,7 @@ def check_all(rank, count, folder):
     check_mixed_precision()
     check_distributed_checkpoints(folder)
     check_copies_stay_on_their_group(rank)
+    check_a_rank_outside_the_group_may_build_the_loss(rank)
     check_a_dtensor_is_told_what_to_do()
     check_the_debiased_gradient_on_counts(rank)
 

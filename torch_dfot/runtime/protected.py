@@ -22,6 +22,7 @@ class ProtectedModule(nn.Module):
     # Both are replaced and never changed, so that these defaults can be shared.
     _protected_names: Mapping[str, bool] = {}  # For each protected tensor's name, whether it enters the state dict.
     _off_meta: Mapping[str, Tensor] = {}  # The values of those that are on the meta device, which holds none.
+    _optional_keys: tuple[str, ...] = ()  # What a subclass saves and loads by itself, and a state dict may lack.
 
     def _register_protected(self, name: str, tensor: Tensor | None, saved: bool = True) -> None:
         """Make `tensor` the attribute `name`."""
@@ -80,10 +81,12 @@ class ProtectedModule(nn.Module):
         super()._load_from_state_dict(
             state_dict, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
         )
+        for name in self._optional_keys:
+            _claim_key(prefix + name, unexpected_keys)
         stored = {}
         for name in self._protected_tensors(saved_only=True):
             key = prefix + name
-            was_offered = claim_key(key, unexpected_keys)
+            was_offered = _claim_key(key, unexpected_keys)
             if key in state_dict:
                 stored[name] = state_dict[key]
             elif strict and not was_offered:
@@ -108,7 +111,7 @@ class ProtectedModule(nn.Module):
                     vars(self)[name] = own[name].copy_(tensor)
 
 
-def claim_key(key: str, unexpected_keys: list[str]) -> bool:
+def _claim_key(key: str, unexpected_keys: list[str]) -> bool:
     """Take a key off the list of those that no module wants, and say whether it was there.
 
     `set_model_state_dict` puts a wrapper's name back into the keys of parameters and buffers only. Other keys stay as

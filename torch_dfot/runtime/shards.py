@@ -189,8 +189,8 @@ class ProcessShards(Shards):
 
 
 def check_group(group: object) -> None:
-    """Require what a public `group` argument may be."""
-    if not (group is None or group == "world" or isinstance(group, dist.ProcessGroup)):
+    """Require what a public `group` argument may be. `new_group` gives the ranks outside a group a placeholder."""
+    if not (isinstance(group, dist.ProcessGroup) or group in (None, "world", dist.GroupMember.NON_GROUP_MEMBER)):
         raise ValueError(f'group must be a torch.distributed process group, "world" or None, got {group!r}')
 
 
@@ -208,7 +208,8 @@ def shards_of(group: Group) -> Shards:
     if group is None or (group == "world" and not dist.is_initialized()):
         return ALONE
     group = dist.group.WORLD if group == "world" else group
-    assert isinstance(group, dist.ProcessGroup)
+    if not isinstance(group, dist.ProcessGroup):
+        raise ValueError("group does not hold this rank, so only its own ranks may make this call")
     return ProcessShards(group) if dist.get_world_size(group) > 1 else ALONE
 
 
