@@ -87,9 +87,7 @@ def test_what_could_leak_or_mislead_is_refused(read, frame, options, message):
 def test_the_published_prices_of_pjm():
     file = data_file("pjm_storage_data.csv")
     costs, inputs = read_cases(file, Options(missing="drop-rows"), ["load_forecast", "temp_dca"], [1])
-    prices, loads, temperatures = (
-        pd.read_csv(file, float_precision="round_trip").iloc[:, 1:].to_numpy().T.reshape(3, 2190, 24)
-    )
+    prices, loads, temperatures = np.genfromtxt(file, delimiter=",", skip_header=1)[:, 1:].T.reshape(3, 2190, 24)
     kept = 1 + np.flatnonzero(~np.isnan(temperatures[1:]).any(1))
     np.testing.assert_array_equal(costs.values, prices[kept])
     np.testing.assert_array_equal(inputs.values, np.hstack([loads[kept], temperatures[kept], prices[kept - 1]]))
