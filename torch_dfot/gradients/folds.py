@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torch_dfot.gradients.frame import Frame
 from torch_dfot.problem.measure import Measure
+from torch_dfot.runtime.arithmetic import effective_number
 from torch_dfot.runtime.distinct import order_by_content
 from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.solvers.dispatch import solve_table
@@ -51,9 +52,8 @@ class Sample(NamedTuple):
         return self.weights / self.weights.sum()
 
     def effective_size(self) -> int:
-        """How many equally weighted draws would give as precise a mean."""
-        relative = self.weights / self.weights.max()
-        return round(relative.sum() ** 2 / np.square(relative).sum())
+        """The effective number of points, to the nearest whole one."""
+        return round(effective_number(self.weights))
 
     def draw(self, count: int, phase: float) -> "Sample":
         """Points at even steps along the weights, from `phase` in [0, 1). Each then counts the same."""

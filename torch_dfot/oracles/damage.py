@@ -26,13 +26,6 @@ def changed_tensors(stored: Mapping[str, Tensor], own: Mapping[str, Tensor]) -> 
     return {name: tensor for name, tensor in stored.items() if name not in unchanged}
 
 
-def require_finite(**tensors: Tensor) -> None:
-    """Raise `ValueError` if one of a problem's tensors holds NaN or an infinity."""
-    for name, tensor in tensors.items():
-        if not tensor.isfinite().all():
-            raise ValueError(f"{name} must be finite, got {tensor[~tensor.isfinite()][0].item()}")
-
-
 def _can_compare(tensor: Tensor) -> bool:
     return tensor.layout == torch.strided and not (tensor.is_meta or tensor.is_complex())
 

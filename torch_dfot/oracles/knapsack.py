@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import ONE_FEASIBLE_SET, Oracle
-from torch_dfot.oracles.damage import require_finite
 from torch_dfot.oracles.linear_program import LinearProgram
 from torch_dfot.oracles.packing.one_limit import pack_within_one_limit
 from torch_dfot.oracles.packing.several_limits import pack_within_several_limits
@@ -69,7 +68,8 @@ class Knapsack(Oracle):
         return Polytope.in_unit_cube(to_numpy(self.weights).reshape(-1, dim), -np.inf, to_numpy(self.capacity))
 
     def _check_problem_tensors(self) -> None:
-        require_finite(weights=self.weights, capacity=self.capacity)
+        as_finite(self.weights, "weights")
+        as_finite(self.capacity, "capacity")
         if (self.weights < 0).any():
             raise ValueError(f"weights must be non-negative, got {self.weights.min().item()}")
         as_number(self.capacity.min().item(), "capacity")

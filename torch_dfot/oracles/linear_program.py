@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Sense
-from torch_dfot.oracles.damage import require_finite
 from torch_dfot.oracles.external import ExternalOracle
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.oracles.precision import FLOAT32_ROUNDING, was_rounded
@@ -24,7 +23,7 @@ from torch_dfot.oracles.programs.feasibility import feasible_solver
 from torch_dfot.oracles.programs.files import read_program
 from torch_dfot.oracles.programs.integer import IntegerSolver, TimeLimit
 from torch_dfot.oracles.programs.linear import LinearSolver
-from torch_dfot.runtime.checks import as_number
+from torch_dfot.runtime.checks import as_finite, as_number
 from torch_dfot.runtime.kernels import to_numpy
 
 
@@ -159,7 +158,7 @@ class LinearProgram(ExternalOracle):
         return self._feasible_set(dim)[0]
 
     def _check_problem_tensors(self) -> None:
-        require_finite(coefficients=self.coefficients)
+        as_finite(self.coefficients, "coefficients")
         for name, limits in (("row_limits", self.row_limits), ("bounds", self.bounds)):
             if not (limits[:, 0] <= limits[:, 1]).all():
                 raise ValueError(f"{name} must be pairs of a lower and an upper limit, without NaN")

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torch_dfot.oracles.damage import require_finite
 from torch_dfot.oracles.top_k import TopK
 from torch_dfot.runtime.checks import ArrayLike, as_finite, as_number, as_weights, result_dtype
 from torch_dfot.runtime.entry import entry_point
@@ -67,7 +66,7 @@ class Newsvendor(TopK):
         return expected.to(result_dtype(demand, probabilities))
 
     def _check_problem_tensors(self) -> None:
-        require_finite(quantities=self.quantities)
+        as_finite(self.quantities, "quantities")
         for name, cost in zip(("underage", "overage"), self.unit_costs.tolist(), strict=True):
             as_number(cost, name)
 

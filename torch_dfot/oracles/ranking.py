@@ -4,7 +4,6 @@ from torch import Tensor
 
 from torch_dfot.oracles.assignment import Assignment
 from torch_dfot.oracles.base import ONE_FEASIBLE_SET, Oracle
-from torch_dfot.oracles.damage import require_finite
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.runtime.checks import ArrayLike, as_finite
 from torch_dfot.runtime.kernels import to_numpy
@@ -45,6 +44,6 @@ class Ranking(Oracle):
         return Assignment(dim).relaxation(dim * dim).mapped(weight_of_item)
 
     def _check_problem_tensors(self) -> None:
-        require_finite(weights=self.weights)
+        as_finite(self.weights, "weights")
         if (self.weights.diff() > 0).any():
             raise ValueError("weights must be sorted, the largest first")

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import ONE_FEASIBLE_SET, Oracle, Sense
-from torch_dfot.oracles.damage import require_finite
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.runtime.checks import ArrayLike, as_finite
 from torch_dfot.runtime.distinct import distinct_rows, varying_part
@@ -64,7 +63,7 @@ class Vertices(Oracle):
         return simplex.mapped((vertices - corner).T, corner)
 
     def _check_problem_tensors(self) -> None:
-        require_finite(vertices=self.vertices)
+        as_finite(self.vertices, "vertices")
 
 
 def best_among(costs: Tensor, decisions: Tensor) -> Tensor:

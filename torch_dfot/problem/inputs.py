@@ -203,15 +203,14 @@ def checked_parts(
             oracle, rows_of(x), y, a, b, batched=batched, empty=empty, order=order, y_may_be_log=y_may_be_log
         )
     logged = isinstance(x, Decisions), isinstance(y, Decisions)
-    shards.require_same(d=source[0].shape[-1], sense=oracle.sense, logged=logged)
-    check_same_problem(oracle, shards)
+    check_same_problem(oracle, shards, d=source[0].shape[-1], sense=oracle.sense, logged=logged)
     return _checked_across_ranks(source, ("x", "a"), shards), _checked_across_ranks(target, ("y", "b"), shards)
 
 
-def check_same_problem(oracle: Oracle, shards: Shards) -> None:
-    """Require that ranks which pool their points have one decision problem."""
+def check_same_problem(oracle: Oracle, shards: Shards, **others: object) -> None:
+    """Require that ranks which pool their points have one decision problem, and agree on the `others`."""
     if not shards.all_here:
-        shards.require_same(oracle=oracle.problem_fingerprint())
+        shards.require_same(**others, oracle=oracle.problem_fingerprint())
 
 
 def _checked_across_ranks(cloud: Cloud, names: tuple[str, str], shards: Shards) -> Cloud:

@@ -10,6 +10,7 @@ from torch_dfot.problem.inputs import checked_measures
 from torch_dfot.problem.logs import Source
 from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.transport import TransportBatch
+from torch_dfot.runtime.arithmetic import effective_number
 from torch_dfot.runtime.checks import ArrayLike, as_number
 from torch_dfot.runtime.entry import entry_point, warn
 from torch_dfot.runtime.kernels import to_numpy
@@ -127,11 +128,11 @@ def confidence_interval(
 
 
 def _effective_blocks(measure: Measure, block: int) -> float:
-    """How many equally weighted blocks would give as precise a mean (Kish, 1965)."""
+    """The effective number of blocks. With equal weights, a short last block counts by its length."""
     weights = to_numpy(measure.weights[0])
     if np.ptp(weights) == 0:
         return len(weights) / block
-    return 1 / float(np.square(block_totals(weights, block)).sum())
+    return effective_number(block_totals(weights, block))
 
 
 def _uneven_weights(name: str, measure: Measure, block: int) -> str | None:
