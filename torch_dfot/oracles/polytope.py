@@ -21,6 +21,11 @@ class Polytope:
     lower: np.ndarray
     upper: np.ndarray
 
+    @property
+    def has_free_variables(self) -> bool:
+        """Whether some variable has neither bound."""
+        return bool((np.isinf(self.lower) & np.isinf(self.upper)).any())
+
     @staticmethod
     def in_unit_cube(matrix: Any, row_lower: Any, row_upper: Any) -> "Polytope":
         """The points of [0, 1]^d with `row_lower ≤ matrix @ v ≤ row_upper`."""

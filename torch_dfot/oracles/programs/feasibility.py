@@ -22,13 +22,16 @@ _COMPUTED_ROUNDING = 1e-14
 
 
 def feasible_solver(
-    polytope: Polytope, rounding: float, written: np.ndarray | float = WRITTEN_ROUNDING
+    polytope: Polytope,
+    rounding: float,
+    written: np.ndarray | float = WRITTEN_ROUNDING,
+    usual_cost: np.ndarray | None = None,
 ) -> LinearSolver:
     """A solver for the polytope, whose row limits are moved by their rounding if nothing else makes it feasible.
 
     `rounding` is the share by which the data's dtype may have moved them, and `written` each row's other allowance.
     """
-    solver = LinearSolver(polytope)
+    solver = LinearSolver(polytope, usual_cost)
     if solver.has_a_point():
         return solver
     point = _nearest_to_feasible(polytope)
@@ -36,9 +39,8 @@ def feasible_solver(
         raise InfeasibleError
     activity, equal = polytope.matrix @ point, polytope.row_lower == polytope.row_upper
     low, high = np.minimum(polytope.row_lower, activity), np.maximum(polytope.row_upper, activity)
-    return LinearSolver(
-        replace(polytope, row_lower=np.where(equal, activity, low), row_upper=np.where(equal, activity, high))
-    )
+    moved = replace(polytope, row_lower=np.where(equal, activity, low), row_upper=np.where(equal, activity, high))
+    return LinearSolver(moved, usual_cost)
 
 
 def _nearest_to_feasible(polytope: Polytope) -> np.ndarray:

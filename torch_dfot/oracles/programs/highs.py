@@ -14,6 +14,8 @@ from torch_dfot.runtime.kernels import run_interruptibly
 _COMMON_OPTIONS = {"output_flag": False, "threads": 1}
 # On a tie, auxiliary variables are settled by a generic cost of this share of the largest.
 _NUDGE = 1e-9
+# The cost that leads to the starting vertex is brought to this size, which suits HiGHS's absolute tolerances.
+_LARGEST_STARTING_COST = 1e3
 TIMED_OUT = "TimeLimit"  # HiGHS's status. The point that comes with it is the best that was found.
 
 
@@ -41,27 +43,41 @@ class Highs:
         self._basis: Any = None
         self._idle: list[Any] = []
 
-    def start_from_a_vertex(self) -> None:
-        """Start later solves from a generic vertex. Otherwise free variables would stay inside a face on a tie."""
+    def start_from_a_vertex(self, usual_cost: np.ndarray | None) -> None:
+        """Start later solves from a vertex. Otherwise free variables would stay inside a face on a tie.
+
+        It is the optimum of `usual_cost`, if that is given and has one. Otherwise it is a generic vertex.
+        """
         solver = self._build(self._options | {"simplex_strategy": 1})
+        generic_cost = _generic_bounded_cost(self._polytope)
+
+        def keep_optimum(cost: np.ndarray) -> None:
+            if self._run(solver, cost) == "Optimal":
+                self._basis = solver.getBasis()
 
         def find_basis() -> None:
-            if self._run(solver, _generic_bounded_cost(self._polytope)) == "Optimal":
-                self._basis = solver.getBasis()
+            if usual_cost is not None:
+                if self._polytope.has_free_variables:
+                    self._run(solver, generic_cost)
+                else:
+                    solver.setOptionValue("presolve", "on")
+                scaled, _ = self._in_own_units(usual_cost[None], _LARGEST_STARTING_COST)
+                keep_optimum(scaled[0])
+            if self._basis is None:
+                keep_optimum(generic_cost)
 
         run_interruptibly(np.inf, find_basis, cancel=solver.cancelSolve)
 
     def propose(self, costs: np.ndarray, largest_cost: float, seconds: float = np.inf) -> Proposals:
         """Minimise each row of `costs`, brought to a largest entry near `largest_cost`. A search ends in `seconds`."""
-        scaled = costs * self._cost_units
-        factors = np.ldexp(1.0, np.frexp(largest_cost)[1] - np.frexp(np.abs(scaled).max(1, keepdims=True))[1])
+        scaled, factors = self._in_own_units(costs, largest_cost)
         found = Proposals(np.full(costs.shape, np.nan), np.full((len(costs), len(self._scaling.rows)), np.nan), [])
         solver, cancelled = self._take_solver(), threading.Event()
         if self._integer is not None:
             solver.setOptionValue("time_limit", max(seconds, 0.0))
 
         def solve_rows() -> None:
-            for row, cost in enumerate(scaled * factors):
+            for row, cost in enumerate(scaled):
                 if cancelled.is_set():
                     break
                 found.statuses.append(self._solve(solver, cost))
@@ -83,6 +99,12 @@ class Highs:
         return Proposals(
             found.points * self._scaling.columns, found.duals * self._scaling.rows / factors, found.statuses
         )
+
+    def _in_own_units(self, costs: np.ndarray, largest_cost: float) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of `costs` with a largest entry near `largest_cost`, and the powers of two that took them there."""
+        scaled = costs * self._cost_units
+        factors = np.ldexp(1.0, np.frexp(largest_cost)[1] - np.frexp(np.abs(scaled).max(1, keepdims=True))[1])
+        return scaled * factors, factors
 
     def _solve(self, solver: Any, cost: np.ndarray) -> str:
         solver.clearSolver()

@@ -40,17 +40,39 @@ _METHODS = (
     _Method({}, 2.0**32, 1e15),
     _Method({"solver": "ipm", "ipm_iteration_limit": 300}, 1.0, 1e3),
 )
-# So many of them look for a feasible point, before a proof that there is none is looked for.
+# From so many rows a program is large: its duals are seldom free of round-off, and each further method takes long.
+_ROWS_OF_LARGE_PROGRAM = 100
+# In balanced units, its duals below these shares of the largest are tried as zeros.
+_DUAL_ROUND_OFFS = (1e-14, 1e-12, 1e-10)
+# Once so many methods have been tried, it settles for a vertex that is proven best to twelve digits.
+_METHODS_BEFORE_A_TIE = 2
+# Its costs often span many decades, so its first method sees finer ones.
+_FINER_PRIMAL = _Method(_PRIMAL, 1.0, 1e6)
+# A large program with no objective to start near tries this one first, from so many rows. On Netlib's programs, that is
+# where the way from a generic vertex grows longer than a solve from scratch.
+_PRESOLVED = _Method(_DUAL | {"presolve": "on"}, 1.0, 1e6)
+_ROWS_FOR_PRESOLVE = 1400
+# The primal method has stalled after so many pivots for each row and column, and the next method takes over.
+_PIVOTS_PER_VARIABLE = 20
+# So many methods look for a feasible point, before a proof that there is none is looked for.
 _METHODS_FOR_A_POINT = 4
 # A ray lowers the cost if it does so by this share of its terms, which is far above their rounding.
 _DESCENT_SHARE = 1e-12
 
 
 class LinearSolver:
-    """Minimises many costs (n, columns) over one polytope. Safe in threads."""
+    """Minimises many costs (n, columns) over one polytope. Safe in threads.
 
-    def __init__(self, polytope: Polytope) -> None:
+    A large program starts each solve from the optimum of `usual_cost`, since its costs are likely to lie near that.
+    """
+
+    def __init__(self, polytope: Polytope, usual_cost: np.ndarray | None = None) -> None:
         self.polytope, self.evidence, self.scaling = polytope, Evidence(polytope), balanced(polytope)
+        self.is_large = len(polytope.row_lower) >= _ROWS_OF_LARGE_PROGRAM
+        self._usual_cost = usual_cost if self.is_large else None
+        self._methods: tuple[_Method, ...] = (_FINER_PRIMAL, *_METHODS[1:]) if self.is_large else _METHODS
+        if usual_cost is None and _suits_presolve(polytope):
+            self._methods = (_PRESOLVED, *self._methods)
         self._rounder = VertexRounder(self.evidence, self.scaling)
         self._solvers: dict[int, Highs] = {}
 
@@ -78,7 +100,7 @@ class LinearSolver:
         """
         points, verdicts = np.full(costs.shape, np.nan), np.zeros(len(costs), int)
         pending, statuses = np.arange(len(costs)), []
-        for number, method in enumerate(_METHODS[:methods]):
+        for number, method in enumerate(self._methods[:methods]):
             if len(pending) == 0:
                 break
             if number == 1 and on_doubt is not None:
@@ -88,7 +110,8 @@ class LinearSolver:
             better = verdict > verdicts[pending]
             points[pending[better]], verdicts[pending[better]] = found[better], verdict[better]
             statuses.append(proposals.statuses[verdict.argmin()])
-            pending = pending[verdicts[pending] < Verdict.OPTIMAL]
+            takes_ties = self.is_large and number + 1 >= _METHODS_BEFORE_A_TIE
+            pending = pending[verdicts[pending] < (Verdict.TIED if takes_ties else Verdict.OPTIMAL)]
         return points, statuses
 
     def has_a_point(self) -> bool:
@@ -101,7 +124,10 @@ class LinearSolver:
         return rays * ((costs * rays).sum(1) < -_DESCENT_SHARE * np.abs(costs * rays).sum(1))[:, None]
 
     def _require_bounded(self, costs: np.ndarray) -> None:
-        if self.improving_rays(costs).any():
+        # A cost that pushes each variable towards a bound has an optimum, and needs no second program.
+        bounds = np.where(costs > 0, self.polytope.lower, self.polytope.upper)
+        may_fall = (np.isinf(bounds) & (costs != 0)).any(1)
+        if may_fall.any() and self.improving_rays(costs[may_fall]).any():
             raise UnboundedError
 
     @cached_property
@@ -110,15 +136,20 @@ class LinearSolver:
         polytope, units = self.polytope, self.scaling.columns
         low, high = (np.where(np.isfinite(limit), 0.0, limit) for limit in (polytope.row_lower, polytope.row_upper))
         lower, upper = -units * np.isinf(polytope.lower), units * np.isinf(polytope.upper)
-        return LinearSolver(replace(polytope, row_lower=low, row_upper=high, lower=lower, upper=upper))
+        solver = LinearSolver(replace(polytope, row_lower=low, row_upper=high, lower=lower, upper=upper))
+        if solver.is_large:  # All its rows meet at zero, where the primal method can stall for minutes.
+            solver._methods = (_PRESOLVED, *_METHODS[1:])
+        return solver
 
     def _solver(self, number: int) -> Highs:
         if number not in self._solvers:
-            options, magnification, _ = _METHODS[number]
+            options, magnification, _ = self._methods[number]
             scaling = Scaling.none(self.polytope) if magnification is None else self.scaling.magnified(magnification)
+            if options is _PRIMAL:
+                options = options | {"simplex_iteration_limit": _PIVOTS_PER_VARIABLE * sum(self.polytope.matrix.shape)}
             solver = Highs(self.polytope, scaling, options)
             if options.get("presolve") == "off":
-                solver.start_from_a_vertex()
+                solver.start_from_a_vertex(self._usual_cost)
             self._solvers[number] = solver
         return self._solvers[number]
 
@@ -133,8 +164,25 @@ class LinearSolver:
             found = proposals.points[pending].clip(self.polytope.lower, self.polytope.upper) + 0.0
             if round_off is not None:
                 found = self._rounder.vertices_at(found, round_off)
-            verdict = self.evidence.verdicts(found, costs[pending], proposals.duals[pending], self.scaling.columns)
+            verdict = self._verdicts(found, costs[pending], proposals.duals[pending])
             better = verdict > verdicts[pending]
             points[pending[better]], verdicts[pending[better]] = found[better], verdict[better]
             pending = pending[verdicts[pending] < Verdict.OPTIMAL]
         return points, verdicts
+
+    def _verdicts(self, points: np.ndarray, costs: np.ndarray, duals: np.ndarray) -> np.ndarray:
+        """By the duals as they are, or else without their round-off. Any duals that pass the check are a proof."""
+        verdicts = self.evidence.verdicts(points, costs, duals, self.scaling.columns)
+        for round_off in _DUAL_ROUND_OFFS if self.is_large else ():
+            if (verdicts == Verdict.OPTIMAL).all():
+                break
+            sizes = np.abs(duals / self.scaling.rows)
+            cleaned = duals * (sizes > round_off * sizes.max(1, keepdims=True))
+            verdicts = np.maximum(verdicts, self.evidence.verdicts(points, costs, cleaned, self.scaling.columns))
+        return verdicts
+
+
+def _suits_presolve(polytope: Polytope) -> bool:
+    """With free or auxiliary variables, only a solve that starts from a vertex is sure to end at one."""
+    has_auxiliaries = polytope.dim < len(polytope.lower)
+    return len(polytope.row_lower) >= _ROWS_FOR_PRESOLVE and not (polytope.has_free_variables or has_auxiliaries)

@@ -113,9 +113,12 @@ def _least_squares(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
     if isinstance(matrix, np.ndarray):
         return np.linalg.pinv(matrix).dot
     from scipy import sparse
+    from scipy.sparse.csgraph import structural_rank
     from scipy.sparse.linalg import splu
 
     rows, columns = matrix.shape
+    if structural_rank(matrix.tocsr()) < columns:  # SuperLU would print complaints about it.
+        return lambda residual: np.zeros(columns)
     try:
         factors = splu(sparse.block_array([[sparse.eye_array(rows), matrix], [matrix.T, None]], format="csc"))
     except RuntimeError:  # Singular, as where the set holds a whole line. The vertex then fails its check.
