@@ -1,5 +1,7 @@
 import networkx as nx
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 import torch
 from hypothesis import given
@@ -140,3 +142,37 @@ def test_spanning_trees_match_networkx(seed, sense):
 def test_bad_graphs_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+STREETS = [("home", "bridge", 0), ("home", "bridge", 1), ("bridge", "work", 0), ("home", "work", 0)]
+
+
+@pytest.mark.parametrize(
+    "edges",
+    [
+        STREETS,
+        nx.MultiDiGraph([(*edge, {"length": 2.0}) for edge in STREETS[:3]]).edges(keys=True, data=True),
+        np.array(STREETS, object),
+        pd.DataFrame(STREETS, columns=["a", "b", "key"])[["a", "b"]],
+        pd.DataFrame(STREETS, columns=["a", "b", "lane"]),
+        pd.DataFrame(STREETS, columns=["Source", "Target", "name"]).astype("category").iloc[:, ::-1],
+        pd.DataFrame(STREETS, columns=["u", "v", "key"]).assign(length=1.5).set_index(["u", "v", "key"]),
+        pl.DataFrame(STREETS, ["from", "to", "key"], orient="row"),
+    ],
+)
+def test_edges_may_have_keys_or_come_in_a_frame(edges):
+    path = oracles.ShortestPath(edges, "home", "work")
+    assert path([3.0, 1.0, 1.0, 9.0][: path.dim])[:3].tolist() == [0, 1, 1]
+
+
+def test_numbered_edges_may_have_keys_where_that_is_unambiguous():
+    triples = [(5, 6, 0), (5, 6, 1), (6, 7, 0)]
+    for edges in (triples, torch.tensor(triples), pd.DataFrame(triples, columns=["a", "b", "key"])):
+        assert oracles.ShortestPath(edges, 5, 7)([3.0, 1.0, 1.0]).tolist() == [0, 1, 1]
+    for edges, message in (
+        (torch.tensor(triples)[:, :2].T, "transpose an index"),
+        (pd.DataFrame(triples, columns=["id", "a", "b"]), "two that are named source and target, got 'id'"),
+        (pd.DataFrame({"u": ["a", None], "v": ["b", "c"]}), "no missing nodes, got one in the column 'u'"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            oracles.ShortestPath(edges, 5, 7)

@@ -25,8 +25,8 @@ class ShortestPath(Oracle):
     first. A graph with cycles, such as any undirected one, needs non-negative costs: see `Oracle`.
 
     Args:
-        edges: (tail, head) pairs, (d, 2), or a networkx graph. Cost c belongs to edge c of the list, or of
-            `graph.edges`. Nodes are whole numbers, strings or tuples.
+        edges: (tail, head) pairs, (d, 2); a multigraph's (tail, head, key) triples; a frame; or a networkx graph.
+            Cost c belongs to edge c of the list, or of `graph.edges`. Nodes are whole numbers, strings or tuples.
         source: the node where paths start.
         target: the node where they end.
         directed: False if an edge can be taken either way, at its one cost. By default a list is directed, and a
