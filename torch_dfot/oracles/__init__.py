@@ -8,6 +8,7 @@ from torch_dfot.oracles.function import Function
 from torch_dfot.oracles.knapsack import Knapsack
 from torch_dfot.oracles.linear_program import LinearProgram
 from torch_dfot.oracles.newsvendor import Newsvendor
+from torch_dfot.oracles.parallel import Parallel
 from torch_dfot.oracles.pyepo import PyEPO
 from torch_dfot.oracles.ranking import Ranking
 from torch_dfot.oracles.shortest_path import GridShortestPath, ShortestPath, TerrainPath
@@ -26,6 +27,7 @@ __all__ = [
     "LinearProgram",
     "Newsvendor",
     "Oracle",
+    "Parallel",
     "PyEPO",
     "Ranking",
     "ShortestPath",
