@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_dfot as dfot
-from tests.reference import SOLVERS, normal
+from tests.reference import SOLVERS, Counted, normal
 from tests.registry import CASES
 from torch_dfot import oracles
 
@@ -96,3 +96,21 @@ def test_spo_plus_matches_its_definition(name):
 def test_unknown_choices_are_named(argument):
     with pytest.raises(ValueError, match=f"{argument} must be one of"):
         dfot.DFLoss(oracles.TopK(1), **{argument: "other"})
+
+
+def test_spo_plus_takes_the_true_decisions_in_place_of_solving_for_them():
+    x, y = normal(2, 8, 5)
+    oracle = Counted(oracles.TopK(2))
+    w = oracles.TopK(2)(y)
+    z = (w * y).sum(1, keepdim=True)
+    loss = dfot.SPOPlusLoss(oracle, "none")
+    given = loss(x, y, w.float(), z)
+    assert oracle.count == 8
+    assert torch.equal(given, loss(x, y))
+    for arguments, message in (
+        ((w[:, :4],), r"w must hold the best decision for each cost vector of y, shape \(8, 5\)"),
+        ((z, w), "z must hold one objective for each cost vector of y, 8, got 40"),
+        ((9 * w,), "w holds the decision .* so it is not feasible"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            loss(x, y, *arguments)

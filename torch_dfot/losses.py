@@ -12,15 +12,16 @@ from torch_dfot.gradients.surrogates import Gradient
 from torch_dfot.loss_base import OracleLoss, Reduction, TransportLoss
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.inputs import Cloud, checked_pairs, checked_parts, measures_of
-from torch_dfot.problem.logs import Decisions, Source, check_paired_log, decisions_in
+from torch_dfot.problem.logs import Decisions, Source, check_paired_log, decisions_in, logged_decisions, rows_of
 from torch_dfot.problem.measure import Measure, best_decisions, decide, measure_of
 from torch_dfot.problem.probes import mirrored_decisions
 from torch_dfot.problem.scenarios import checked_scenarios, energy_scores
 from torch_dfot.problem.symmetry import Symmetry, symmetrised
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.regret import regret_of
-from torch_dfot.runtime.checks import ArrayLike, result_dtype
+from torch_dfot.runtime.checks import ArrayLike, as_real, result_dtype
 from torch_dfot.runtime.entry import entry_point
+from torch_dfot.runtime.frames import ColumnOrder
 from torch_dfot.runtime.replay import Call
 from torch_dfot.runtime.shards import Group, Shards, copy_on_same_group, shards_of
 from torch_dfot.solvers.settings import Backend, Mode, Settings
@@ -253,17 +254,47 @@ class SPOPlusLoss(OracleLoss):
         super().__init__(oracle, reduction, solve_share)
 
     @entry_point
-    def forward(self, x: ArrayLike, y: ArrayLike) -> Tensor:
-        """The loss of predictions `x` (..., d) for the true cost vectors `y`."""
-        predicted, true = checked_pairs(self.oracle, x, y)
+    def forward(self, x: ArrayLike, y: ArrayLike, w: ArrayLike | None = None, z: ArrayLike | None = None) -> Tensor:
+        """The loss of predictions `x` for the true cost vectors `y`. It takes the arguments of PyEPO's `SPOPlus`.
+
+        Args:
+            x: the predicted cost vectors, (..., d).
+            y: the true ones, of a shape that broadcasts with `x`.
+            w: the best decisions for `y`, of its shape. If they are given, `y` is not solved.
+            z: their objectives, one for each. They follow from `y` and `w`, so only their number is checked.
+        """
+        order = self.oracle.new_column_order()
+        predicted, true = checked_pairs(self.oracle, x, y, order)
         call = Call.of(self, predicted) if self._is_approximate(predicted) else Call()
-        known, choice = best_decisions(self._data_oracle(), true)
+        if z is not None and (count := as_real(z, "z").numel()) != true[..., 0].numel():
+            raise ValueError(
+                f"z must hold one objective for each cost vector of y, {true[..., 0].numel()}, got {count}"
+            )
+        if w is None:
+            known, choice = best_decisions(self._data_oracle(), true)
+        else:
+            known, choice = _given_decisions(self.oracle, w, true, order)
         oracle = self._model_oracle(predicted, known, call)
         predicted = clipped_for(oracle, predicted)
         mirrored = 2 * predicted - true
         best = known[choice].expand_as(mirrored)
-        values = regret_of(best, mirrored_decisions(mirrored.detach(), predicted, best, oracle), mirrored, oracle)
+        found = mirrored_decisions(mirrored.detach(), predicted, best, oracle)
+        if w is not None:
+            check_paired_log(oracle, best, mirrored, found, ("w", "2x − y"))
+        values = regret_of(best, found, mirrored, oracle)
         return self._reduced(call.keep_with(values), result_dtype(x, y))
+
+
+def _given_decisions(oracle: Oracle, w: ArrayLike, true: Tensor, order: ColumnOrder) -> tuple[Tensor, Tensor]:
+    """As `best_decisions` for the checked costs `true`, from the decisions `w` that the user gave for them."""
+    rows = rows_of(Decisions(w))
+    decisions = order.arranged(as_real(rows, "w"), rows, "w").to(true.device)
+    if decisions.shape != true.shape:
+        raise ValueError(
+            f"w must hold the best decision for each cost vector of y, shape {tuple(true.shape)}, got "
+            f"{tuple(decisions.shape)}; leave out w and z to have the oracle find them"
+        )
+    return logged_decisions(oracle, decisions, true.new_zeros(0, true.shape[-1]))
 
 
 def _refuse_realism_from_log(realism: float, name: str) -> None:

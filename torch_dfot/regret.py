@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.charges import without_common_charges
 from torch_dfot.problem.inputs import checked_pairs, column_order
-from torch_dfot.problem.logs import Decisions, Source, check_log, check_paired_log, rows_of
+from torch_dfot.problem.logs import ORACLE_ROUNDING, Decisions, Source, check_log, check_paired_log, rows_of
 from torch_dfot.problem.measure import Measure, best_decisions, check_regret, decisions_of
 from torch_dfot.runtime.checks import ArrayLike, as_points, finite_result, result_dtype
 from torch_dfot.runtime.distinct import distinct_rows
@@ -74,7 +74,7 @@ def spo_cost(x: Source, y: ArrayLike, oracle: Oracle) -> Tensor:
     _, label = distinct_rows(torch.cat([made.flatten(0, -2), best.flatten(0, -2)]))
     own, theirs = label.split([choice.numel(), best_choice.numel()])
     regret.masked_fill_(own.view_as(choice)[..., None] == theirs.view_as(best_choice)[..., None, :], 0.0)
-    _check_mean(regret, costs, best, oracle)
+    regret = _checked(regret, costs[..., None, :, :], best[..., None, :, :], oracle)
     return finite_result(regret, result_dtype(x, y))
 
 
@@ -93,8 +93,7 @@ def paired_regrets(
 def regret_of(made: Tensor, best: Tensor, costs: Tensor, oracle: Oracle) -> Tensor:
     """What the signed decisions `made` lose against `best` under `costs`. An oracle that they beat is refused."""
     regret = (without_common_charges(costs, oracle, made) * (made - best)).sum(-1)
-    _check_mean(regret, costs, best, oracle)
-    return regret
+    return _checked(regret, costs, best, oracle)
 
 
 @entry_point
@@ -116,6 +115,11 @@ def _normalized(regrets: Tensor, best: Tensor, costs: Tensor) -> Tensor:
     return regret / (costs * best).sum(-1).abs().sum() if regret else regret
 
 
-def _check_mean(regret: Tensor, costs: Tensor, best: Tensor, oracle: Oracle) -> None:
-    if (mean := regret.mean().item()) < 0:
-        check_regret(mean, (costs * best).abs().sum(-1).mean().item(), oracle)
+def _checked(regret: Tensor, costs: Tensor, best: Tensor, oracle: Oracle) -> Tensor:
+    """Refuse a negative mean. Regrets that a solver's tolerance made negative become 0, and keep their gradient."""
+    values = regret.detach()
+    if not values.min() < 0:
+        return regret
+    sizes = (costs.detach() * best).abs().sum(-1)
+    check_regret(values.mean().item(), sizes.mean().item(), oracle)
+    return regret - values.where((values < 0) & (values >= -ORACLE_ROUNDING * sizes), 0.0)

@@ -1,5 +1,6 @@
 """`torch-dfot compare`."""
 
+import gzip
 import json
 import os
 import subprocess
@@ -10,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import torch_dfot as dfot
 from tests.reference import normal
 from torch_dfot import cli, oracles, stats
 
@@ -196,3 +198,15 @@ def test_it_needs_no_extra(command):
     done = python(hide, "compare", "old.csv", "new.csv", "--oracle", "TopK(2)", "--report", "page.html")
     assert done.stdout == command()[1].replace("→", "->"), done.stderr
     assert Path("page.html").is_file()
+
+
+def test_tables_that_name_some_variables_are_completed_from_the_file(command):
+    Path("plan.lp.gz").write_bytes(gzip.compress(PROGRAM.replace("west + east", "0.5 west + east").encode()))
+    save("old.csv", OLD[:, :3], NAMES[:3])
+    save("new.csv", NEW[:, :3], NAMES[:3])
+    status, output, messages = command("--json", oracle="plan.lp.gz")
+    found, note = json.loads(output), "names 3 of the 4 variables, so the oracle's objective gives the costs of 'west'"
+    whole = (np.c_[part[:, :3], np.full(150, 0.5)] for part in (OLD, NEW))
+    assert (status, found["warnings"], messages.count(note)) == (0, [], 2)
+    assert note in found["files"][0]["notes"][-1]
+    assert found["distance"] == pytest.approx(dfot.solve(*whole, oracles.Knapsack([1, 2, 3, 4], 5)).value.item())

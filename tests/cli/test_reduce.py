@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import torch_dfot as dfot
-from tests.cli.test_compare import NAMES, NEW, OLD, save
+from tests.cli.test_compare import NAMES, NEW, OLD, PROGRAM, save
 from torch_dfot import cli, oracles, tables
 
 ORACLE, COUNTS = oracles.TopK(2), np.arange(150) % 7
@@ -77,3 +77,12 @@ def test_a_mistake_ends_in_a_message_and_writes_nothing(command, arguments, mess
     before = {file: file.read_bytes() for file in Path().iterdir()}
     assert message in command(*arguments)[0]
     assert {file: file.read_bytes() for file in Path().iterdir()} == before
+
+
+def test_a_table_that_names_some_variables_is_completed_from_the_file(command):
+    Path("plan.lp").write_text(PROGRAM)
+    save("some.csv", np.c_[OLD[:, :2], COUNTS], [*NAMES[:2], "days"])
+    _, output = command("--oracle", "plan.lp", "--weights", "days", "--json", table="some.csv")
+    found = json.loads(output)
+    assert found["items"] == NAMES[::-1]
+    np.testing.assert_allclose(np.array(found["scenarios"])[:, :2], 1)

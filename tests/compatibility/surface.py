@@ -17,7 +17,8 @@ RETURNED = {
 INTERNAL = {
     *("as_costs", "cache", "check_dim", "distinct_minimizers", "improving_rays", "relaxation"),
     *("always_optimal", "clipped", "problem_fingerprint", "recall"),
-    *("solve_scaled", "thread_safe", "work"),
+    *("solve_scaled", "thread_safe", "widest_span", "work"),
+    *("decision_resolution", "new_column_order", "stated_objective"),
     *("batches_drawn", "draw", "layouts", "test", "validation"),
     *("bounds", "coefficients", "integrality", "noise_seed", "pool", "positions", "row_limits", "unit_costs"),
     *("DFDistanceMetric.points", "DecisionMMDMetric.points", "NormalizedRegretMetric.points"),

@@ -1,11 +1,15 @@
 import re
+import warnings
 
 import numpy as np
 import pytest
 import torch
 
+import torch_dfot as dfot
+from tests.lightning.modules import quiet_trainer
 from tests.lightning.test_command import QUICK, command
-from torch_dfot.lightning import TableDataModule
+from tests.registry import program_from
+from torch_dfot.lightning import DFEvaluation, DistributionMatcher, TableDataModule
 
 COSTS = np.random.default_rng(0).normal(size=(50, 3)).round(3)
 
@@ -67,3 +71,17 @@ def test_a_config_trains_the_users_model_on_the_users_table(path, tmp_path):
     run = command(tmp_path, "fit", "--config", "run.yaml", "--trainer.max_steps=2", *QUICK)
     assert re.search(r"val_df_regret \d", run.stdout), run.stderr
     assert "dropped 1 row" in run.stderr
+
+
+def test_a_table_that_names_some_variables_trains_a_model_of_those_alone(path, tmp_path):
+    oracle = program_from("min\n c + 3 plant + b + a\nst\n a + b + c + plant = 1\nend")
+    module = DistributionMatcher(torch.nn.Linear(2, 3), dfot.DFLoss(oracle), noise_dim=2)
+    data = TableDataModule(path, unit=2)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", ".*names 3 of the 4 variables")
+        quiet_trainer(tmp_path, max_steps=2, callbacks=[DFEvaluation(oracle)]).fit(module, datamodule=data)
+    assert len(caught) == 1
+    (costs,) = data.validation
+    step = module.validation_step(costs, 0)
+    assert torch.equal(step["y"], torch.stack([costs[:, 2], torch.full((10,), 1.5), costs[:, 1], costs[:, 0]], 1))
+    assert step["x"][:, 1].tolist() == [1.5] * 10

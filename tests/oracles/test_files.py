@@ -1,9 +1,14 @@
+import bz2
 import gzip
+import io
+import lzma
+import zipfile
 
 import numpy as np
 import pytest
 import torch
 
+from tests.oracles.writers import WRITERS, random_program
 from tests.registry import program_from
 from torch_dfot import oracles
 
@@ -61,10 +66,19 @@ COSTS = np.random.default_rng(0).normal(size=(16, 3))
 both = pytest.mark.parametrize("text", [MPS, LP], ids=["mps", "lp"])
 
 
+def zipped(*texts):
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        for number, text in enumerate(texts):
+            archive.writestr(f"model{number}", text)
+    return content.getvalue()
+
+
 @both
 def test_a_file_gives_the_program_that_it_states(text):
     program = program_from(text)
     assert (program.variable_names, program.sense, program.dim) == (["oats", "hay", "bran"], "max", 3)
+    assert program.objective.tolist() == [1, 2, 0]
     torch.testing.assert_close(program(COSTS), SAME(COSTS))
     torch.testing.assert_close(program_from(text, sense="min")(-COSTS), SAME(COSTS))
 
@@ -78,6 +92,9 @@ def test_a_file_gives_the_program_that_it_states(text):
         lambda text: text.replace("Three", "Trois é").encode("cp1252"),
         lambda text: text.replace("\n", "\r\n").rstrip(),
         lambda text: gzip.compress(text.encode()),
+        lambda text: bz2.compress(text.encode()),
+        lambda text: lzma.compress(text.encode()),
+        zipped,
     ],
 )
 def test_other_ways_to_save_it_change_nothing(text, saved):
@@ -94,6 +111,69 @@ def test_the_forms_that_other_writers_use():
     assert program_from("Minimize\n x\nSubject To\nBounds\n -1 <= x <= 2\nEnd")([[1.0], [-1.0]]).tolist() == [[-1], [2]]
 
 
+@pytest.mark.parametrize("suffix", [".lp", ".mps"])
+@pytest.mark.parametrize("write", WRITERS)
+def test_the_optimum_is_the_writers_own(write, suffix, tmp_path):
+    for seed in range(8):
+        stated = random_program(seed, integers=seed > 1)
+        optimum = write(stated, tmp_path / f"plan{suffix}")
+        program = oracles.LinearProgram.from_file(tmp_path / f"plan{suffix}")
+        # Some files keep the objective's constant as a fixed variable.
+        is_constant = [name.upper().endswith("CONSTANT") for name in program.variable_names]
+        paid = program.objective * program(program.objective)
+        assert paid[~torch.tensor(is_constant)].sum() + stated.constant == pytest.approx(optimum, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "sense", ["OBJSENSE MAXIMIZE", "OBJSENSE    MAX", "objsense\nmaximise", "OBJSENSE\n* Gain\n MAX"]
+)
+def test_the_sense_is_read_on_one_line_or_two(sense):
+    assert program_from(MPS.replace("OBJSENSE\n    MAX", sense)).sense == "max"
+    assert program_from("*SENSE:Maximize\n" + MPS.replace("    MAX", "    MINIMIZE")).sense == "min"
+
+
+@pytest.mark.parametrize(
+    "name", ["gen", "bin", "st", "bounds", "General", "end", "inf", "free", "max", "e9", "x[0,-1]"]
+)
+@pytest.mark.parametrize("indent", ["", " "])
+def test_a_variable_may_be_named_like_a_keyword(name, indent):
+    lines = [
+        "Maximize",
+        name,
+        "Subject To",
+        f"2 {name} <= 7",
+        f"{name} >= 1",
+        "Bounds",
+        f"{name} <= 9",
+        "Generals",
+        name,
+    ]
+    indented = [indent + line if name in line.split() else line for line in lines]
+    program = program_from("\n".join([*indented, "End"]))
+    assert program.variable_names == [name]
+    assert program([[1.0], [-1.0]]).tolist() == [[3], [1]]
+
+
+def test_a_file_written_by_hand_needs_no_spaces_and_may_have_lazy_constraints():
+    text = "max 3x+2*y-z+4\nst c1:x+y+x+1=<8 c2:-z>-2e0\nLazy Constraints\n y<=2.5\nbounds x<=1e30\ngen x y\nend"
+    program = program_from(text)
+    assert (program.variable_names, program.objective.tolist()) == (["x", "y", "z"], [3, 2, -1])
+    assert program([1.0, 2.0, 1.0]).tolist() == [2, 2, 2]
+
+
+@pytest.mark.parametrize(
+    ("bounds", "least", "most"),
+    [("UI B a 10E20", 0, 3), ("UI B a 3e9", 0, 3), ("FR B a\n UP B a 1.5", -3.5, 1.5), ("BV B a\n FX B a 1", 1, 1)],
+)
+def test_bounds_in_mps_take_any_size_and_add_up(bounds, least, most):
+    text = f"NAME\nROWS\n N z\n L c\nCOLUMNS\n a z 1 c 2\nRHS\n c 7\nRANGES\n c 14\nBOUNDS\n {bounds}\nENDATA"
+    assert program_from(text)([[1.0], [-1.0]]).tolist() == [[least], [most]]
+
+
+def test_a_tiny_coefficient_is_kept():
+    assert program_from("Maximize\n x\nSubject To\n 1e-14 x <= 1\nEnd")(np.ones(1)).item() == pytest.approx(1e14)
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
@@ -103,10 +183,27 @@ def test_the_forms_that_other_writers_use():
         (LP[: LP.index("General")], "no line 'End'"),
         (gzip.compress(MPS.encode())[:-20], "gzip file that is cut off"),
         (MPS.replace("oats      FIBRE", "oats      FIBER"), '"FIBER" in COLUMNS section is not defined'),
-        (MPS.replace("1.5", "1e-14"), "1e-14"),
+        (bz2.compress(MPS.encode())[:-20], "bzip2 file that is cut off"),
+        (zipped(MPS, LP), "must hold one file, and holds 2"),
+        (MPS.replace("    MAX", "    MAXX"), "OBJSENSE must be MAX or MIN"),
+        (MPS.replace("FIBRE              1.0\n    MARKER", "FIBRE\n    MARKER"), r"followed by a number \(line 13"),
+        (MPS.replace("1.5", "1,5"), "'1,5' is not a number"),
+        (MPS.replace("bran ", "oats "), 'two variables have the same name "oats"'),
+        (MPS.replace(" G  FIBRE", " G  MASS"), 'two rows have the same name "MASS"'),
+        (MPS.replace("oats      FIBRE", "oats      MASS"), "a second coefficient"),
+        (MPS.replace(" UP BND       hay", " XX BND       hay"), "a known kind"),
+        (MPS.replace(" N  GAIN", " N  GAIN 2 1 0 0"), "several objectives"),
+        (MPS.replace("ENDATA", "GENCONS\n MAX m\n    oats\nENDATA"), "entries under GENCONS are not supported"),
+        (LP.replace("oats >= 1", "oats >= 2 hay"), "line 7 has 'hay' in place of the end of the constraint"),
+        (LP.replace("oats >= 1", "oats hay >= 1"), "line 7 has 'hay' in place of a sign"),
+        (LP.replace("oats >= 1", "oats = 1 -> hay <= 0"), "indicator constraints are not supported"),
+        (LP.replace("2 hay", "[ hay ^ 2 ] / 2"), "objective is quadratic"),
+        (LP.replace("End", "SOS\n s: S1:: oats:1 hay:2\nEnd"), "SOS not supported"),
+        (LP.replace("End", "General Constraints\n m: bran = MAX ( oats , hay )\nEnd"), "general constraints not"),
+        (LP.replace("Maximize", "Maximize multi-objectives"), "several objectives"),
         (MPS.replace("ENDATA", "QUADOBJ\n    oats oats 1\nENDATA"), "objective is quadratic"),
         (MPS.replace("ENDATA", "SOS\n S1 SOS s1 1\n    oats 1\n    hay 2\nENDATA"), "SOS not supported"),
-        (LP.replace("oats >= 1", "oats + [ hay ^ 2 ] >= 1"), "HiGHS reports"),
+        (LP.replace("oats >= 1", "oats + [ hay ^ 2 ] >= 1"), "quadratic constraints"),
         ("Minimize\nSubject To\nEnd", "no variables"),
     ],
     ids=lambda value: value[:30] if isinstance(value, str) else "bytes",

@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.optimize import linprog
 
+import torch_dfot as dfot
+from tests.registry import program_from
 from torch_dfot import oracles
 from torch_dfot.oracles import external
 
@@ -117,11 +119,11 @@ def test_cvxpy_symmetric_bounded_and_helper_variables(cp):
     assert oracle([[1.0, 3.0, -1.0, 1.0], [1.0, -3.0, 1.0, 5.0]]).tolist() == [[2, 2, 2, 0], [0, 0, 0, 1]]
 
 
-def test_cvxpy_refuses_what_is_not_a_polyhedron(cp):
+def test_cvxpy_refuses_what_is_not_convex(cp):
     w = cp.Variable(2)
-    for constraint in (cp.norm2(w) <= 1, cp.sum_squares(w) <= 1, cp.norm1(w) >= 1):
-        with pytest.raises(ValueError, match="must describe a polyhedron"):
-            oracles.Cvxpy(w, [constraint])
+    for constraint in (cp.norm2(w) == 1, cp.norm1(w) >= 1):
+        with pytest.raises(ValueError, match="must describe a convex set by cvxpy's DCP rules, and constraint 1 does"):
+            oracles.Cvxpy(w, [w <= 1, constraint])
     with pytest.raises(ValueError, match="has no value"):
         oracles.Cvxpy(w, [w <= cp.Parameter()])
 
@@ -134,3 +136,23 @@ def test_a_missing_extra_gives_the_install_command(monkeypatch, module, build, e
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=rf'pip install "\.\[{extra}\]"'):
         build()
+
+
+@pytest.mark.parametrize("stated_in", ["matrices", "file", "cvxpy"])
+def test_a_covering_problem_names_nonnegative_and_trains_with_it(stated_in, cp):
+    w = cp.Variable(2, nonneg=True)
+    build = {
+        "matrices": lambda **options: oracles.LinearProgram([[-2, -1], [-1, -3]], [-4, -6], **options),
+        "file": lambda **options: program_from("min\n a + b\nst\n 2a + b >= 4\n a + 3b >= 6\nend", **options),
+        "cvxpy": lambda **options: oracles.Cvxpy(w, [2 * w[0] + w[1] >= 4, w[0] + 3 * w[1] >= 6], **options),
+    }[stated_in]
+    x, y = torch.tensor([[-0.1, 1.0]], requires_grad=True), [[1.0, 2.0]]
+    with pytest.raises(ValueError, match=r"unbounded.*nonnegative=True"):
+        dfot.DFLoss(build())(x, y)
+    loss, optimizer = dfot.DFLoss(build(nonnegative=True)), torch.optim.Adam([x], 0.05)
+    assert loss(x, y).item() == pytest.approx(6 - 4.4)
+    for _ in range(20):
+        optimizer.zero_grad()
+        loss(x, y).backward()
+        optimizer.step()
+    assert loss(x, y) == 0

@@ -22,8 +22,8 @@ def run(arguments: Namespace) -> int:
     if arguments.report is not None:
         check_writable("the report", arguments.report, (".html", ".htm"), [*paths, arguments.oracle])
     oracle = oracle_from(arguments.oracle)
-    tables = read_tables(paths, arguments)
-    old, new = matched(paths, tables, oracle, arguments.by_position)
+    tables = matched(paths, read_tables(paths, arguments), oracle, arguments.by_position)
+    old, new = tables
     settings = {"alpha": arguments.alpha, "permutations": arguments.permutations, "generator": generator_of(arguments)}
     with warnings.catch_warnings(record=True) as caught, reworded(_ARGUMENTS):
         warnings.simplefilter("always", UserWarning)

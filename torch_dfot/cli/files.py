@@ -9,7 +9,7 @@ from pathlib import Path
 
 from torch_dfot.cli.options import READING, reworded, with_flags
 from torch_dfot.oracles import Oracle
-from torch_dfot.runtime.frames import how_names_differ, positions_of
+from torch_dfot.runtime.frames import completion_note, how_names_differ, positions_of, positions_of_some
 from torch_dfot.tables import Table
 from torch_dfot.tables.options import Options
 from torch_dfot.tables.reading import read_together
@@ -43,6 +43,7 @@ def read_tables(paths: Sequence[str], arguments: Namespace) -> list[Table]:
 
 def matched(paths: Sequence[str], tables: Sequence[Table], oracle: Oracle, by_position: bool) -> list[Table]:
     """The tables, if their columns can be matched by name. Otherwise, if allowed, under the names of the first."""
+    tables = [_with_known_costs(path, table, oracle) for path, table in zip(paths, tables, strict=True)]
     named = [(path, table.columns) for path, table in zip(paths, tables, strict=True) if table.columns]
     variables = oracle.variable_names or ()
     if named and not set(variables).isdisjoint(named[0][1]):
@@ -69,6 +70,18 @@ def matched(paths: Sequence[str], tables: Sequence[Table], oracle: Oracle, by_po
     if variables and named and named[0][0] != "the oracle":
         print("The oracle's variables have other names than the columns, and follow their order.", file=sys.stderr)
     return list(tables)
+
+
+def _with_known_costs(path: str, table: Table, oracle: Oracle) -> Table:
+    """A table that names only some of the oracle's variables gets the others' costs, and a note that says so."""
+    names = oracle.variable_names or ()
+    positions = positions_of_some(table.columns or (), names)
+    if positions is None or oracle.stated_objective is None:
+        return table
+    note = completion_note("the table", table.columns or (), names)
+    print(f"{path}: {note}", file=sys.stderr)
+    values = oracle.complete(table.values, positions).numpy()
+    return replace(table, values=values, columns=tuple(names), notes=(*table.notes, note))
 
 
 def _is_same_file(first: str, second: str) -> bool:

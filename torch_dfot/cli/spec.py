@@ -30,7 +30,7 @@ def oracle_from(spec: str) -> Oracle:
     try:
         if re.search(r"(?i)\.ya?ml$", spec):
             return _from_yaml(Path(spec))
-        if re.search(r"(?i)\.(mps|lp)(\.gz)?$", spec):
+        if re.search(r"(?i)\.(mps|lp)(\.(gz|bz2|xz|zip))?$", spec):
             return LinearProgram.from_file(spec)
         return _from_call(spec)
     except (ValueError, RecursionError) as error:

@@ -218,7 +218,8 @@ class Coupling(HasHome):
 
     def _checked(self, points: Any) -> Tensor:
         checked, own = as_points(points, "points", batched=False).detach(), self._source.points
-        checked = ColumnOrder(settled=self.names).arranged(checked, points, "points")
+        order = ColumnOrder(settled=self.names) if self._oracle is None else self._oracle.new_column_order(self.names)
+        checked = order.arranged(checked, points, "points")
         if checked.shape[1] != own.shape[1]:
             raise ValueError(f"points must have shape (q, {own.shape[1]}), as x has, got {tuple(checked.shape)}")
         return checked.to(own.device)

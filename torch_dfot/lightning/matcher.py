@@ -2,24 +2,35 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torch_dfot.loss_base import TransportLoss
 from torch_dfot.losses import DFEnergyLoss
+from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.logs import Decisions, Source
 from torch_dfot.runtime.checks import as_count, as_number
+from torch_dfot.runtime.entry import warn
+from torch_dfot.runtime.frames import completed, completion_note, positions_of_some
 from torch_dfot.runtime.randomness import seed_of, seeded
 from torch_dfot.semidiscrete.loss import SemiDiscreteDFLoss
 
 from .framework import LightningModule
+from .table_data import TableDataModule
 
 _KEYS = ("inputs", "costs", "decisions", "unpaired_inputs", "unpaired_costs")
 # How many scenarios a case gets for `DFEnergyLoss`, unless the user says. Four train about as well, and more make the
 # logged regret less noisy.
 _SCENARIOS = 8
+
+
+class _TableLayout(NamedTuple):
+    """Where a table's columns stand among the oracle's variables, and all the known costs, in the table's unit."""
+
+    positions: list[int]
+    known: Tensor
 
 
 class DistributionMatcher(LightningModule):
@@ -34,6 +45,9 @@ class DistributionMatcher(LightningModule):
     several times, with fresh noise appended. Beside that loss, a `DFLoss` sees one scenario of each case, and another
     `paired_loss` sees their mean. Without `noise_dim`, the model must itself map inputs to scenarios (B, m, d), or
     with `scenarios` set, draw its own noise.
+
+    If a `TableDataModule` names only some variables of a program's file, the model predicts just those. The file's own
+    costs complete both sides.
 
     Each step seeds its own randomness, so a resumed run ends as an unbroken one does.
 
@@ -56,6 +70,7 @@ class DistributionMatcher(LightningModule):
     """
 
     scenarios: int | None = None  # For modules that were pickled without this setting.
+    _table_layout: _TableLayout | None = None
 
     def __init__(
         self,
@@ -97,6 +112,17 @@ class DistributionMatcher(LightningModule):
             repeated = repeated if repeated.ndim > 1 else repeated[:, None]
             repeated = torch.cat([repeated, self._noise(*repeated.shape[:-1])], -1)
         return self.model(repeated).unflatten(0, (len(inputs), count))
+
+    def setup(self, stage: str) -> None:
+        table = getattr(self.trainer, "datamodule", None)
+        oracle = getattr(self.loss, "oracle", None) or getattr(self.paired_loss, "oracle", None)
+        self._table_layout = None
+        if isinstance(table, TableDataModule) and isinstance(oracle, Oracle) and oracle.stated_objective is not None:
+            columns = table.columns or ()
+            names = oracle.variable_names or ()
+            if (positions := positions_of_some(columns, names)) is not None:
+                warn(completion_note(table.path, columns, names))
+                self._table_layout = _TableLayout(positions, oracle.stated_objective / table.unit)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         with seeded(seed_of(self.seed, self.global_rank, self.global_step, batch_idx, 0), self.device):
@@ -162,8 +188,14 @@ class DistributionMatcher(LightningModule):
         x = self(torch.cat(inputs)) if inputs else self.sample(sum(map(len, costs)))
         pairs = len(parts["costs"]) if has_pairs else 0
         if len(costs) == 1:  # It may be a log, which is no tensor.
-            return x, costs[0], pairs
+            return self._completed(x), self._completed(costs[0]), pairs
         return x, torch.cat(costs) if costs else x[:0], pairs
+
+    def _completed(self, costs: Any) -> Any:
+        """Add the oracle's known costs to costs that have only the columns of the data module's table."""
+        if self._table_layout is None or costs.shape[-1] != len(self._table_layout.positions):
+            return costs
+        return completed(costs, *self._table_layout)
 
 
 def _named(batch: Any) -> Mapping[str, Any]:

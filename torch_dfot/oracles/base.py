@@ -12,11 +12,12 @@ from torch import Tensor, nn
 
 from torch_dfot.oracles.damage import changed_tensors
 from torch_dfot.oracles.polytope import Polytope
-from torch_dfot.runtime.checks import FLATTEN_IMAGES, ArrayLike, as_finite, check_choice, result_dtype
+from torch_dfot.oracles.variables import Variables, positions_in
+from torch_dfot.runtime.checks import FLATTEN_IMAGES, ArrayLike, as_finite, as_real, check_choice, result_dtype
 from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.entry import entry_point
-from torch_dfot.runtime.frames import ColumnOrder
+from torch_dfot.runtime.frames import ColumnOrder, Names, completed
 from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.runtime.protected import ProtectedModule
 
@@ -26,6 +27,11 @@ Sense = Literal["min", "max"]
 ONE_FEASIBLE_SET = (
     "constraints cannot vary by sample, as each decision must be open to every cost vector. Group the samples that "
     "share their constraints, give each group its own oracle, and add up the groups' losses"
+)
+# The end of a message about a solver that failed where a cost was negative, as a new network's outputs are.
+IF_NEVER_NEGATIVE = (
+    "If true costs are never negative, as in a covering problem or for Dijkstra's algorithm, give the oracle "
+    "nonnegative=True, which clips a model's outputs at zero"
 )
 
 
@@ -53,6 +59,7 @@ class Oracle(ProtectedModule):
 
     nonnegative = False
     variable_names: list[str] | None = None  # Those of the items, in the order of the costs, if it knows any.
+    decision_resolution = 0.0  # Statistics merge decisions that differ by less than this share of their size.
     always_optimal = True  # Otherwise a decision that beats the oracle's is no sign of a mistake.
     _problem_fields: tuple[str, ...] = ()  # The attributes that state the problem, besides its tensors, sense and dim.
 
@@ -66,12 +73,56 @@ class Oracle(ProtectedModule):
     def forward(self, costs: ArrayLike) -> Tensor:
         """Return the best decision for each cost vector: (..., d) to (..., d)."""
         vectors = as_finite(costs, "costs").detach()
+        vectors = self.new_column_order().arranged(vectors, costs, "costs")
         self.check_dim(vectors, "costs")
-        vectors = ColumnOrder(self.variable_names).arranged(vectors, costs, "costs")
         if vectors.numel() == 0:
             return torch.zeros_like(vectors, dtype=result_dtype(costs))
         decisions = self.minimize(self.as_costs(self.clipped(vectors)).reshape(-1, vectors.shape[-1]))
         return decisions.to(result_dtype(costs)).reshape(vectors.shape)
+
+    @property
+    def stated_objective(self) -> Tensor | None:
+        """The known costs (d,) that `complete` uses. A user's subclass may mean something else by `objective`."""
+        return None
+
+    def complete(self, costs: ArrayLike, variables: Variables) -> Tensor:
+        """Turn the costs of some variables into whole cost vectors, in which the others come from `objective`.
+
+        Args:
+            costs: (..., k). The result is differentiable in them.
+            variables: the k variables that they belong to, in the same order: names from `variable_names`,
+                positions, a slice or a boolean mask.
+
+        Returns:
+            The cost vectors, (..., d), with the dtype and the device of `costs`.
+
+        Raises:
+            ValueError: if the oracle has no `objective`, or a variable is unknown or repeated.
+
+        Examples:
+            >>> from torch_dfot import oracles
+            >>> program = oracles.LinearProgram(A_eq=[[1, 1, 1]], b_eq=[1], objective=[5, 0, 7])
+            >>> program.complete([[2.0], [9.0]], [1])
+            tensor([[5., 2., 7.],
+                    [5., 9., 7.]])
+        """
+        if self.stated_objective is None:
+            raise ValueError(
+                f"this {type(self).__name__} oracle has no known costs to complete from; give LinearProgram or Cvxpy "
+                "an objective, or read a file with LinearProgram.from_file"
+            )
+        positions = positions_in(variables, self.variable_names, len(self.stated_objective))
+        given = costs if isinstance(costs, Tensor) and costs.is_floating_point() else as_real(costs, "costs")
+        if given.shape[-1:] != (len(positions),):
+            raise ValueError(
+                f"costs must have shape (..., {len(positions)}), one for each of variables, got {tuple(given.shape)}"
+            )
+        dtype = given.dtype if given is costs else result_dtype(costs)
+        return completed(given.to(dtype), positions, self.stated_objective)
+
+    def new_column_order(self, settled: Names | None = None, owner: str = "x") -> ColumnOrder:
+        """Start the order in which a call's frames are matched to each other and to this problem's variables."""
+        return ColumnOrder(self.variable_names, settled, owner, self.stated_objective)
 
     def minimize(self, costs: Tensor) -> Tensor:
         """Return the decisions (n, d) that minimise `costs` (n, d), whatever the sense.
@@ -114,9 +165,12 @@ class Oracle(ProtectedModule):
                 )
         if costs.ndim == 0 or costs.shape[-1] == 0 or self.dim not in (None, costs.shape[-1]):
             is_image = any(math.prod(costs.shape[axis:]) == self.dim for axis in range(costs.ndim - 1))
+            advice = f"; {FLATTEN_IMAGES}" if is_image else ""
+            if self.stated_objective is not None and not is_image:
+                advice = "; if the other costs are known, use oracle.complete(costs, variables), or name the columns"
             raise ValueError(
                 f"{name} must have shape (..., {self.dim or 'd'}) for this {type(self).__name__} oracle, "
-                f"got {tuple(costs.shape)}" + (f"; {FLATTEN_IMAGES}" if is_image else "")
+                f"got {tuple(costs.shape)}{advice}"
             )
 
     @cached_property

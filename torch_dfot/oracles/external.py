@@ -4,14 +4,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_dfot.oracles.base import Oracle, Sense
+from torch_dfot.oracles.base import IF_NEVER_NEGATIVE, Oracle, Sense
 from torch_dfot.oracles.programs.errors import UnboundedError
+from torch_dfot.runtime.checks import as_flag
 from torch_dfot.runtime.distinct import label_rows
 from torch_dfot.runtime.kernels import run_in_chunks, to_numpy
 
 # Solvers have absolute tolerances near 1e-9, so the costs that matter are brought to [1e-3, 1e3]. These are the top of
 # that range and its span. Costs that span more are solved in tiers of that span.
-_LARGEST_COST, _TIER = 1e3, 1e6
+LARGEST_COST, _TIER = 1e3, 1e6
 # A shorter batch, such as a training step's, shows no progress bar.
 _SECONDS_BEFORE_PROGRESS = 2.0
 # Rows are solved so many at a time, so that a long batch gains from the vertices that its first rows found.
@@ -23,9 +24,11 @@ class ExternalOracle(Oracle):
 
     thread_safe = False
 
-    def __init__(self, sense: Sense, dim: int | None, progress: bool) -> None:
+    def __init__(self, sense: Sense, dim: int | None, progress: bool, nonnegative: bool = False) -> None:
         super().__init__(sense, dim)
         self.progress = progress
+        if as_flag(nonnegative, "nonnegative"):  # Otherwise a subclass's own setting stands.
+            self.nonnegative = True
 
     def solve_scaled(self, costs: np.ndarray) -> np.ndarray:
         """The minimiser of each well-scaled row of `costs`, whatever was solved before."""
@@ -34,6 +37,10 @@ class ExternalOracle(Oracle):
     def work(self, dim: int) -> float:
         """The nanoseconds that one solve takes, roughly."""
         raise NotImplementedError
+
+    def widest_span(self, dim: int) -> float:
+        """The ratio of the largest cost to the smallest, up to which a vector is solved at once and not in tiers."""
+        return _TIER
 
     def recall(self, costs: np.ndarray) -> np.ndarray:
         """What `solve_scaled` would give for each row, where that is known without a solver; NaN elsewhere.
@@ -47,10 +54,15 @@ class ExternalOracle(Oracle):
         rows = rows[first]
         decisions = self.recall(rows[:_BLOCK])
         if len(rows) > _BLOCK or np.isnan(decisions[:, 0]).any():
-            decisions = self._completed(rows, decisions)
+            try:
+                decisions = self._solve_unknown(rows, decisions)
+            except UnboundedError as error:
+                if self.nonnegative or self.as_costs(costs).min() >= 0:
+                    raise
+                raise UnboundedError(f"{error}. {IF_NEVER_NEGATIVE}") from error
         return torch.from_numpy(decisions[index]).to(costs.device)
 
-    def _completed(self, costs: np.ndarray, first_block: np.ndarray) -> np.ndarray:
+    def _solve_unknown(self, costs: np.ndarray, first_block: np.ndarray) -> np.ndarray:
         """All decisions, given what was recalled of the first block."""
         from tqdm import tqdm
 
@@ -82,8 +94,9 @@ class ExternalOracle(Oracle):
     def _solve_rows(self, costs: np.ndarray) -> np.ndarray:
         sizes, decisions = np.abs(costs), np.empty_like(costs)
         largest = sizes.max(1, keepdims=True)
-        plain = _TIER * sizes.min(1, where=sizes > 0, initial=np.inf) >= largest[:, 0]
-        decisions[plain] = self.solve_scaled((costs / np.where(largest > 0, largest, 1.0) * _LARGEST_COST)[plain])
+        smallest = sizes.min(1, where=sizes > 0, initial=np.inf)
+        plain = self.widest_span(costs.shape[1]) * smallest >= largest[:, 0]
+        decisions[plain] = self.solve_scaled((costs / np.where(largest > 0, largest, 1.0) * LARGEST_COST)[plain])
         for row in np.flatnonzero(~plain):
             decisions[row] = self._solve_in_tiers(costs[row])
         return decisions
@@ -97,13 +110,13 @@ class ExternalOracle(Oracle):
         largest = size.max()
         while (limit := _TIER * size.min(where=size > limit, initial=np.inf)) < largest:
             try:
-                decision = self.solve_scaled(cost.clip(-limit, limit)[None] / limit * _LARGEST_COST)[0]
+                decision = self.solve_scaled(cost.clip(-limit, limit)[None] / limit * LARGEST_COST)[0]
             except UnboundedError:
                 continue
             clipped = np.flatnonzero(size > limit).tolist()
             if all(decision[c] == self._extreme(len(cost), c, np.sign(cost[c])) for c in clipped):
                 return decision
-        return self.solve_scaled(cost[None] / largest * _LARGEST_COST)[0]
+        return self.solve_scaled(cost[None] / largest * LARGEST_COST)[0]
 
     def _extreme(self, dim: int, variable: int, sign: float) -> float:
         if (key := ("extreme", dim, variable, sign)) not in self.cache:

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Sense
+from torch_dfot.oracles.cones.solver import ConicSolver
 from torch_dfot.oracles.external import ExternalOracle
+from torch_dfot.oracles.files.reading import read_program
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.oracles.precision import FLOAT32_ROUNDING, was_rounded
 from torch_dfot.oracles.programs.arguments import (
@@ -16,15 +18,21 @@ from torch_dfot.oracles.programs.arguments import (
     constraints_from,
     endless_from_1e20,
     integrality_from,
+    objective_from,
     with_switches,
     without_round_off,
 )
 from torch_dfot.oracles.programs.feasibility import feasible_solver
-from torch_dfot.oracles.programs.files import read_program
 from torch_dfot.oracles.programs.integer import IntegerSolver, TimeLimit
 from torch_dfot.oracles.programs.linear import LinearSolver
 from torch_dfot.runtime.checks import as_finite, as_number
 from torch_dfot.runtime.kernels import to_numpy
+
+Solver = LinearSolver | IntegerSolver | ConicSolver
+
+# Each tier of costs takes another solve, which is slow in a large LP. Its proof shows whether one solve was enough,
+# as it is up to about this ratio of the largest cost to the smallest.
+_SPAN_OF_LARGE_LP = 1e14
 
 
 class LinearProgram(ExternalOracle):
@@ -46,6 +54,9 @@ class LinearProgram(ExternalOracle):
         time_limit: the seconds that the search for one cost vector's integers may take. A pure LP has no search.
         strict: whether a search that runs out of time raises `ConvergenceError`. If not, the best decision found
             stands in, and `unproven` counts it. Such a decision depends on the machine's speed.
+        nonnegative: whether costs are never negative, as a covering problem needs in order to be bounded. A model's
+            output is then clipped at zero, and a negative observed cost is an error.
+        objective: the known cost of each variable, from which `complete` fills in those that are not predicted.
 
     Examples:
         >>> LinearProgram(A_ub=[[2, 2]], b_ub=[3], bounds=(0, 1), sense="max")([[2.0, 1.0]])
@@ -53,6 +64,7 @@ class LinearProgram(ExternalOracle):
     """
 
     thread_safe = True
+    objective: Tensor | None = None
     _rounding = 0.0  # The share by which the data's dtype may have moved a row.
     _time_limit = TimeLimit()
     positions: Tensor
@@ -74,22 +86,26 @@ class LinearProgram(ExternalOracle):
         progress: bool = True,
         time_limit: float | None = None,
         strict: bool = True,
+        nonnegative: bool = False,
+        objective: Any = None,
     ) -> None:
         from scipy import sparse
 
         upper_rows, upper = constraints_from(A_ub, b_ub, "ub")
         equal_rows, equal = constraints_from(A_eq, b_eq, "eq")
         limits, integer = bounds_from(bounds), integrality_from(integrality)
+        known = objective_from(objective)
         widths = {
             "A_ub": None if upper_rows is None else upper_rows.shape[1],
             "A_eq": None if equal_rows is None else equal_rows.shape[1],
             "bounds": len(limits) if len(limits) > 1 else None,
             "integrality": len(integer) if len(integer) > 1 else None,
+            "objective": None if known is None else len(known),
         }
         widths = {name: width for name, width in widths.items() if width is not None}
         if len(set(widths.values())) > 1:
             raise ValueError(f"the arguments must agree on the number of variables, got {widths}")
-        super().__init__(sense, next(iter(widths.values()), None), progress)
+        super().__init__(sense, next(iter(widths.values()), None), progress, nonnegative)
         self._variable_count = self.dim
         if time_limit is not None:
             self._time_limit = TimeLimit(as_number(time_limit, "time_limit", strict=True), strict)
@@ -104,6 +120,7 @@ class LinearProgram(ExternalOracle):
         self.register_buffer("row_limits", torch.from_numpy(row_limits))
         self.register_buffer("bounds", torch.from_numpy(limits))
         self.register_buffer("integrality", torch.from_numpy(integer))
+        self._set_objective(known)
 
     @staticmethod
     def from_file(
@@ -113,19 +130,32 @@ class LinearProgram(ExternalOracle):
         progress: bool = True,
         time_limit: float | None = None,
         strict: bool = True,
+        nonnegative: bool = False,
     ) -> "LinearProgram":
-        """Read the constraints, bounds and integrality from an MPS or LP file, which may be gzipped.
+        """Read a program from an MPS or LP file, which may be compressed.
 
-        A cost vector takes the place of the file's objective. It has an entry for every variable, in order of first
-        appearance, as `variable_names` lists them. The sense is the file's, unless one is given. The other arguments
-        are the constructor's.
+        A cost vector has an entry for every variable, in order of first appearance, as `variable_names` lists them.
+        The file's own costs are kept as `objective`, and complete a frame that names only some variables. The sense is
+        the file's, unless one is given. The other arguments are the constructor's.
+
+        Raises:
+            ValueError: if the file is damaged or is no linear program. The message names the cause.
         """
         file = read_program(path)
         program = LinearProgram(
-            **file.arguments, sense=sense or file.sense, progress=progress, time_limit=time_limit, strict=strict
+            **file.arguments(),
+            sense=sense or file.sense,
+            progress=progress,
+            time_limit=time_limit,
+            strict=strict,
+            nonnegative=nonnegative,
         )
-        program.variable_names, program.dim = file.names, len(file.names)
+        program.variable_names = file.names
         return program
+
+    @property
+    def stated_objective(self) -> Tensor | None:
+        return self.objective if isinstance(self.objective, Tensor) else None
 
     @property
     def unproven(self) -> int:
@@ -135,7 +165,7 @@ class LinearProgram(ExternalOracle):
 
     def recall(self, costs: np.ndarray) -> np.ndarray:
         solver, columns = self._program(costs.shape[1])
-        if isinstance(solver, IntegerSolver):
+        if not isinstance(solver, LinearSolver):
             return super().recall(costs)
         return solver.known_vertices.recall(_padded(costs, columns))[:, : costs.shape[1]]
 
@@ -154,8 +184,25 @@ class LinearProgram(ExternalOracle):
     def work(self, dim: int) -> float:
         return (5_000_000 if self.integrality.any() else 50_000) + 500 * len(self.coefficients)
 
+    def widest_span(self, dim: int) -> float:
+        solver, _ = self._program(dim)
+        is_large_lp = isinstance(solver, LinearSolver) and solver.is_large
+        return _SPAN_OF_LARGE_LP if is_large_lp else super().widest_span(dim)
+
     def relaxation(self, dim: int) -> Polytope:
         return self._feasible_set(dim)[0]
+
+    def _set_objective(self, known: np.ndarray | None) -> None:
+        # Like the variables' names it stays out of the state dict, which so fits any program of the same shapes.
+        if known is not None:
+            self._register_protected("objective", torch.from_numpy(known), saved=False)
+
+    def _usual_cost(self, columns: int) -> np.ndarray | None:
+        """The objective, as a cost to minimise over all of the solver's columns."""
+        objective = self.stated_objective
+        if objective is None or not objective.any():
+            return None
+        return _padded(to_numpy(self.as_costs(objective))[None], columns)[0]
 
     def _check_problem_tensors(self) -> None:
         as_finite(self.coefficients, "coefficients")
@@ -179,17 +226,18 @@ class LinearProgram(ExternalOracle):
         )
         return with_switches(polytope, to_numpy(self.integrality.expand(shape[1])))
 
-    def _program(self, dim: int) -> tuple[LinearSolver | IntegerSolver, int]:
+    def _program(self, dim: int) -> tuple[Solver, int]:
         """The solver, and its number of columns."""
         if (key := ("program", dim)) not in self.cache:
-            polytope, integer = self._feasible_set(dim)
-            solver = (
-                IntegerSolver(polytope, integer, self._rounding, self._time_limit)
-                if integer.any()
-                else feasible_solver(polytope, self._rounding)
-            )
-            self.cache.setdefault(key, (solver, len(integer)))
+            self.cache.setdefault(key, self._new_program(dim))
         return self.cache[key]
+
+    def _new_program(self, dim: int) -> tuple[Solver, int]:
+        polytope, integer = self._feasible_set(dim)
+        columns = len(integer)
+        if integer.any():
+            return IntegerSolver(polytope, integer, self._rounding, self._time_limit), columns
+        return feasible_solver(polytope, self._rounding, usual_cost=self._usual_cost(columns)), columns
 
 
 def _padded(costs: np.ndarray, columns: int) -> np.ndarray:

@@ -40,6 +40,19 @@ class Wrapper(Oracle):
         return self.oracle.variable_names
 
     @property
+    def objective(self) -> Tensor | None:
+        """The known costs of the oracle itself, if it has any."""
+        return self.oracle.stated_objective
+
+    @property
+    def stated_objective(self) -> Tensor | None:
+        return self.oracle.stated_objective
+
+    @property
+    def decision_resolution(self) -> float:  # type: ignore[override]
+        return self.oracle.decision_resolution
+
+    @property
     def always_optimal(self) -> bool:  # type: ignore[override]
         return self.oracle.always_optimal
 

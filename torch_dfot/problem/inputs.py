@@ -20,7 +20,7 @@ Cloud = tuple[Tensor, Tensor | None]  # Checked points, and their weights if the
 def column_order(oracle: Oracle) -> ColumnOrder:
     """Check the oracle, and start the order in which a call's frames are matched."""
     check_oracle(oracle)
-    return ColumnOrder(oracle.variable_names)
+    return oracle.new_column_order()
 
 
 def checked_pairs(
@@ -32,9 +32,10 @@ def checked_pairs(
     for name, points in (("x", predicted), ("y", true)):
         if points.numel() == 0 or points.ndim == 0:
             raise ValueError(f"{name} must hold at least one cost vector, got shape {tuple(points.shape)}")
+    predicted = order.arranged(predicted, x, "x")
     oracle.check_dim(predicted, "x")
+    true = order.arranged(true, y, "y")
     oracle.check_dim(true, "y")
-    predicted, true = order.arranged(predicted, x, "x"), order.arranged(true, y, "y")
     check_same_space(predicted, true)
     check_observed(oracle, true, "y")
     try:
@@ -160,7 +161,8 @@ def checked_measures(
     y_may_be_log: bool = False,
 ) -> tuple[Measure, Measure, bool]:
     """Check the arguments of a distance and call the oracle: source, target, and whether they came batched."""
-    order = ColumnOrder(getattr(oracle, "variable_names", None))  # The oracle is checked on all ranks together.
+    # The oracle is checked later, on all ranks together.
+    order = oracle.new_column_order() if isinstance(oracle, Oracle) else ColumnOrder()
     clouds = checked_parts(oracle, x, y, a, b, shards, batched=batched, order=order, y_may_be_log=y_may_be_log)
     source, target = measures_of(oracle, x, y, *clouds, shards)
     if order.names is not None:

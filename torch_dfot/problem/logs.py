@@ -10,7 +10,7 @@ from torch_dfot.oracles.vertices import best_among, best_vertex
 from torch_dfot.runtime.checks import ArrayLike, as_finite
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.entry import HasHome, home_of
-from torch_dfot.runtime.frames import NamedColumns, column_names
+from torch_dfot.runtime.frames import NamedDecisions, column_names
 
 NO_COST_VECTORS = (
     "logged Decisions have no cost vectors. They serve as an x that counts by its decisions alone, and as the target "
@@ -70,7 +70,7 @@ Source: TypeAlias = ArrayLike | Decisions
 def rows_of(x: Source) -> ArrayLike:
     """Cost vectors as they are, or a log's decisions: the array to check."""
     if isinstance(x, Decisions):
-        return x._w if x._columns is None else NamedColumns(x._w, x._columns)
+        return x._w if x._columns is None else NamedDecisions(x._w, x._columns)
     return x
 
 

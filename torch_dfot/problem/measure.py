@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.logs import NO_COST_VECTORS, ORACLE_ROUNDING, Decisions, Source, check_log, logged_decisions
-from torch_dfot.runtime.distinct import distinct_rows
+from torch_dfot.runtime.distinct import distinct_rows, first_within
 from torch_dfot.runtime.frames import Names
 from torch_dfot.runtime.kernels import copied, to_numpy
 from torch_dfot.runtime.pickles import renamed_fields
@@ -32,10 +32,11 @@ class Measure:
     part_starts: tuple[int, ...] = ()  # In a mixture, where each later part begins. Each was normalised on its own.
     logged: bool = False  # Whether the decisions were given, and `points` only holds their place.
     names: Names | None = None  # The items', for summaries and plots.
+    resolution: float = 0.0  # The oracle's, if it made the decisions.
 
     def __getitem__(self, problem: int | None) -> "Measure":
         parts = self.points[problem], self.weights[problem], self.decisions, self.choice[problem]
-        return Measure(*parts, self.part_starts, self.logged, self.names)
+        return Measure(*parts, self.part_starts, self.logged, self.names, self.resolution)
 
     def cost_vectors(self, purpose: str) -> Tensor:
         """`points`, for a purpose that a log cannot serve."""
@@ -55,7 +56,8 @@ class Measure:
         return self._with(copied(own.points), own.weights)
 
     def _with(self, points: Tensor, weights: Tensor) -> "Measure":
-        return Measure(points, weights, self.decisions, self.choice, self.part_starts, self.logged, self.names)
+        decided = self.decisions, self.choice
+        return Measure(points, weights, *decided, self.part_starts, self.logged, self.names, self.resolution)
 
     def subset(self, rows: np.ndarray) -> "Measure":
         """The measure of some rows of each problem. They must have weight."""
@@ -96,6 +98,8 @@ def pooled_decisions(source: Measure, target: Measure) -> tuple[Tensor, Tensor]:
     """The distinct decisions in two batches of one measure each, and the index into them of x's points, then y's."""
     decisions, label = distinct_rows(torch.cat([source.decisions, target.decisions]))
     choice = torch.cat([source.choice[0], target.choice[0] + len(source.decisions)])
+    if resolution := max(source.resolution, target.resolution):
+        label = first_within(decisions, resolution * decisions.abs().max().item())[label]
     used, label = label[choice].unique(return_inverse=True)
     return decisions[used], label
 
@@ -133,7 +137,7 @@ def measure_of(oracle: Oracle, points: Tensor, weights: Tensor | None = None, sh
     """The measure of checked points, as a batch. `weights` may have any positive total."""
     with shards.raising_together():
         decided = best_decisions(oracle, points)
-    return _batch_of(points, weights, decided, shards)
+    return _batch_of(points, weights, decided, shards, oracle.decision_resolution)
 
 
 def measure_of_log(
@@ -161,11 +165,13 @@ def measure_of_log(
     return measure
 
 
-def _batch_of(points: Tensor, weights: Tensor | None, decided: tuple[Tensor, Tensor], shards: Shards) -> Measure:
+def _batch_of(
+    points: Tensor, weights: Tensor | None, decided: tuple[Tensor, Tensor], shards: Shards, resolution: float = 0.0
+) -> Measure:
     decisions, choice = shards.pool_rows(*decided)
     if points.ndim == 2:
         points, weights, choice = points.unsqueeze(0), None if weights is None else weights[None], choice.unsqueeze(0)
-    return Measure(points, normalised(weights, points, shards), decisions, choice)
+    return Measure(points, normalised(weights, points, shards), decisions, choice, resolution=resolution)
 
 
 def normalised(weights: Tensor | None, points: Tensor, shards: Shards = ALONE) -> Tensor:

@@ -20,9 +20,9 @@ def checked_scenarios(
     order = order or column_order(oracle)
     drawn = as_finite(scenarios, "scenarios")
     observed = as_finite(rows_of(outcomes) if may_be_log else outcomes, "outcomes")
-    _check_shapes(tuple(drawn.shape), tuple(observed.shape))
     drawn = order.arranged(drawn, scenarios, "scenarios")
     observed = order.arranged(observed, rows_of(outcomes), "outcomes")
+    _check_shapes(tuple(drawn.shape), tuple(observed.shape))
     oracle.check_dim(drawn, "scenarios")
     check_same_space(drawn, observed, "scenarios and outcomes")
     if not isinstance(outcomes, Decisions):

@@ -18,6 +18,21 @@ def distinct_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(array.take(first, 0)), torch.from_numpy(index)
 
 
+def first_within(rows: Tensor, radius: float) -> Tensor:
+    """For each row, the position of the one that stands for it. No entry of the two differs by more than `radius`."""
+    from scipy.spatial import KDTree
+
+    array = to_numpy(rows)
+    tree = KDTree(array)
+    leaders = np.full(len(array), -1)
+    # In an order that ignores which sample a row came from.
+    for row in order_by_content(array):
+        if leaders[row] < 0:
+            near = np.array(tree.query_ball_point(array[row], radius, p=np.inf))
+            leaders[near[leaders[near] < 0]] = row
+    return torch.from_numpy(leaders).to(rows.device)
+
+
 def varying_part(rows: Tensor) -> Tensor:
     """Zero the columns in which all rows agree: they decide nothing, and a huge cost would drown the rest."""
     return rows * (rows != rows[..., :1, :]).any(-2, keepdim=True)

@@ -33,12 +33,26 @@ class NamedColumns:
         return np.array(self.values, dtype, copy=copy)
 
 
+class NamedDecisions(NamedColumns):
+    """The rows of a log, which known costs cannot complete."""
+
+
 class ColumnOrder:
-    """Puts the columns of several arguments in one order: the oracle's if they bear its names, or else the first's."""
+    """Puts the columns of several arguments in one order: the oracle's if they bear its names, or else the first's.
+
+    Costs that bear only some of the oracle's names are completed from its `objective`.
+    """
+
+    _objective: Tensor | None = None
 
     def __init__(
-        self, oracle_names: Sequence[str] | None = None, settled: Names | None = None, owner: str = "x"
+        self,
+        oracle_names: Sequence[str] | None = None,
+        settled: Names | None = None,
+        owner: str = "x",
+        objective: Tensor | None = None,
     ) -> None:
+        self._objective = objective
         self._oracle_names = None if oracle_names is None else tuple(oracle_names)
         self._settled, self._owner = settled, owner
 
@@ -52,6 +66,8 @@ class ColumnOrder:
         own = column_names(given)
         if own is None:
             return points
+        if not isinstance(given, NamedDecisions):
+            points, own = self._with_known_costs(points, own, label)
         reference, owner = self._settled, self._owner
         if reference is None:
             # A program's variables may well be called x1, x2 and so on, which says nothing about the columns.
@@ -72,6 +88,17 @@ class ColumnOrder:
             )
         warn(f"columns are matched by position, since {difference}")
         return points
+
+    def _with_known_costs(self, points: Tensor, own: Names, label: str) -> tuple[Tensor, Names]:
+        """The points and their names, completed if they can be."""
+        if self._objective is None or self._oracle_names is None:
+            return points, own
+        positions = positions_of_some(own, self._oracle_names)
+        if positions is None:
+            return points, own
+        warn(completion_note(label, own, self._oracle_names))
+        # The known costs keep all their digits, even beside float32 data.
+        return completed(points.double(), positions, self._objective), self._oracle_names
 
 
 def column_names(value: object) -> Names | None:
@@ -119,6 +146,30 @@ def positions_of(wanted: Sequence[str], names: Sequence[str]) -> list[int] | Non
     if len(position) == len(names) == len(wanted) and position.keys() == set(wanted):
         return [position[name] for name in wanted]
     return None
+
+
+def positions_of_some(some: Sequence[str], names: Sequence[str] | None) -> list[int] | None:
+    """Where each of `some` stands among `names`, if they are distinct, and are a part of those but not all."""
+    if names is None or not 0 < len(set(some)) == len(some) < len(names):
+        return None
+    position = {name: index for index, name in enumerate(names)}
+    return [position[name] for name in some] if position.keys() >= set(some) else None
+
+
+def completed(costs: Tensor, positions: list[int], known: Tensor) -> Tensor:
+    """The vector `known` (d,), with each row of `costs` (..., k) in place of its entries at `positions`."""
+    whole = known.to(costs.dtype).to(costs.device).repeat(*costs.shape[:-1], 1)
+    whole[..., positions] = costs
+    return whole
+
+
+def completion_note(label: str, some: Sequence[str], names: Sequence[str]) -> str:
+    """A clause that says which costs were taken from the oracle's objective."""
+    given = set(some)
+    known = listed((repr(name) for name in names if name not in given), 5)
+    return (
+        f"{label} names {len(some)} of the {len(names)} variables, so the oracle's objective gives the costs of {known}"
+    )
 
 
 def how_names_differ(first: Sequence[str], second: Sequence[str], labels: tuple[str, str]) -> str:

@@ -69,13 +69,15 @@ class SemiDiscreteResult(HasHome):
     potentials: Tensor = field(repr=False)
     _estimator: Estimator = field(repr=False)
     _names: Names | None = field(default=None, repr=False)
+    _variables: list[str] | None = field(default=None, repr=False)  # The oracle's, as is the objective.
+    _objective: Tensor | None = field(default=None, repr=False)
 
     @entry_point
     def assign(self, y: ArrayLike, generator: torch.Generator | None = None) -> Tensor:
         """The decision that the plan pairs with each target point, (m, d); drawn, where it splits the point."""
         decisions = with_float64(self.decisions)
         points = as_points(y, "y", batched=False).detach().to(decisions.device, torch.float64)
-        points = ColumnOrder(settled=self._names).arranged(points, y, "y")
+        points = ColumnOrder(self._variables, self._names, objective=self._objective).arranged(points, y, "y")
         if points.shape[1] != self.decisions.shape[1]:
             raise ValueError(f"y must have d = {self.decisions.shape[1]}, as x has, got {points.shape[1]}")
         everyone = torch.arange(len(points), device=points.device)
@@ -209,7 +211,18 @@ def solve_semidiscrete(
     tensors = score.value, score.stderr, oracle.as_costs(grouping.decisions), grouping.mass, settings.sign * estimator.f
     value, stderr, decisions, mass, potentials = (finite_result(tensor, result_dtype(x)) for tensor in tensors)
     return SemiDiscreteResult(
-        value, stderr, converged, score.mass_error, drawn, decisions, mass, potentials, estimator, order.names
+        value,
+        stderr,
+        converged,
+        score.mass_error,
+        drawn,
+        decisions,
+        mass,
+        potentials,
+        estimator,
+        order.names,
+        oracle.variable_names,
+        oracle.stated_objective,
     )
 
 

@@ -12,7 +12,7 @@ from torch_dfot.problem.logs import Source, rows_of
 from torch_dfot.regret import paired_regrets
 from torch_dfot.runtime.checks import ArrayLike, as_number, finite_result
 from torch_dfot.runtime.entry import entry_point
-from torch_dfot.runtime.frames import ColumnOrder, Names
+from torch_dfot.runtime.frames import Names
 from torch_dfot.runtime.wording import counted, figure
 
 
@@ -41,7 +41,7 @@ class RegretBound:
         That set is a convex polyhedron, which holds every cost vector with the forecast's decision. The shapes
         broadcast, so one forecast may face many outcomes.
         """
-        order = ColumnOrder(self._oracle.variable_names, self._names, "the bound")
+        order = self._oracle.new_column_order(self._names, "the bound")
         forecasts, outcomes = checked_pairs(self._oracle, rows_of(x_new), y_new, order)
         if (dim := outcomes.shape[-1]) != self._dim:
             raise ValueError(f"x_new and y_new must have {self._dim} items, as the bound's pairs had, got {dim}")

@@ -12,7 +12,7 @@ from torch_dfot.problem.measure import check_regret, decide
 from torch_dfot.regret import regret_of
 from torch_dfot.runtime.checks import ArrayLike, as_count, as_finite, finite_result, result_dtype
 from torch_dfot.runtime.entry import HasHome, entry_point
-from torch_dfot.runtime.frames import ColumnOrder, Names
+from torch_dfot.runtime.frames import Names
 from torch_dfot.runtime.randomness import numpy_generator
 from torch_dfot.runtime.wording import counted, describe, figure
 from torch_dfot.summaries.descent import Centres
@@ -81,9 +81,10 @@ class Menu(HasHome):
 
     def _checked(self, new: ArrayLike) -> Tensor:
         costs, dim = as_finite(new, "new").detach(), self._signed.shape[1]
+        costs = self._oracle.new_column_order(self.names, "the menu").arranged(costs, new, "new")
         if costs.shape[-1:] != (dim,):
             raise ValueError(f"new must have shape (..., {dim}), as the menu's data had, got {tuple(costs.shape)}")
-        return ColumnOrder(self._oracle.variable_names, self.names, "the menu").arranged(costs, new, "new")
+        return costs
 
     def _best(self, costs: Tensor) -> Tensor:
         rows, signed = costs.reshape(-1, costs.shape[-1]), self._signed.to(costs.device)

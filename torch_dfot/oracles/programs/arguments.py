@@ -15,6 +15,8 @@ from torch_dfot.runtime.kernels import to_numpy
 
 # The codes of `integrality`, as in SciPy. The last two are zero, or else within their bounds.
 CONTINUOUS, INTEGER, SEMI_CONTINUOUS, SEMI_INTEGER = range(4)
+# As in every solver, a limit of this size stands for no limit.
+ENDLESS = 1e20
 # A variable that is zero or at least l, without end, lies in [k·l, this·k·l] for a whole k. Any ratio from 2 is exact.
 _ENDLESS_RATIO = 1024
 # Round-off is below this share of the numbers that it came from, which are taken to be no larger than the second. So a
@@ -110,9 +112,9 @@ def _as_pairs(given: list[Any], two_sides: bool) -> np.ndarray:
 
 
 def endless_from_1e20(pairs: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """The lower and the upper of each pair of limits. As in every solver, 1e20 stands for no limit."""
+    """The lower and the upper of each pair of limits. Those from `ENDLESS` on become infinite."""
     lower, upper = to_numpy(pairs.T)
-    return np.where(lower <= -1e20, -np.inf, lower), np.where(upper >= 1e20, np.inf, upper)
+    return np.where(lower <= -ENDLESS, -np.inf, lower), np.where(upper >= ENDLESS, np.inf, upper)
 
 
 def integrality_from(integrality: Any) -> np.ndarray:
@@ -121,6 +123,16 @@ def integrality_from(integrality: Any) -> np.ndarray:
     if codes.ndim != 1 or len(codes) == 0 or not np.isin(codes, range(4)).all():
         raise ValueError(f"integrality must be 0, 1, 2 or 3, for all variables or for each, got {integrality!r}")
     return codes.astype(np.int64)
+
+
+def objective_from(objective: Any) -> np.ndarray | None:
+    """One known cost for each variable, or None."""
+    if objective is None:
+        return None
+    costs = to_numpy(as_finite(objective, "objective"))
+    if costs.ndim != 1 or len(costs) == 0:
+        raise ValueError(f"objective must be a vector with one cost for each variable, got shape {costs.shape}")
+    return costs.copy()
 
 
 def with_switches(polytope: Polytope, codes: np.ndarray) -> tuple[Polytope, np.ndarray]:

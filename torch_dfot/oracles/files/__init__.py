@@ -1,0 +1,1 @@
+"""Programs in the files that solvers and modelling tools write."""
