@@ -1,15 +1,21 @@
-"""Copies of a PyEPO model that are the same problem.
+"""Copies of a PyEPO model, by whichever way its solver allows. None is trusted before it is checked.
 
-PyEPO copies an OR-Tools model by building it again from its arguments, which loses whatever was done straight to its
-`_model`. So the solver's own record of the problem is kept, and written over each new copy that differs from it.
+A snapshot is exact, but OR-Tools allows none. PyEPO copies such a model by building it again, which loses whatever was
+done straight to its `_model`. So the solver's own record of the problem is kept, and written over each new copy that
+differs from it.
 """
 
-import pickle
+import contextlib
 from typing import Any
+
+from torch_dfot.oracles.user_models.calls import is_linear_solver
+from torch_dfot.oracles.user_models.snapshots import Snapshot
 
 
 def fresh_copy(model: Any, edits: bytes | str | None) -> Any:
     """A copy that has solved nothing yet. `edits` comes from `edits_of`."""
+    if not (_is_cp_sat(model) or is_linear_solver(getattr(model, "_model", None))):
+        return unpacked(packed(model))
     try:
         copy = model.copy()
     except TypeError:  # The default copy is a deep one, which a solver handle refuses.
@@ -20,8 +26,6 @@ def fresh_copy(model: Any, edits: bytes | str | None) -> Any:
         blank = type(copy._model)().Proto()
         blank.parse_text_format(edits)
         copy._model.Proto().copy_from(blank)
-    if getattr(copy, "solver", None) == "scip" and _is_linear_solver(copy):
-        copy._model.SetSolverSpecificParametersAsString("limits/gap = 0")  # OR-Tools would stop within 0.01%.
     return copy
 
 
@@ -32,16 +36,17 @@ def edits_of(model: Any) -> bytes | str | None:
 
 
 def packed(model: Any) -> Any:
-    """The model in a form that pickles: itself, or else its recipe and its added constraints."""
-    try:
-        pickle.dumps(model)
-    except (TypeError, AttributeError, pickle.PicklingError):
-        return _recipe(model)
-    return model
+    """The model in a form that pickles: a snapshot, or else its recipe and its added constraints."""
+    # A user's attributes may fail to pickle with any error.
+    with contextlib.suppress(Exception):
+        return Snapshot.of(model)
+    return _recipe(model)
 
 
 def unpacked(stored: Any) -> Any:
-    """The inverse of `packed`."""
+    """The inverse of `packed`. Earlier releases stored a model that pickles as it is."""
+    if isinstance(stored, Snapshot):
+        return stored.build()
     if not isinstance(stored, tuple):
         return stored
     recipe, added = stored
@@ -58,10 +63,6 @@ def _recipe(model: Any) -> tuple[Any, list[Any]]:
     return model.to_spec(), list(getattr(model, "_extra_constrs", []))
 
 
-def _is_linear_solver(model: Any) -> bool:
-    return hasattr(getattr(model, "_model", None), "ExportModelToProto")
-
-
 def _is_cp_sat(model: Any) -> bool:
     return type(getattr(model, "_model", None)).__name__ == "CpModel"
 
@@ -69,7 +70,7 @@ def _is_cp_sat(model: Any) -> bool:
 def _record(model: Any) -> bytes | str | None:
     if _is_cp_sat(model):
         return str(model._model.Proto())
-    if not _is_linear_solver(model):
+    if not is_linear_solver(getattr(model, "_model", None)):
         return None
     from ortools.linear_solver.linear_solver_pb2 import MPModelProto
 
@@ -86,6 +87,8 @@ def _write_linear_record(solver: Any, serialised: bytes) -> None:
     for variable, stated in zip(variables, record.variable, strict=False):
         variable.SetBounds(stated.lower_bound, stated.upper_bound)
         variable.SetInteger(stated.is_integer)
+        solver.Objective().SetCoefficient(variable, stated.objective_coefficient)
+    solver.Objective().SetOffset(record.objective_offset)
     for constraint in solver.constraints():
         constraint.SetBounds(-solver.infinity(), solver.infinity())
     for stated in record.constraint:
