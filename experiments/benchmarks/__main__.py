@@ -5,7 +5,9 @@ import torch
 from experiments.benchmarks import (
     crossovers,
     growth,
+    large_programs,
     oracles,
+    parallel,
     scaling,
     semidiscrete,
     sharded,
@@ -24,6 +26,8 @@ BENCHMARKS = {
     "realism": speed.realism,
     "variants": speed.variants,
     "oracles": oracles.rows,
+    "large_programs": large_programs.rows,
+    "parallel": parallel.rows,
     "steps": slow_oracles.steps,
     "shares": slow_oracles.shares,
     "semidiscrete": semidiscrete.rows,
