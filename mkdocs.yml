@@ -62,6 +62,7 @@ nav:
   - Guide:
       - concepts.md
       - Oracles: oracles.md
+      - own-models.md
       - slow-oracles.md
       - training.md
       - forecasts.md
