@@ -170,6 +170,12 @@ def test_bounds_in_mps_take_any_size_and_add_up(bounds, least, most):
     assert program_from(text)([[1.0], [-1.0]]).tolist() == [[least], [most]]
 
 
+def test_a_writers_own_names_outlast_an_editors_spaces():
+    text = "\\* plan *\\\nMaximize\nOBJ: 2nd + 3 nd\nSubject To\n_C1: 2nd + nd <= 1\nEnd\n"
+    for saved in (text, text.replace("\n", "  \r\n")):
+        assert program_from(saved).variable_names == ["2nd", "nd"]
+
+
 def test_a_tiny_coefficient_is_kept():
     assert program_from("Maximize\n x\nSubject To\n 1e-14 x <= 1\nEnd")(np.ones(1)).item() == pytest.approx(1e14)
 

@@ -41,7 +41,7 @@ WITH_TOLL = {
 
 
 def with_copies(oracle):
-    return oracle, copy.deepcopy(oracle), pickle.loads(cloudpickle.dumps(oracle))
+    return oracle, copy.deepcopy(oracle), pickle.loads(pickle.dumps(oracle))
 
 
 def weighted(costs):
@@ -120,8 +120,9 @@ def test_cell_costs_on_arc_variables_work_or_are_told_how_to_map():
         oracles.PyEPO(models.Terrain(returns_cells=False))
 
 
-def test_what_is_done_straight_to_a_gurobi_model_is_kept_but_not_what_comes_later():
-    model = models.GurobiRoutes()
+@pytest.mark.parametrize("build", [models.GurobiRoutes, models.GurobiMatrixWithHelper])
+def test_what_is_done_straight_to_a_gurobi_model_is_kept_but_not_what_comes_later(build):
+    model = build()
     model._model.addConstr(model.x[0] <= 0).Lazy = 1
     oracle = oracles.PyEPO(model)
     model.x[1].UB = 0
@@ -224,3 +225,12 @@ def test_spo_plus_takes_pyepos_arguments_and_gives_its_value_and_gradient(name):
     ours, theirs = (loss(x, y, w, z) for loss in (dfot.SPOPlusLoss(oracles.PyEPO(model)), pyepo.func.SPOPlus(model)))
     assert_close(ours, theirs)
     assert_close(*(torch.autograd.grad(value, x) for value in (ours, theirs)))
+
+
+def test_a_model_without_variables_is_asked_for_its_number_of_costs():
+    class Bare(PythonRoutes):
+        def _getModel(self):
+            return None, None
+
+    with pytest.raises(ValueError, match="give its class a property num_cost"):
+        oracles.PyEPO(Bare())

@@ -60,6 +60,7 @@ class GurobiMatrixWithHelper(optGrbModel):
         self.z = model.addVar()
         x = model.addMVar(3, vtype="B")
         self.one = model.addConstr(self.z == 1)
+        self.caps = model.addConstr(x <= 1)
         self.total = sum(x.tolist())
         model.addConstr(self.total == self.z)
         return model, x
@@ -89,6 +90,8 @@ class GurobiWithCallback(optGrbModel):
 
 
 class PyomoRoutes(optOmoModel):
+    routes_to_take = 1
+
     def __init__(self, toll=0.0, solver="appsi_highs"):
         self.toll = np.zeros(3) + toll
         super().__init__(solver)
@@ -96,7 +99,7 @@ class PyomoRoutes(optOmoModel):
     def _getModel(self):
         model = pyomo.ConcreteModel()
         model.route = pyomo.Var(range(3), domain=pyomo.Binary)  # PyEPO's copy needs the name x.
-        model.one = pyomo.Constraint(expr=sum(model.route.values()) == 1)
+        model.one = pyomo.Constraint(rule=lambda own: sum(own.route.values()) == self.routes_to_take)
         return model, model.route
 
     def _obj_expr(self):

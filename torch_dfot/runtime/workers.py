@@ -9,6 +9,7 @@ import time
 import warnings
 import weakref
 from collections.abc import Callable, Sequence
+from concurrent.futures import wait
 from typing import Any
 
 import torch
@@ -52,6 +53,7 @@ class Workers:
             pool = self._pool = self._pool or self._new_pool()
             try:
                 futures = [pool.submit(_run, task, part) for part in parts]
+                wait(futures)  # Even after an error, so that no part is left to delay the next call.
                 outcomes = [future.result() for future in futures]
             except BrokenProcessPool as error:
                 self._kill()
@@ -72,17 +74,18 @@ class Workers:
 
         settings = self._pickled, os.getpid(), torch.get_default_dtype()
         pool = ProcessPoolExecutor(self.count, initializer=_start, initargs=settings, env=_ENVIRONMENT)
-        self._shut_down = weakref.finalize(self, _shut_down, pool, os.getpid())
+        self._finalizer = weakref.finalize(self, _shut_down, pool, os.getpid())
         return pool
 
     def _kill(self) -> None:
+        self._finalizer.detach()
+        self._pool.shutdown(wait=False, kill_workers=True)
         self._pool = None
-        self._shut_down()
 
 
 def _shut_down(pool: Any, owner: int) -> None:
     if os.getpid() == owner:  # A forked child must leave its parent's workers alone.
-        pool.shutdown(wait=False, kill_workers=True)
+        pool.shutdown(wait=False)
 
 
 def _pickled(module: nn.Module, label: str) -> bytes:
@@ -99,8 +102,11 @@ def _pickled(module: nn.Module, label: str) -> bytes:
 
 
 def _start(pickled: bytes, parent: int, default_dtype: torch.dtype) -> None:
+    from tqdm import tqdm
+
     global _held
     _held = pickled
+    tqdm.set_lock(threading.RLock())  # Its default is a semaphore, which a killed worker would leak.
     # A terminal sends Ctrl-C to every process. The parent gets it too, and ends the workers.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     torch.set_num_threads(1)

@@ -11,9 +11,9 @@ _COMPACT = re.compile(rf"(?P<number>{_NUMBER})|(?P<name>{_PLAIN}(?:{_PLAIN}|\[[^
 # Gurobi, Pyomo and PuLP put spaces around each name, and so allow ones such as `2nd`. Each starts its files in its own
 # way. The values are the characters that a name may hold.
 _SPACED = {
-    re.compile(r"^\\ LP format - for model browsing", re.MULTILINE): r"\S",
-    re.compile(r"\A\\\* Source Pyomo model"): r"[^\s+\-]",
-    re.compile(r"\A\\\* .* \*\\\nM(ax|in)imize\n\S+:"): r"[^\s+\-]",
+    re.compile(r"^\s*\\\s*LP\s+format\W+for\s+model\s+browsing", re.MULTILINE): r"\S",
+    re.compile(r"\A\s*\\\*\s*Source\s+Pyomo\s+model"): r"[^\s+\-]",
+    re.compile(r"\A\s*\\\*.*\*\\\s+M(ax|in)imize\s*\n\S+:"): r"[^\s+\-]",
 }
 
 

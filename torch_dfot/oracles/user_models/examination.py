@@ -97,7 +97,12 @@ def is_same_answer(probe: Probe, answer: Answer) -> bool:
 
 def _interface_of(model: Any) -> Behaviour:
     """How many costs the model takes, and in which form."""
-    stated = model.num_cost if model.c_pred_index is None else len(model._fullCost(np.zeros(model.num_cost)))
+    try:
+        stated = model.num_cost
+    except (TypeError, AttributeError) as error:
+        raise ValueError("model does not say how many costs it takes; give its class a property num_cost") from error
+    if model.c_pred_index is not None:
+        stated = len(model._fullCost(np.zeros(stated)))
     # PyEPO's own setObj rounds an array to float32, and a tensor not. A user's is written for the arrays of its losses.
     prefers_tensors = type(model).setObj.__module__.startswith("pyepo.")
     size = stated

@@ -36,6 +36,23 @@ class Snapshot(NamedTuple):
         """A new model."""
         return _Unpickler(io.BytesIO(self.content), self.references).load()
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Snapshot, (self.content, [_ByValue(own) if _is_local_function(own) else own for own in self.references])
+
+
+class _ByValue(NamedTuple):
+    """Pickles as its function's code, since `pickle` itself refuses a function that cannot be imported."""
+
+    function: FunctionType
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        return pickle.loads, (cloudpickle.dumps(self.function),)
+
 
 class _GurobiProblem:
     """A private copy of a Gurobi model, which pickles as the files that Gurobi writes."""
@@ -46,9 +63,6 @@ class _GurobiProblem:
 
     def copy(self) -> Any:
         return self._problem.copy()
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        return self
 
     def __getstate__(self) -> dict[str, Any]:
         plain = self.copy()
@@ -102,6 +116,9 @@ class _Pickler(pickle.Pickler):
             return self._reduced_for_gurobi(value)
         if library_of(value) == "pyomo" and id(value) == id(getattr(self._model, "_solverfac", None)):
             return _pyomo_solver, (self._model.solver, dict(value.options))
+        # Pyomo has no more use for the rule that built a component, whose closure may hold anything.
+        if library_of(value) == "pyomo" and type(value).__name__.endswith("CallInitializer"):
+            return type(None), ()
         return NotImplemented
 
     def _reduced_for_gurobi(self, value: Any) -> Any:
@@ -113,7 +130,7 @@ class _Pickler(pickle.Pickler):
                 return operator.methodcaller("copy"), (problem,), added, None, None, _add_attributes
             case "Var" | "Constr" as kind if value.index >= 0:
                 return operator.getitem, (self._lists[kind], value.index)
-            case "MVar":
+            case "MVar" | "MConstr":
                 return type(value).fromlist, (value.tolist(),)
             case "LinExpr":
                 terms = [(value.getCoeff(term), value.getVar(term)) for term in range(value.size())]
@@ -132,6 +149,10 @@ class _Unpickler(pickle.Unpickler):
 
     def persistent_load(self, position: int) -> Any:
         return self._references[position]
+
+
+def _is_local_function(value: object) -> bool:
+    return isinstance(value, FunctionType) and "<" in value.__qualname__
 
 
 def _add_attributes(problem: Any, added: dict[str, Any]) -> None:
