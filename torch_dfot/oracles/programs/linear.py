@@ -46,12 +46,10 @@ _ROWS_OF_LARGE_PROGRAM = 100
 _DUAL_ROUND_OFFS = (1e-14, 1e-12, 1e-10)
 # Once so many methods have been tried, it settles for a vertex that is proven best to twelve digits.
 _METHODS_BEFORE_A_TIE = 2
-# Its costs often span many decades, so its first method sees finer ones.
-_FINER_PRIMAL = _Method(_PRIMAL, 1.0, 1e6)
-# A large program with no objective to start near tries this one first, from so many rows. On Netlib's programs, that is
-# where the way from a generic vertex grows longer than a solve from scratch.
+# A large program with no objective to start near tries this one first, from so many rows. Beyond them, the way from a
+# generic vertex can take several times as long as a solve from scratch.
 _PRESOLVED = _Method(_DUAL | {"presolve": "on"}, 1.0, 1e6)
-_ROWS_FOR_PRESOLVE = 1400
+_ROWS_FOR_PRESOLVE = 500
 # The primal method has stalled after so many pivots for each row and column, and the next method takes over.
 _PIVOTS_PER_VARIABLE = 20
 # So many methods look for a feasible point, before a proof that there is none is looked for.
@@ -70,9 +68,9 @@ class LinearSolver:
         self.polytope, self.evidence, self.scaling = polytope, Evidence(polytope), balanced(polytope)
         self.is_large = len(polytope.row_lower) >= _ROWS_OF_LARGE_PROGRAM
         self._usual_cost = usual_cost if self.is_large else None
-        self._methods: tuple[_Method, ...] = (_FINER_PRIMAL, *_METHODS[1:]) if self.is_large else _METHODS
+        self._methods: tuple[_Method, ...] = _METHODS
         if usual_cost is None and _suits_presolve(polytope):
-            self._methods = (_PRESOLVED, *self._methods)
+            self._methods = (_PRESOLVED, *_METHODS)
         self._rounder = VertexRounder(self.evidence, self.scaling)
         self._solvers: dict[int, Highs] = {}
 
@@ -183,6 +181,9 @@ class LinearSolver:
 
 
 def _suits_presolve(polytope: Polytope) -> bool:
-    """With free or auxiliary variables, only a solve that starts from a vertex is sure to end at one."""
+    """Whether a solve from scratch is likely to be the quicker one, and is sure to end at a vertex."""
+    # The primal method is quick on flows of any size.
+    is_like_a_flow = (np.abs(polytope.matrix.tocoo().data) == 1).all()
     has_auxiliaries = polytope.dim < len(polytope.lower)
-    return len(polytope.row_lower) >= _ROWS_FOR_PRESOLVE and not (polytope.has_free_variables or has_auxiliaries)
+    may_end_in_a_face = polytope.has_free_variables or has_auxiliaries
+    return len(polytope.row_lower) >= _ROWS_FOR_PRESOLVE and not (is_like_a_flow or may_end_in_a_face)
