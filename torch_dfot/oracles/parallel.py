@@ -16,9 +16,9 @@ from torch_dfot.runtime.entry import warn
 from torch_dfot.runtime.kernels import as_stored, to_numpy
 from torch_dfot.runtime.workers import Workers, cores_for_this_rank
 
-# More parts of a batch even out slow solves, but each costs a hand-over of about a millisecond. So a part is given
+# More parts of a batch even out slow solves, but each costs a hand-over of a few milliseconds. So a part is given
 # about so many seconds of work, and a worker at most so many parts.
-_SECONDS_PER_PART = 0.02
+_SECONDS_PER_PART = 0.08
 _MOST_PARTS_PER_WORKER = 16
 
 

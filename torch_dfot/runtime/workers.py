@@ -79,13 +79,14 @@ class Workers:
 
     def _kill(self) -> None:
         self._finalizer.detach()
-        self._pool.shutdown(wait=False, kill_workers=True)
+        self._pool.shutdown(kill_workers=True)
         self._pool = None
 
 
 def _shut_down(pool: Any, owner: int) -> None:
+    """It waits, since a process that is forked while the pool shuts down can hang at its own exit."""
     if os.getpid() == owner:  # A forked child must leave its parent's workers alone.
-        pool.shutdown(wait=False)
+        pool.shutdown()
 
 
 def _pickled(module: nn.Module, label: str) -> bytes:
