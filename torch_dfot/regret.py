@@ -118,7 +118,7 @@ def _normalized(regrets: Tensor, best: Tensor, costs: Tensor) -> Tensor:
 def _checked(regret: Tensor, costs: Tensor, best: Tensor, oracle: Oracle) -> Tensor:
     """Refuse a negative mean. Regrets that a solver's tolerance made negative become 0, and keep their gradient."""
     values = regret.detach()
-    if not values.min() < 0:
+    if not (values < 0).any():
         return regret
     sizes = (costs.detach() * best).abs().sum(-1)
     check_regret(values.mean().item(), sizes.mean().item(), oracle)

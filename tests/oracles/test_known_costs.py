@@ -155,3 +155,13 @@ def test_a_subclass_may_have_an_objective_of_its_own():
             return self.objective * (costs < 0)
 
     assert oracles.Cached(Box())(frame(-X[:1].abs())).tolist() == [[1, 1]]
+
+
+@completion
+def test_a_metric_completes_from_the_oracle_that_it_has_now(supply):
+    metric = pytest.importorskip("torch_dfot.lightning").DFDistanceMetric(supply)
+    metric.update(frame(X), frame(Y))
+    metric.reset()
+    metric.oracle = program_from(SUPPLY.replace("+ 2.1 plant", "- 9 plant"))
+    metric.update(frame(X), frame(Y))
+    assert metric.compute() == 0 < dfot.solve(whole(X), whole(Y), supply).value

@@ -86,7 +86,10 @@ class PointMetric(Metric):
     def _check_next_oracle(self, oracle: Oracle) -> None:
         """The points so far are kept in the present oracle's order of items, which a new one must share."""
         check_oracle(oracle)
-        if "_order" not in vars(self) or oracle.variable_names == self.oracle.variable_names:
+        if "_order" not in vars(self):
+            return
+        if oracle.variable_names == self.oracle.variable_names:
+            self._order.objective = oracle.stated_objective
             return
         if len(self.layouts):
             raise ValueError("oracle names other variables than the last one; call reset() before assigning it")

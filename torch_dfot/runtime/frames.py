@@ -43,7 +43,7 @@ class ColumnOrder:
     Costs that bear only some of the oracle's names are completed from its `objective`.
     """
 
-    _objective: Tensor | None = None
+    objective: Tensor | None = None
 
     def __init__(
         self,
@@ -52,7 +52,7 @@ class ColumnOrder:
         owner: str = "x",
         objective: Tensor | None = None,
     ) -> None:
-        self._objective = objective
+        self.objective = objective
         self._oracle_names = None if oracle_names is None else tuple(oracle_names)
         self._settled, self._owner = settled, owner
 
@@ -91,14 +91,14 @@ class ColumnOrder:
 
     def _with_known_costs(self, points: Tensor, own: Names, label: str) -> tuple[Tensor, Names]:
         """The points and their names, completed if they can be."""
-        if self._objective is None or self._oracle_names is None:
+        if self.objective is None or self._oracle_names is None:
             return points, own
         positions = positions_of_some(own, self._oracle_names)
         if positions is None:
             return points, own
         warn(completion_note(label, own, self._oracle_names))
         # The known costs keep all their digits, even beside float32 data.
-        return completed(points.double(), positions, self._objective), self._oracle_names
+        return completed(points.double(), positions, self.objective), self._oracle_names
 
 
 def column_names(value: object) -> Names | None:
