@@ -110,7 +110,7 @@ def test_spo_plus_takes_the_true_decisions_in_place_of_solving_for_them():
     for arguments, message in (
         ((w[:, :4],), r"w must hold the best decision for each cost vector of y, shape \(8, 5\)"),
         ((z, w), "z must hold one objective for each cost vector of y, 8, got 40"),
-        ((9 * w,), "w holds the decision .* so it is not feasible"),
+        ((9 * (2 * x > y),), "w holds the decision .* so it is not feasible"),
     ):
         with pytest.raises(ValueError, match=message):
             loss(x, y, *arguments)

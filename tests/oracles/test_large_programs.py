@@ -35,6 +35,12 @@ def test_each_start_gives_the_optimum_in_about_one_solve(objective, rows_for_pre
     assert torch.equal(oracle(COSTS[::-1]).flip(0), decisions)
 
 
+def test_ties_do_not_depend_on_the_first_cost_that_a_thread_solves():
+    used = oracles.LinearProgram(**PLAN)
+    decisions = used(COSTS)
+    assert torch.equal(decisions, torch.stack([oracles.LinearProgram(**PLAN)(cost) for cost in COSTS]))
+
+
 def test_an_unbounded_cost_is_confirmed_by_a_ray():
     with pytest.raises(ValueError, match="unbounded"):
         oracles.LinearProgram(**PLAN)(-OBJECTIVE)

@@ -77,6 +77,9 @@ class Highs:
             solver.setOptionValue("time_limit", max(seconds, 0.0))
 
         def solve_rows() -> None:
+            # HiGHS keeps the scaling that it chose for its first cost, and ties turn on it. So that cost is always 0.
+            if self._basis is not None and solver.getModelStatus().name == "kNotset":
+                self._solve(solver, np.zeros(costs.shape[1]))
             for row, cost in enumerate(scaled):
                 if cancelled.is_set():
                     break
