@@ -112,13 +112,15 @@ class Oracle(ProtectedModule):
                 "an objective, or read a file with LinearProgram.from_file"
             )
         positions = positions_in(variables, self.variable_names, len(self.stated_objective))
-        given = costs if isinstance(costs, Tensor) and costs.is_floating_point() else as_real(costs, "costs")
+        if isinstance(costs, Tensor) and costs.is_floating_point():
+            given = costs
+        else:
+            given = as_real(costs, "costs").to(result_dtype(costs))
         if given.shape[-1:] != (len(positions),):
             raise ValueError(
                 f"costs must have shape (..., {len(positions)}), one for each of variables, got {tuple(given.shape)}"
             )
-        dtype = given.dtype if given is costs else result_dtype(costs)
-        return completed(given.to(dtype), positions, self.stated_objective)
+        return completed(given, positions, self.stated_objective)
 
     def new_column_order(self, settled: Names | None = None, owner: str = "x") -> ColumnOrder:
         """Start the order in which a call's frames are matched to each other and to this problem's variables."""

@@ -56,8 +56,9 @@ class Measure:
         return self._with(copied(own.points), own.weights)
 
     def _with(self, points: Tensor, weights: Tensor) -> "Measure":
-        decided = self.decisions, self.choice
-        return Measure(points, weights, *decided, self.part_starts, self.logged, self.names, self.resolution)
+        return Measure(
+            points, weights, self.decisions, self.choice, self.part_starts, self.logged, self.names, self.resolution
+        )
 
     def subset(self, rows: np.ndarray) -> "Measure":
         """The measure of some rows of each problem. They must have weight."""

@@ -56,11 +56,16 @@ def is_linear_solver(solver: object) -> bool:
     return hasattr(solver, "ExportModelToProto")
 
 
+def uses_cp_sat(model: Any) -> bool:
+    """Whether its solver is the constraint solver of OR-Tools."""
+    return type(getattr(model, "_model", None)).__name__ == "CpModel"
+
+
 @contextlib.contextmanager
 def objective_restored(model: Any) -> Iterator[None]:
     """Afterwards, the model has the attributes and the objective that it had before."""
     attributes = dict(vars(model))
-    restore_objective = _restorer_for(getattr(model, "_model", None))
+    restore_objective = _restorer_for(model)
     try:
         yield
     finally:
@@ -69,8 +74,9 @@ def objective_restored(model: Any) -> Iterator[None]:
         vars(model).update(attributes)
 
 
-def _restorer_for(problem: Any) -> Callable[[], object]:
-    """A function that gives a solver's problem its present objective back."""
+def _restorer_for(model: Any) -> Callable[[], object]:
+    """A function that gives the model's solver its present objective back."""
+    problem: Any = getattr(model, "_model", None)
     if library_of(problem) == "gurobipy":
         problem.update()
         return functools.partial(problem.setObjective, problem.getObjective(), problem.ModelSense)
@@ -79,6 +85,6 @@ def _restorer_for(problem: Any) -> Callable[[], object]:
         return lambda: [problem.Objective().SetCoefficient(*cost) for cost in costs]
     if library_of(problem) == "pyomo" and hasattr(getattr(problem, "cost", None), "store_values"):
         return functools.partial(problem.cost.store_values, problem.cost.extract_values())
-    if type(problem).__name__ == "CpModel":
+    if uses_cp_sat(model):
         return functools.partial(problem.Proto().copy_from, problem.clone().Proto())
     return lambda: None

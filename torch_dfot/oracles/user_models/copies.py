@@ -8,13 +8,13 @@ differs from it.
 import contextlib
 from typing import Any
 
-from torch_dfot.oracles.user_models.calls import is_linear_solver
+from torch_dfot.oracles.user_models.calls import is_linear_solver, uses_cp_sat
 from torch_dfot.oracles.user_models.snapshots import Snapshot
 
 
 def fresh_copy(model: Any, edits: bytes | str | None) -> Any:
     """A copy that has solved nothing yet. `edits` comes from `edits_of`."""
-    if not (_is_cp_sat(model) or is_linear_solver(getattr(model, "_model", None))):
+    if not (uses_cp_sat(model) or is_linear_solver(getattr(model, "_model", None))):
         return unpacked(packed(model))
     try:
         copy = model.copy()
@@ -51,7 +51,7 @@ def unpacked(stored: Any) -> Any:
         return stored
     recipe, added = stored
     model = recipe.build()
-    if _is_cp_sat(model):  # It keeps them in its own units, and `addConstr` would convert them once more.
+    if uses_cp_sat(model):  # It keeps them in its own units, and `addConstr` would convert them once more.
         model._extra_constrs = list(added)
         return model.copy()
     for constraint in added:
@@ -63,12 +63,8 @@ def _recipe(model: Any) -> tuple[Any, list[Any]]:
     return model.to_spec(), list(getattr(model, "_extra_constrs", []))
 
 
-def _is_cp_sat(model: Any) -> bool:
-    return type(getattr(model, "_model", None)).__name__ == "CpModel"
-
-
 def _record(model: Any) -> bytes | str | None:
-    if _is_cp_sat(model):
+    if uses_cp_sat(model):
         return str(model._model.Proto())
     if not is_linear_solver(getattr(model, "_model", None)):
         return None
@@ -82,7 +78,8 @@ def _write_linear_record(solver: Any, serialised: bytes) -> None:
     """In place, since loading a record would free the variables that the model holds."""
     from ortools.linear_solver.linear_solver_pb2 import MPModelProto
 
-    record, variables = MPModelProto.FromString(serialised), solver.variables()
+    record = MPModelProto.FromString(serialised)
+    variables = solver.variables()
     variables += [solver.NumVar(0, 0, "") for _ in record.variable[len(variables) :]]
     for variable, stated in zip(variables, record.variable, strict=False):
         variable.SetBounds(stated.lower_bound, stated.upper_bound)

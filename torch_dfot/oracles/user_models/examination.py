@@ -64,11 +64,9 @@ def examine(model: Any, nonnegative: bool, has_known_costs: bool) -> Behaviour:
         warnings.simplefilter("ignore")
         behaviour = _interface_of(model)
         probes = list(_probes(model, behaviour, 1.0))
+        decisions = {without_round_off(probe.answer.decision).tobytes() for probe in probes if probe.cost.any()}
         # Negative costs come only if they must, since they can send a path search round a cycle for ever.
-        if (
-            not nonnegative
-            and len({without_round_off(probe.answer.decision).tobytes() for probe in probes if probe.cost.any()}) < 2
-        ):
+        if not nonnegative and len(decisions) < 2:
             probes += _probes(model, behaviour, -1.0)
         has_known_costs = has_known_costs or _states_known_costs(model, behaviour)
     behaviour = behaviour._replace(probes=tuple(probes))
@@ -92,7 +90,9 @@ def is_same_answer(probe: Probe, answer: Answer) -> bool:
     if answer.decision.shape != own.decision.shape:
         return False
     allowed = _GAP * (np.abs(probe.cost * own.decision).sum() + abs(own.objective))
-    return abs(probe.cost @ (answer.decision - own.decision)) <= allowed >= abs(answer.objective - own.objective)
+    pays_the_same = abs(probe.cost @ (answer.decision - own.decision)) <= allowed
+    reports_the_same = abs(answer.objective - own.objective) <= allowed
+    return pays_the_same and reports_the_same
 
 
 def _interface_of(model: Any) -> Behaviour:
@@ -171,9 +171,9 @@ def _with_linear_objective(behaviour: Behaviour) -> Behaviour | None:
     reported = np.array([answer.objective for _, answer in probes])
     least = np.abs(paid).argmin()
     most = np.abs(paid).argmax()
-    slopes = (
-        [1.0] if paid[least] == paid[most] else [1.0, (reported[most] - reported[least]) / (paid[most] - paid[least])]
-    )
+    slopes = [1.0]
+    if paid[least] != paid[most]:
+        slopes.append((reported[most] - reported[least]) / (paid[most] - paid[least]))
     fits = (behaviour._replace(slope=slope, constant=reported[least] - slope * paid[least]) for slope in slopes)
     return next((fit for fit in fits if all(fit.explains(cost, *answer) for cost, answer in probes)), None)
 
