@@ -14,7 +14,6 @@ from experiments.tasks.real import SMARD_FILE, data_file, zone_options
 from torch_dfot.datasets import load_energy_knapsack
 from torch_dfot.oracles import Knapsack, Oracle, TopK
 from torch_dfot.tables.cases import read_cases
-from torch_dfot.tables.labels import date_readings
 from torch_dfot.tables.options import Options
 
 WEEKS, DATES = SPLITS = ("held-out weeks", "later dates")
@@ -108,7 +107,8 @@ def _from_file(
     oracle: Oracle, changed: Oracle, name: str, options: Options, inputs: list[str], lags: list[int]
 ) -> DatedTask:
     costs, features = read_cases(data_file(name), options, inputs, lags)
-    (dates,) = date_readings(costs.rows or ())
+    assert costs.times is not None
+    dates = costs.times.astype("datetime64[D]").tolist()
     return DatedTask(oracle, changed, torch.from_numpy(features.values), torch.from_numpy(costs.values), dates)
 
 

@@ -1,18 +1,16 @@
 """Read a table as the cases of a forecast: each row's costs, beside what was known before them."""
 
-import itertools
-import os
+import contextlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from torch_dfot.runtime.frames import Names
 from torch_dfot.runtime.wording import counted, item_names, listed
 from torch_dfot.tables.gaps import unusable_columns, without_gaps
 from torch_dfot.tables.options import Options
-from torch_dfot.tables.reading import log_notes, naming, read_draft
-from torch_dfot.tables.table import Table
+from torch_dfot.tables.reading import Source, log_notes, naming, read_draft
+from torch_dfot.tables.table import Table, with_rows
 
 
 class Cases(NamedTuple):
@@ -22,7 +20,7 @@ class Cases(NamedTuple):
     inputs: Table
 
 
-def read_cases(path: str | os.PathLike[str], options: Options, inputs: Sequence[str], lags: Sequence[int]) -> Cases:
+def read_cases(path: Source, options: Options, inputs: Sequence[str], lags: Sequence[int]) -> Cases:
     """Read the costs, and as inputs the named columns and then the costs of so many rows earlier.
 
     With `lags`, the rows are put in time order. A row that is dropped for a gap still counts as a step in time, so a
@@ -56,9 +54,9 @@ def read_cases(path: str | os.PathLike[str], options: Options, inputs: Sequence[
     names = item_names(draft.table.columns, values.shape[1])
     cost_names = tuple(names[j] for j in cost_columns)
     input_names = [names[j] for j in input_columns] + [f"{name}, lag {lag}" for lag in lags for name in cost_names]
-    rows = draft.table.rows and tuple(draft.table.rows[i] for i in order[is_kept])
-    cost_table = Table(costs[is_kept], draft.table.columns and cost_names, rows, tuple(notes))
-    return Cases(cost_table, Table(features[is_kept], tuple(input_names), rows))
+    kept = with_rows(draft.table, order[is_kept])
+    cost_table = Table(costs[is_kept], kept.columns and cost_names, kept.rows, tuple(notes), kept.times)
+    return Cases(cost_table, Table(features[is_kept], tuple(input_names), kept.rows, times=kept.times))
 
 
 def _shifted(costs: np.ndarray, lag: int) -> np.ndarray:
@@ -70,22 +68,28 @@ def _shifted(costs: np.ndarray, lag: int) -> np.ndarray:
 
 def _time_order(table: Table) -> np.ndarray:
     """The positions of the rows from oldest to newest. A wrong guess would feed a model the future, so none is made."""
-    from torch_dfot.tables.labels import time_readings  # It imports Arrow, which most programs never need.
-
     if table.rows is None:
         return np.arange(len(table))
-    orders = {_sorted_positions(times, table.rows) for times in time_readings(table.rows)}
-    if len(orders) != 1:
+    times = _sortable_times(table)
+    if times is None:
         raise ValueError(
             f"lags need its rows in time order, which their labels do not settle: {listed(table.rows, 3)}. Write dates "
-            "as 2024-01-31; or if the rows already run from oldest to newest, set ignore to leave out those labels"
+            "as 2024-01-31, or set dayfirst; or if the rows already run from oldest to newest, set ignore to leave out "
+            "those labels"
         )
-    return np.array(orders.pop())
+    order = times.argsort(kind="stable")
+    is_repeat = times[order[1:]] == times[order[:-1]]
+    if is_repeat.any():
+        raise ValueError(
+            f"lags need one row for each time, but several are for {table.rows[order[is_repeat.argmax()]]}"
+        )
+    return order
 
 
-def _sorted_positions(times: list, labels: Names) -> tuple[int, ...]:
-    order = sorted(range(len(times)), key=times.__getitem__)
-    for earlier, later in itertools.pairwise(order):
-        if times[earlier] == times[later]:
-            raise ValueError(f"lags need one row for each time, but several are for {labels[later]}")
-    return tuple(order)
+def _sortable_times(table: Table) -> np.ndarray | None:
+    """Return the rows' times, or else their labels if those are numbers."""
+    if table.times is not None:
+        return None if np.isnat(table.times).any() else table.times
+    with contextlib.suppress(ValueError):
+        return np.array(table.rows, float)
+    return None

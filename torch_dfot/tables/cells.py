@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
@@ -12,14 +13,18 @@ from torch_dfot.tables.options import EITHER_MARK
 # In lower case. Spreadsheets' error values are missing too.
 MISSING = (
     *("", "-", "--", "–", "—", "?", ".", "..", "\\n", "na", "n/a", "n.a.", "<na>", "nan", "nat", "none", "null"),
+    *(":", "...", "…", "n/e", "n/d", "n.d.", "k.a."),
     *("#n/a", "#nv", "#div/0!", "#num!", "#ref!", "#value!"),
 )
 # The patterns serve both Python's `re` and Arrow's RE2.
 DATE = (
     r"(?i)^(\d{1,4}[-/.] ?\d{1,2}[-/.] ?\d{1,4}([^\d]|$)|\d{4}[-/]\d\d$|\d\d?:\d\d|\d{4}-?[qw]\d"
-    r"|(.*[^a-z])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[-/ ,]+\d)"
+    r"|(.*[^a-z])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[-/ ,]+\d"
+    r"|([^\d]+ )?\d\d?\.?[-/ ]?(de )?[^\d ,./-]{3,10}\.?[-/ ]?(de )?\d{4}|\d{8}t\d|\d{4}m\d\d$|\d\d/\d{4}$)"
 )
 WITH_UNIT = r"^([-+]?\d[\d.,]* ?[^\d\s.,:_-][^\d]{0,11}|[A-Z]{3} [-+]?\d[\d.,]*)$"
+# Around a cell. Quotes are left there after a space, and an apostrophe tells a spreadsheet that a cell is text.
+PADDING = " \t\u00a0\"'"
 _SPACES = " '’\u00a0\u2009\u202f"  # All of them group thousands.
 _REWRITES = (
     (r"[−–]", "-"),
@@ -48,14 +53,23 @@ def is_number(cell: str) -> bool:
     return re.match(_NUMBER, cell) is not None
 
 
+def kind_of(cell: str, markers: Sequence[str]) -> Literal["missing", "number", "date", "word"]:
+    """Say what one cell holds. `markers` are the user's own texts for a gap."""
+    if is_number(cell):
+        return "number"
+    if cell.lower() in MISSING or cell.lower() in markers:
+        return "missing"
+    return "date" if re.match(DATE, cell) else "word"
+
+
 def matches(cells: pa.Array, pattern: str) -> np.ndarray:
     """Which cells of a column of text match."""
     return np.asarray(pc.match_substring_regex(cells, pattern))
 
 
-def are_missing(cells: pa.Array) -> np.ndarray:
+def are_missing(cells: pa.Array, markers: Sequence[str] = ()) -> np.ndarray:
     """Which cells of a column of text say that there is no value."""
-    return np.asarray(pc.is_in(pc.utf8_lower(cells), pa.array(MISSING)))
+    return np.asarray(pc.is_in(pc.utf8_lower(cells), pa.array([*MISSING, *markers])))
 
 
 def are_numbers(cells: pa.Array) -> np.ndarray:

@@ -1,80 +1,52 @@
-"""Tell a file's format by its content, and read the formats that are not text."""
+"""Tell a file's format by its content, and read Parquet and NumPy files."""
 
-import datetime
-import gzip
+import contextlib
 import io
+import lzma
 import zipfile
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
+from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torch_dfot.runtime.wording import listed
-from torch_dfot.tables.grid import Grid, without_clutter
-from torch_dfot.tables.header import HEAD_ROWS, find_header
+from torch_dfot.tables.archives import is_zip
+from torch_dfot.tables.cells import PADDING
+from torch_dfot.tables.grid import Grid, Part
+from torch_dfot.tables.labels import Labels
 from torch_dfot.tables.options import Options
-from torch_dfot.tables.text import PADDING, grid_of_text
+from torch_dfot.tables.text import grid_of_text
+from torch_dfot.tables.times.clocks import clock_name
+from torch_dfot.tables.workbooks import chosen_sheet, grid_of_workbook
 
 
 def grid_of(content: bytes, options: Options) -> Grid:
-    """The cells of a file in any of the formats."""
-    try:
-        if content.startswith(b"\x1f\x8b"):
-            content = gzip.decompress(content)
-        read = _reader_of(content)
-        if options.sheet is not None and read not in (_workbook, _archive):
-            raise ValueError("it has no sheets, so sheet must not be set")
+    """Read the cells of an unpacked file in any of the formats."""
+    read = _reader_of(content)
+    if options.sheet is not None and read not in (grid_of_workbook, _archive):
+        raise ValueError("it has no sheets, so sheet must not be set")
+    if options.section is not None and read not in (grid_of_workbook, grid_of_text):
+        raise ValueError("it has no stacked tables, so section must not be set")
+    with reporting_damage():
         return read(content, options)
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, pa.ArrowException) as error:
+
+
+@contextlib.contextmanager
+def reporting_damage() -> Iterator[None]:
+    """Turn the errors that libraries raise for a broken file into one `ValueError`."""
+    try:
+        yield
+    except (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, pa.ArrowException) as error:
         raise ValueError(f"it is damaged or cut off ({error})") from None
 
 
 def _reader_of(content: bytes) -> Callable[[bytes, Options], Grid]:
-    if content.startswith(b"PK\x03\x04"):
-        return _archive if b".npy" in content[:300] else _workbook
-    signatures = {b"\xd0\xcf\x11\xe0": _workbook, b"PAR1": _parquet, b"\x93NUMPY": _array}
+    if is_zip(content):
+        return _archive if b".npy" in content[:300] else grid_of_workbook
+    signatures = {b"\xd0\xcf\x11\xe0": grid_of_workbook, b"PAR1": _parquet, b"\x93NUMPY": _array}
     return next((read for start, read in signatures.items() if content.startswith(start)), grid_of_text)
-
-
-def _workbook(content: bytes, options: Options) -> Grid:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        names = book.sheet_names if options.sheet is None else [_chosen(options.sheet, book.sheet_names)]
-        sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
-    except CalamineError as error:
-        raise ValueError(f"it is a damaged or locked workbook, or an archive to unpack first ({error})") from None
-    # A cover sheet may hold a number or two, but not several rows of them.
-    with_numbers = [name for name, rows in sheets.items() if sum(float in map(type, row) for row in rows) > 2]
-    name = _chosen(None, with_numbers or [name for name, rows in sheets.items() if rows])
-    rows = [[_text(cell) for cell in row] for row in sheets[name]]
-    lines = list(range(1, len(rows) + 1))
-    header = find_header(rows[:HEAD_ROWS], lines, "row", options)
-    columns = [pa.array([row[j] for row in rows[header.start :]], pa.string()) for j in range(len(rows[0]))]
-    notes = [f"read the sheet {name!r}"] * (len(book.sheet_names) > 1) + header.notes
-    has_fractions = any(type(cell) is float and not cell.is_integer() for row in sheets[name] for cell in row)
-    decimal = "." if has_fractions else None
-    return without_clutter(Grid(header.names, columns, np.array(lines[header.start :]), "row", notes, None, decimal))
-
-
-def _text(cell: object) -> str:
-    if isinstance(cell, float):
-        return repr(cell).removesuffix(".0")
-    if isinstance(cell, datetime.time) and not cell.second:
-        return cell.isoformat("minutes")
-    return str(cell).strip(PADDING)
-
-
-def _chosen(wanted: str | None, names: Sequence[str]) -> str:
-    if not names:
-        raise ValueError("it is empty")
-    if wanted in names or (wanted is None and len(names) == 1):
-        return wanted or names[0]
-    problem = "it has several tables" if wanted is None else f"it has no sheet {wanted!r}"
-    raise ValueError(f"{problem}; set sheet to one of {listed(map(repr, names), 12)}")
 
 
 def _parquet(content: bytes, options: Options) -> Grid:
@@ -86,10 +58,8 @@ def _parquet(content: bytes, options: Options) -> Grid:
 
 def _archive(content: bytes, options: Options) -> Grid:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        name = _chosen(
-            options.sheet, [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
-        )
-        return _array(archive.read(f"{name}.npy"), options)
+        names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+        return _array(archive.read(f"{chosen_sheet(options.sheet, names)}.npy"), options)
 
 
 def _array(content: bytes, options: Options) -> Grid:
@@ -107,14 +77,24 @@ def _array(content: bytes, options: Options) -> Grid:
 
 
 def _typed(names: tuple[str, ...] | None, columns: list[pa.Array]) -> Grid:
-    """A grid of columns that know their types. All but numbers become text."""
+    """Make a grid of columns that know their types. All but numbers become text."""
     if not columns or len(columns[0]) == 0:
         raise ValueError("it is empty")
-    grid = Grid(names, columns, np.arange(1, len(columns[0]) + 1), "row")
+    names = names and tuple(normalize("NFC", name) for name in names)
+    grid = Grid(names, columns, np.arange(1, len(columns[0]) + 1), (Part("row", decimal="."),))
     for place, column in enumerate(columns):
         if pa.types.is_nested(column.type):
             raise ValueError(f"{grid.name(place)} holds {column.type}; give each item a column of its own")
         kinds = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal
-        if not any(is_kind(column.type) for is_kind in kinds):
+        if pa.types.is_duration(column.type):
+            columns[place] = _as_clocks(column)
+        elif not any(is_kind(column.type) for is_kind in kinds):
             columns[place] = pc.utf8_trim(grid.text(place), PADDING)
     return grid
+
+
+def _as_clocks(durations: pa.Array) -> pa.Array:
+    """Write durations as times of day. Arrow would write a bare count of their unit."""
+    seconds = pc.cast(pc.cast(durations, pa.duration("s"), safe=False), pa.int64())
+    labels = Labels.of(pc.cast(seconds, pa.string()).fill_null(""))
+    return pa.array([name and clock_name(int(name)) for name in labels.names]).take(labels.codes)

@@ -8,17 +8,33 @@ import numpy as np
 
 from torch_dfot.runtime.wording import counted, listed
 from torch_dfot.tables.options import Missing
-from torch_dfot.tables.table import Table
+from torch_dfot.tables.table import Table, with_notes, with_rows
+from torch_dfot.tables.times.zones import ClockSample
 
 _SHOWN_GAPS = 3
 
 
 class Draft(NamedTuple):
-    """A table that may hold NaN, and a clause on any of those, by its row and column."""
+    """A table that may hold NaN.
+
+    Attributes:
+        explain: gives a clause on the gap in a row and a column.
+        input_count: so many of the last columns are a model's inputs, and not costs.
+        hints: options that may explain the gaps.
+        clock_samples: if the items are times of day, how the file wrote its offsets.
+    """
 
     table: Table
     explain: Callable[[int, int], str]
-    input_count: int = 0  # So many of the last columns are a model's inputs, and not costs.
+    input_count: int = 0
+    hints: tuple[str, ...] = ()
+    clock_samples: Sequence[ClockSample] = ()
+
+    def with_columns(self, kept: Sequence[int]) -> "Draft":
+        """Keep the columns at these positions."""
+        names = self.table.columns and tuple(self.table.columns[j] for j in kept)
+        table = replace(self.table, values=self.table.values[:, kept], columns=names)
+        return self._replace(table=table, explain=lambda row, column: self.explain(row, kept[column]))
 
     def with_inputs(self, inputs: "Draft", names: Sequence[str]) -> "Draft":
         """Append the columns of a draft that has the same rows, as inputs with these names."""
@@ -29,7 +45,7 @@ class Draft(NamedTuple):
 
         values = np.hstack([self.table.values, inputs.table.values])
         table = replace(self.table, values=values, columns=(*(self.table.columns or ()), *names))
-        return Draft(table, explain, self.input_count + len(names))
+        return self._replace(table=table, explain=explain, input_count=self.input_count + len(names))
 
 
 def unusable_columns(drafts: Sequence[Draft], missing: Missing) -> list[np.ndarray]:
@@ -45,7 +61,8 @@ def unusable_columns(drafts: Sequence[Draft], missing: Missing) -> list[np.ndarr
 
 def without_gaps(draft: Draft, dropped: np.ndarray, missing: Missing) -> Table:
     """The table without the columns `dropped`, and without its other gaps."""
-    table, gaps = draft.table, np.isnan(draft.table.values)
+    table = with_notes(draft.table, *draft.hints)
+    gaps = np.isnan(table.values)
     names = np.array(table.columns or [f"column {j + 1}" for j in range(len(dropped))], object)
     incomplete = (gaps & ~dropped).any(1)
     if not dropped.any() and not incomplete.any():
@@ -61,17 +78,13 @@ def without_gaps(draft: Draft, dropped: np.ndarray, missing: Missing) -> Table:
             f"it lacks {counted(int(gaps.sum()), 'value')}, in {by_column}: "
             f"{'; '.join(draft.explain(*place) for place in places)}. "
             f"{advice if missing == 'error' else f'With {missing}, nothing is left'}"
+            + "".join(f". {hint[0].upper()}{hint[1:]}" for hint in draft.hints)
         )
-    notes, rows = list(table.notes), None if table.rows is None else np.array(table.rows, object)
+    notes = []
     if dropped.any():
         notes.append(f"dropped {counted(int(dropped.sum()), 'column')} with missing values: {listed(names[dropped])}")
     if incomplete.any():
         first = draft.explain(*np.argwhere(gaps & ~dropped)[0].tolist())
         notes.append(f"dropped {counted(int(incomplete.sum()), 'row')} with missing values; in the first, {first}")
-    return replace(
-        table,
-        values=table.values[np.ix_(~incomplete, ~dropped)],
-        columns=table.columns and tuple(names[~dropped]),
-        rows=None if rows is None else tuple(rows[~incomplete]),
-        notes=tuple(notes),
-    )
+    table = replace(table, values=table.values[:, ~dropped], columns=table.columns and tuple(names[~dropped]))
+    return with_notes(with_rows(table, ~incomplete), *notes)

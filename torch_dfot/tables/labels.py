@@ -1,21 +1,12 @@
-"""Put the times and the items of a long table in order."""
+"""A column's distinct texts, which name the rows or the items of a long table."""
 
-import contextlib
-import datetime
-import re
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from torch_dfot.runtime.frames import Names
-
-_CLOCK = re.compile(r"(?i)(?:(.*?),?[ T])?(\d\d?):(\d\d)(:\d\d)?(?:\.\d+)? ?([AP]M)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?")
-_DAY = re.compile(r"(\d{1,4})[-/.] ?(\d\d?)[-/.] ?(\d{1,4})")
-# Where the year, the month and the day stand in a date.
-_YEAR_FIRST, _DAY_FIRST, _MONTH_FIRST = (0, 1, 2), (2, 1, 0), (2, 0, 1)
-# Dates that are not three numbers.
-_OTHER_FORMS = ("%b %d, %Y", "%B %d, %Y", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y", "%Y-%m")
 
 
 class Labels(NamedTuple):
@@ -26,77 +17,41 @@ class Labels(NamedTuple):
 
     @staticmethod
     def of(cells: pa.Array) -> "Labels":
-        """In order of first appearance."""
+        """Label a column, in order of first appearance."""
         encoded = cells.dictionary_encode()
         return Labels(tuple(encoded.dictionary.to_pylist()), np.asarray(encoded.indices).astype(np.int64))
 
-    def renamed(self, names: list[str]) -> "Labels":
-        """With a new name for each label. Those that get the same become one."""
-        merged = Labels.of(pa.array(names, pa.string()))
-        return Labels(merged.names, merged.codes[self.codes])
+    def take(self, rows: np.ndarray) -> "Labels":
+        """Keep the names, and the codes of these rows."""
+        return Labels(self.names, self.codes[rows])
 
-    def sorted_by(self, keys: list) -> "Labels":
-        """In the order of a key for each label."""
+    def renamed(self, names: Sequence[str]) -> "Labels":
+        """Give each label a new name. Those that get the same become one."""
+        return Labels.of(pa.array(names, pa.string())).take(self.codes)
+
+    def sorted_by(self, keys: Sequence[Any]) -> "Labels":
+        """Put the labels in the order of a key for each."""
         order = sorted(range(len(keys)), key=keys.__getitem__)
         return Labels(tuple(self.names[place] for place in order), np.argsort(order)[self.codes])
 
+    def grouped_by(self, keys: np.ndarray) -> "Labels":
+        """Make one label of the rows that share a key, in the order of the keys. It is named as its first row was."""
+        _, first_rows, codes = np.unique(keys, return_index=True, return_inverse=True)
+        return Labels(tuple(self.names[code] for code in self.codes[first_rows].tolist()), codes)
 
-def day_and_clock(stamp: str) -> tuple[str, str]:
-    """A timestamp's date, and its time as HH:MM. A date alone is at midnight, as spreadsheets write it."""
-    if not (match := _CLOCK.fullmatch(stamp)):
-        return stamp, "00:00"
-    day, hour, minute, second, half = match.groups("")
-    hours = int(hour) % 12 + 12 * (half.upper() == "PM") if half else int(hour)
-    return day, f"{hours:02}:{minute}{second.removesuffix(':00')}"
-
-
-def items_in_order(items: Labels) -> Labels:
-    """By name, with numbers by their size, so that the order of the file's rows does not matter."""
-    items = items.renamed([_usual_spelling(name) for name in items.names])
-    return items.sorted_by([_natural_key(name) for name in items.names])
+    def first_rows(self) -> np.ndarray:
+        """Return the first row that has each label."""
+        return np.unique(self.codes, return_index=True)[1]
 
 
-def times_in_order(times: Labels) -> Labels:
-    """By time, if they can be read in only one way. Otherwise as the file has them, which asks for no guess."""
-    readings = time_readings(times.names)
-    return times.sorted_by(readings[0]) if len(readings) == 1 else times
+def combined(*codes: np.ndarray) -> np.ndarray:
+    """Number the different combinations of several columns' codes from 0."""
+    result = np.zeros(len(codes[0]), np.int64)
+    for own in codes:
+        result = np.unique(result * (own.max() + 1) + own, return_inverse=True)[1]
+    return result
 
 
-def time_readings(names: Names) -> list[list]:
-    """Every way to read these labels as times, each as a key to sort by for each label. There may be none."""
-    with contextlib.suppress(ValueError):
-        return [[float(name) for name in names]]
-    days, clocks = zip(*map(day_and_clock, names), strict=True)
-    return [list(zip(dates, clocks, strict=True)) for dates in date_readings(days)]
-
-
-def date_readings(days: Names) -> list[list[datetime.date]]:
-    """Every way to read these labels as dates. There are two if the day and the month could be swapped."""
-    for form in _OTHER_FORMS:
-        with contextlib.suppress(ValueError):
-            return [[datetime.datetime.strptime(day, form).date() for day in days]]
-    found = [_DAY.fullmatch(day) for day in days]
-    parts = [[int(part) for part in match.groups()] for match in found if match]
-    readings = []
-    if len(parts) == len(days):
-        for places in [_YEAR_FIRST] if parts[0][0] > 31 else [_DAY_FIRST, _MONTH_FIRST]:
-            with contextlib.suppress(ValueError):
-                readings.append([_date(*(own[place] for place in places)) for own in parts])
-    return readings
-
-
-def _usual_spelling(item: str) -> str:
-    """One name for an hour, whether a file has 7:00:00 AM or 07:00, and 7.0 or 7."""
-    if re.fullmatch(r"\d\d?:\d\d(:\d\d)?( ?[AP]M)?", item):
-        return day_and_clock(item)[1]
-    return re.sub(r"^(\d+)[.,]0+$", r"\1", item)
-
-
-def _date(year: int, month: int, day: int) -> datetime.date:
-    return datetime.date(year if year > 99 else year + (2000 if year < 69 else 1900), month, day)  # As `strptime` does.
-
-
-def _natural_key(name: str) -> list[tuple[float, str]]:
-    with contextlib.suppress(ValueError):
-        return [(float(name), "")]
-    return [(int(part), "") if part.isdecimal() else (np.inf, part) for part in re.split(r"(\d+)", name) if part]
+def count_of(*codes: np.ndarray) -> int:
+    """Count the different combinations of several columns' codes."""
+    return int(combined(*codes).max()) + 1

@@ -1,98 +1,154 @@
 """Long tables, which have a row for each time and item."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from torch_dfot.runtime.memory import require_memory
-from torch_dfot.runtime.wording import listed
-from torch_dfot.tables.cells import are_missing
+from torch_dfot.runtime.wording import counted, listed
+from torch_dfot.tables.axes import Axes, advice_on_repeats, labels_within
 from torch_dfot.tables.gaps import Draft
 from torch_dfot.tables.grid import TOTALS, Grid
-from torch_dfot.tables.labels import Labels, day_and_clock, items_in_order, times_in_order
 from torch_dfot.tables.options import Options, find_columns, has_column
-from torch_dfot.tables.roles import Role, check_labels, is_whole
-from torch_dfot.tables.table import Table
+from torch_dfot.tables.placement import Placement, place
+from torch_dfot.tables.resampling import resampled
+from torch_dfot.tables.roles import Role, check_labels
+from torch_dfot.tables.table import Table, with_notes
+from torch_dfot.tables.timeline import Timeline
+from torch_dfot.tables.times.daylight import changed_days, repaired_days, repaired_hours
 
-# Times and items make a grid if at least this share of the rows are different pairs: all, but for changes of the clock;
-_DISTINCT_PAIRS = 0.95
-# and if the rows fill this share of all pairs. An id beside a date fills next to none.
-_FILLED_PAIRS = 0.5
-
-
-def find_time_and_item(grid: Grid, roles: Sequence[Role], options: Options) -> tuple[int, int] | None:
-    """Two columns that make a grid, or one of timestamps that does, twice. Those that `options` names are kept."""
-    time, item, value = (_position(name, grid) for name in (options.time, options.item, options.value))
-    if time is not None and item is not None:
-        return time, item
-    others = [j for j in range(len(roles)) if j not in (time, item, value)]
-    dates = [j for j in others if roles[j] == "dates"] or [j for j in others if roles[j] == "ids"]
-    for own in dates if time is None else [time]:
-        times = Labels.of(grid.text(own))
-        candidates = (
-            {own: _split(times)} if item is None and len(times.names) >= _DISTINCT_PAIRS * len(grid.lines) else {}
-        )
-        if 2 * len(times.names) <= len(grid.lines):
-            labelling = (j for j in others if j != own and (roles[j] != "numbers" or is_whole(grid.columns[j])))
-            candidates |= {j: (times, Labels.of(grid.text(j))) for j in (labelling if item is None else [item])}
-        if fitting := [j for j, pair in candidates.items() if _make_a_grid(*pair)]:
-            return own, min(fitting, key=lambda j: len(candidates[j][1].names))
-    return None
+# Pivoting takes so many bytes for each pair of a time and an item.
+_BYTES_PER_PLACE = 40
 
 
-def pivoted(grid: Grid, roles: Sequence[Role], time: int, item: int, value: int, options: Options) -> Draft:
-    """A row for each time, and a column for each item."""
-    for column in (time, item):
-        if (blank := are_missing(grid.text(column)) if column == time else np.asarray(grid.text(column)) == "").any():
-            raise ValueError(f"{grid.cell(blank.argmax(), column)}, so its value has no place")
-    check_labels(grid, time, roles[time])
-    stamps = Labels.of(grid.text(time))
-    times, items = _split(stamps) if item == time else (stamps, Labels.of(grid.text(item)))
-    times, items = times_in_order(times), items_in_order(items)
-    shape = len(times.names), len(items.names)
-    require_memory(
-        24 * shape[0] * shape[1], "a table of {:,} times and {:,} items".format(*shape), "check time and item"
-    )
-    place = times.codes * shape[1] + items.codes
-    values = np.full(shape, np.nan)
-    values.flat[place] = grid.numbers([value], options.decimal)[:, 0]
-    values[np.bincount(place, minlength=values.size).reshape(shape) > 1] = (
-        np.nan
-    )  # Of two values, neither is to be trusted.
+def long_draft(
+    grid: Grid,
+    roles: Sequence[Role],
+    timeline: Timeline,
+    axes: Axes,
+    value: int,
+    options: Options,
+    inputs: Sequence[str],
+) -> Draft:
+    """Pivot the costs, and then each input. One of the file's columns gives an input for every item."""
+    check_labels(grid, axes.time, roles[axes.time])
+    placement = place(grid, timeline, axes, options)
+    _check_one_series(placement, roles, axes)
+    everything = _pivoted(placement, value, options)
+    kept, totals = _chosen_items(everything.table.columns or (), grid, options)
+    draft = everything.with_columns(kept)
 
-    wanted = range(shape[1]) if options.columns is None else find_columns(options.columns, items.names)
-    totals = [name for name in items.names if name.casefold() in TOTALS and options.columns is None]
-    ignored_items = [name for name in options.ignore if not has_column(grid.names, name)]
-    find_columns(ignored_items, [*(grid.names or ()), *items.names])  # A misspelt name may be meant for either.
-    ignored = find_columns(ignored_items, items.names)
-    kept = [j for j in wanted if j not in ignored and items.names[j] not in totals]
+    items = draft.table.columns or ()
+    for name in inputs:
+        if has_column(grid.names, name):
+            (column,) = find_columns([name], grid.names)
+            check_apart(column == value, name)
+            more = _pivoted(placement, column, options).with_columns(kept)
+            draft = draft.with_inputs(more, [f"{grid.name(column)} {item}" for item in items])
+        else:
+            check_apart(has_column(items, name), name)
+            draft = draft.with_inputs(everything.with_columns(find_columns([name], everything.table.columns)), [name])
 
-    def explain(row: int, column: int) -> str:
-        sources = np.flatnonzero(place == row * shape[1] + kept[column])
-        pair = f"{times.names[row]} and the item {items.names[kept[column]]}"
-        if len(sources) == 1:
-            return f"{grid.cell(sources[0], value)}, at {pair}"
-        several = f"{grid.unit}s {listed(map(str, grid.lines[sources]), 3)} are all"
-        return f"{several if len(sources) else f'no {grid.unit} is'} for {pair}"
-
-    rows, columns = (f"day of {grid.name(time)}", "time of day") if item == time else (grid.name(time), grid.name(item))
-    notes = [*grid.notes, f"read {grid.name(value)} with a row for each {rows} and a column for each {columns}"]
-    unused = [grid.name(j) for j, role in enumerate(roles) if j not in (time, item, value) and role != "nothing"]
+    unused = [grid.name(j) for j, role in enumerate(roles) if j not in (*axes, value) and role != "nothing"]
+    notes = [*placement.grid.notes, _how_it_was_read(grid, axes, value), *draft.table.notes]
     if totals or unused:
         notes.append(f"set aside {listed(totals + unused)}")
-    return Draft(Table(values[:, kept], tuple(items.names[j] for j in kept), times.names, tuple(notes)), explain)
+    return draft._replace(table=replace(draft.table, notes=tuple(notes)))
 
 
-def _position(name: str | None, grid: Grid) -> int | None:
-    return None if name is None else find_columns([name], grid.names)[0]
+def check_apart(is_cost: bool, name: str) -> None:
+    """Refuse an input that is one of the costs."""
+    if is_cost:
+        raise ValueError(f"{name} holds costs, so as an input it would give them away; for earlier costs, set lags")
 
 
-def _split(stamps: Labels) -> tuple[Labels, Labels]:
-    days, clocks = zip(*map(day_and_clock, stamps.names), strict=True)
-    return stamps.renamed(list(days)), stamps.renamed(list(clocks))
+def _how_it_was_read(grid: Grid, axes: Axes, value: int) -> str:
+    rows = listed(grid.name(column) for column in (axes.time, axes.clock) if column is not None)
+    columns = grid.name(axes.item)
+    if axes.item == axes.time:
+        rows = f"day of {rows}"
+        columns = "time of day"
+    return f"read {grid.name(value)} with a row for each {rows} and a column for each {columns}"
 
 
-def _make_a_grid(times: Labels, items: Labels) -> bool:
-    pairs = len(np.unique(times.codes * len(items.names) + items.codes))
-    is_full = pairs >= max(_DISTINCT_PAIRS * len(times.codes), _FILLED_PAIRS * len(times.names) * len(items.names))
-    return is_full and all(1 < len(own.names) <= len(own.codes) / 2 for own in (times, items))
+def _places(placement: Placement) -> np.ndarray:
+    """Return the index of each row's place in the flattened table."""
+    return placement.rows.codes * len(placement.items.names) + placement.items.codes
+
+
+def _check_one_series(placement: Placement, roles: Sequence[Role], axes: Axes) -> None:
+    """Name the column that tells them apart, if most places have several rows."""
+    _, places, counts = np.unique(_places(placement), return_inverse=True, return_counts=True)
+    grid = placement.grid
+    if 2 * (counts > 1).sum() > len(counts) and (labels := labels_within(grid, roles, places)):
+        names = listed(dict.fromkeys(map(grid.name, (axes.time, axes.item))))
+        raise ValueError(f"it has several rows for each {names}; {advice_on_repeats(grid, labels)}")
+
+
+def _pivoted(placement: Placement, value: int, options: Options) -> Draft:
+    """Put each value in its place. Of two values for one place, neither is to be trusted."""
+    grid = placement.grid
+    shape = (len(placement.rows.names), len(placement.items.names))
+    size = shape[0] * shape[1]
+    require_memory(
+        _BYTES_PER_PLACE * size, "a table of {:,} times and {:,} items".format(*shape), "check time and item"
+    )
+    places = _places(placement)
+    numbers = grid.numbers([value], options.decimal)[:, 0]
+    counts = np.bincount(places, minlength=size).reshape(shape)
+    means = np.bincount(places, numbers, size).reshape(shape) / np.maximum(counts, 1)
+    # Some publishers list the hour that the clocks skip, and leave its value empty.
+    counts[np.isnan(means)] = 0
+
+    def explain(row: int, column: int) -> str:
+        sources = np.flatnonzero(places == row * shape[1] + column)
+        pair = f"{placement.rows.names[row]} and the item {placement.items.names[column]}"
+        if len(sources) == 0:
+            return f"no {grid.unit} is for {pair}"
+        if len(sources) == 1:
+            return f"{grid.cell(sources[0], value)}, at {pair}"
+        return f"{grid.places(sources)} are all for {pair}"
+
+    values = np.where(counts == 1, means, np.nan)
+    table = Table(values, placement.items.names, placement.rows.names, times=placement.row_stamps.times)
+    draft = Draft(table, explain, hints=placement.hints, clock_samples=placement.samples)
+    draft = _with_changes_of_clocks(draft, placement, means, counts, options)
+    step = options.step()
+    return draft if step is None else resampled(draft, placement, step)
+
+
+def _with_changes_of_clocks(
+    draft: Draft, placement: Placement, means: np.ndarray, counts: np.ndarray, options: Options
+) -> Draft:
+    """Repair the days of 23 and 25 hours, if that is asked for. Otherwise suggest it, if there are any."""
+    stamps = placement.row_stamps
+    if not options.repair_dst:
+        if stamps.dates is None or not np.isnan(draft.table.values).any():
+            return draft
+        days = changed_days(stamps.dates[stamps.days.codes], counts.sum(1), options.zone())
+        hint = f"the clocks changed on {listed(map(str, days), 4)}; set repair_dst to give such days 24 hours"
+        return draft._replace(hints=(*draft.hints, hint)) if days else draft
+
+    dates = stamps.require_dates("repair_dst")[stamps.days.codes]
+    if placement.clocks is None:
+        values, rows = repaired_hours(means, counts, dates, stamps.clocks, options.zone())
+    else:
+        values, rows = repaired_days(means, counts, dates, placement.clocks, options.zone())
+    days = list(np.unique(dates[rows]))
+    table = replace(draft.table, values=values)
+    if days:
+        table = with_notes(
+            table, f"repaired {counted(len(days), 'day')} of 23 or 25 hours: {listed(map(str, days), 4)}"
+        )
+    return draft._replace(table=table)
+
+
+def _chosen_items(items: Sequence[str], grid: Grid, options: Options) -> tuple[list[int], list[str]]:
+    """Return the positions of the items to keep, and the names of the totals that are set aside."""
+    wanted = range(len(items)) if options.columns is None else find_columns(options.columns, items)
+    totals = [name for name in items if name.casefold() in TOTALS and options.columns is None]
+    ignored_items = [name for name in options.ignore if not has_column(grid.names, name)]
+    find_columns(ignored_items, [*(grid.names or ()), *items])  # A misspelt name may be meant for either.
+    ignored = find_columns(ignored_items, items)
+    return [j for j in wanted if j not in ignored and items[j] not in totals], totals

@@ -6,6 +6,7 @@ import io
 import itertools
 import re
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from torch_dfot.tables.cells import is_number
-from torch_dfot.tables.grid import Grid, is_remark, skipped, without_clutter
+from torch_dfot.runtime.frames import Names
+from torch_dfot.tables.cells import PADDING, is_number
+from torch_dfot.tables.grid import Grid, Part, is_remark, skipped, without_clutter
 from torch_dfot.tables.header import HEAD_ROWS, find_header
 from torch_dfot.tables.options import Options
+from torch_dfot.tables.sections import Section, chosen_sections, with_sections
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -26,8 +29,6 @@ _MARKS = (
 )
 # In order of trust: a file with any of the first three may also have decimal commas.
 _SEPARATORS = "\t;|, "
-# Around a cell. Quotes are left there after a space, and an apostrophe tells a spreadsheet that a number is text.
-PADDING = " \t\u00a0\"'"
 # A line must fit in one of Arrow's blocks. This holds about a million numbers.
 _BLOCK_BYTES = 1 << 24
 
@@ -38,32 +39,77 @@ def grid_of_text(content: bytes, options: Options) -> Grid:
     separator = options.separator
     if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's hint.
         separator, text = separator or declared[1], text[declared.end() - 1 :]
-    first_lines = [match[0] for match in itertools.islice(re.finditer(r".*\n", text), 2 * HEAD_ROWS)]
-    separator = separator or _separator_of(first_lines[:HEAD_ROWS])
+    separator = separator or _separator_of(_first_lines(text, HEAD_ROWS))
     if separator == " ":
-        text, first_lines = _single_spaced(text), list(map(_single_spaced, first_lines))
+        text = _single_spaced(text)
 
-    rows, lines = _rows(first_lines, separator)
-    rows, lines = rows[:HEAD_ROWS], lines[:HEAD_ROWS]
-    names, start, assumed = find_header(rows, lines, "line", options)
-    records = [(line, row) for line, row in zip(lines[start:], rows[start:], strict=True) if any(map(is_number, row))]
+    all_lines = pc.split_pattern(pa.array([text], pa.large_string()), "\n").values[:-1]
+    sections = _sections(all_lines, separator, options)
+    start = sections[0].start
+    if start > 0 or sections[-1].stop < len(all_lines):
+        text = "".join(f"{line}\n" for line in all_lines[start : sections[-1].stop].to_pylist())
+    del all_lines  # It is as large as the file.
+    grid = _grid(text, start, separator, options)
+    return with_sections(replace(grid, notes=notes + grid.notes), sections)
+
+
+def _first_lines(text: str, count: int) -> list[str]:
+    return [match[0] for match in itertools.islice(re.finditer(r".*\n", text), count)]
+
+
+def _sections(lines: pa.Array, separator: str, options: Options) -> list[Section]:
+    def cells_of(row: int) -> list[str]:
+        line = lines[row].as_py()
+        # Spaces would split a title into words.
+        return [line] if separator == " " else _rows([line], separator)[0][0]
+
+    quotes = np.asarray(pc.count_substring(lines, '"'))
+    is_in_quotes = (np.cumsum(quotes) - quotes) % 2 == 1
+    # A quote that never closes is an inch sign or the like.
+    is_in_quotes &= quotes.sum() % 2 == 0
+    return chosen_sections(lines, separator, cells_of, "line", options, is_in_quotes)
+
+
+def _grid(text: str, skipped_lines: int, separator: str, options: Options) -> Grid:
+    """Read the cells of a table that starts after so many lines of its file."""
+    first_lines = _first_lines(text, 2 * HEAD_ROWS)
+    rows, starts = _rows(first_lines, separator)
+    rows = rows[:HEAD_ROWS]
+    lines = [skipped_lines + start for start in starts[:HEAD_ROWS]]
+    names, start, notes, levels = find_header(rows, lines, "line", options)
+    records = {line: row for line, row in zip(lines[start:], rows[start:], strict=True) if any(map(is_number, row))}
     if not records:
         raise ValueError("it has a header but no rows")
-    width = needed = Counter(len(row) for _, row in records).most_common(1)[0][0]
+
+    width = needed = Counter(map(len, records.values())).most_common(1)[0][0]
+    extra_names: Names = ()
     if names is not None:
-        if len(names) == width - 1 and all(_is_row_name(row[0], n) and row[-1] for n, (_, row) in enumerate(records)):
-            names = ("", *names)  # R writes no name over its row names.
+        names, extra_names = _fitted(names, records, width)
         needed = max(place for place, name in enumerate(names, 1) if name)
-        for line, row in records:
-            _check_length(row, line, needed, len(names))
-        names = (*names, *[""] * width)[:width]
-    body = text[sum(map(len, first_lines[: lines[start] - 1])) :]
+    body = text[sum(map(len, first_lines[: starts[start] - 1])) :]
     columns, numbers, remarks = _parsed(body, separator, width, needed, lines[start])
-    grid = without_clutter(Grid(names, columns, numbers, "line", notes + assumed + remarks, separator))
+    grid = without_clutter(Grid(names, columns, numbers, (Part("line", separator),), notes + remarks, levels))
     if names is not None:
-        for column in (j for j in range(needed, width) if pc.max(pc.binary_length(grid.columns[j])).as_py()):
-            grid.notes.append(f"column {column + 1} has no name")
+        filled = [j for j in range(needed, width) if pc.max(pc.binary_length(grid.columns[j])).as_py()]
+        grid = grid.noting(*(f"column {column + 1} has no name" for column in filled))
+    for name in extra_names:
+        grid = grid.with_column(name, pa.repeat("", len(grid))).noting(f"no line has a field for {name}")
     return grid
+
+
+def _fitted(names: Names, records: dict[int, list[str]], width: int) -> tuple[Names, Names]:
+    """Return a name for each of the records' fields, and the last names, for which none of them has one."""
+    rows = records.values()
+    if len(names) == width - 1 and all(_is_row_name(row[0], n) and row[-1] for n, row in enumerate(rows)):
+        names = ("", *names)  # R writes no name over its row names.
+    extra_names: Names = ()
+    if len(rows) > 1 and all(len(row) == width for row in rows) and any(names[:width]):
+        extra_names = tuple(filter(None, names[width:]))
+        names = names[:width]
+    needed = max(place for place, name in enumerate(names, 1) if name)
+    for line, row in records.items():
+        _check_length(row, line, needed, len(names))
+    return (*names, *[""] * width)[:width], extra_names
 
 
 def _decoded(content: bytes, encoding: str | None) -> tuple[str, list[str]]:

@@ -1,0 +1,99 @@
+"""Read a time of day, a range of two, or the number of a period. Each is counted in seconds from midnight."""
+
+import re
+
+import numpy as np
+
+MINUTE = 60
+HOUR = 3600
+DAY = 86_400
+
+# The pattern serves both Python's `re` and Arrow's RE2.
+CLOCK = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?|\d\d? ?[ap]\.?m\.?"
+_PARTS = re.compile(r"(\d\d?)(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?)? ?(?:([ap])\.?m\.?|uhr)?")
+# Python and pandas write a duration with its days, and spreadsheets put a time of day on their first date.
+_WHOLE_DAYS = {"0 days": 0, "1 days": 1, "1 day,": 1, "1899-12-30": 0, "1899-12-31": 0, "1900-01-01": 1}
+_NAMED_CLOCKS = {"midnight": 0.0, "noon": 12.0 * HOUR}
+_RANGE_SIGN = re.compile(r" ?[-–—] ?| to | bis ")
+# Publishers mark the hour that comes twice in autumn as 3A and 3B, 2X or 2*.
+_PERIOD = re.compile(r"\D*(\d{1,3})(?:[.,]0+)? ?[abx*]?(?: ?- ?\d{1,3})?")
+# A spreadsheet keeps a time as a fraction of a day. At four decimals, that is off by up to so many seconds.
+_ROUNDING_SECONDS = 5
+
+
+def clock_of(text: str) -> float | None:
+    """Read a time such as 13:00, 1 PM or 24:00, and return None for any other text."""
+    text = " ".join(text.casefold().split())
+    if text in _NAMED_CLOCKS:
+        return _NAMED_CLOCKS[text]
+    for prefix, days in _WHOLE_DAYS.items():
+        if text.startswith(prefix):
+            return _checked(days * DAY, text.removeprefix(prefix).strip() or "0:00")
+    return _checked(0, text)
+
+
+def _checked(earlier: int, text: str) -> float | None:
+    """Add a time to so many `earlier` seconds, if it is one and the sum stays within a day."""
+    match = _PARTS.fullmatch(re.sub(r"(?<=\d)h(?=\d\d$)", ":", text))
+    if match is None or text.isdecimal():
+        return None
+    hours, minutes, seconds, half = match.groups("0")
+    hour = int(hours)
+    if half != "0" and hour <= 12:
+        hour = hour % 12 + 12 * (half == "p")
+    total = earlier + hour * HOUR + int(minutes) * MINUTE + float(seconds.replace(",", "."))
+    return total if total <= DAY and int(minutes) < 60 else None
+
+
+def start_of(text: str) -> float | None:
+    """Read a time, or the start of a range such as 23:00 - 00:00 or 11-12 PM."""
+    ends = _RANGE_SIGN.split(text.casefold())
+    if len(ends) != 2:
+        return clock_of(text)
+    first, last = ends
+    end = clock_of(last)
+    if end is None:
+        return None
+    start = clock_of(f"{first}:00" if first.isdecimal() else first)
+    if start is not None and "m" in last and "m" not in first:
+        # Only the end says which half of the day is meant.
+        return (end - (end - start) % (DAY / 2)) % DAY
+    return start
+
+
+def period_of(text: str) -> int | None:
+    """Read the number of a period, from a label such as 7, HE07, Hour 3A or 6-7."""
+    match = _PERIOD.fullmatch(text.casefold())
+    return int(match[1]) if match else None
+
+
+def clock_name(seconds: float) -> str:
+    """Write a time as HH:MM, with the seconds if it has any."""
+    minutes, rest = divmod(int(seconds), MINUTE)
+    name = f"{minutes // 60:02}:{minutes % 60:02}"
+    return f"{name}:{rest:02}" if rest else name
+
+
+def rounded(clocks: np.ndarray) -> np.ndarray:
+    """Move times to whole minutes, if some are on one and the others miss it only by a spreadsheet's rounding."""
+    nearest = np.round(clocks / MINUTE) * MINUTE
+    misses = np.abs(clocks - nearest)
+    if not (misses == 0).any() or (misses > _ROUNDING_SECONDS).any():
+        return clocks
+    # Where no stamp is at midnight, 23:59:59 is a way to write the end of a day.
+    only_ends_of_days = (nearest[misses > 0] == DAY).all() and clocks.all()
+    return clocks if only_ends_of_days else nearest
+
+
+def duration_of(text: str) -> int | None:
+    """Read a length of time such as 1h or 15min."""
+    match = re.fullmatch(r"([1-9]\d*)? ?(min|minutes?|h|hours?|hourly|d|days?|daily)", text.casefold())
+    if match is None:
+        return None
+    unit = {"m": MINUTE, "h": HOUR, "d": DAY}[match[2][0]]
+    return int(match[1] or 1) * unit
+
+
+def duration_name(seconds: float) -> str:
+    """Write a length of time as `duration_of` reads it."""
+    return f"{seconds / MINUTE:g}min" if seconds % HOUR else f"{seconds / HOUR:g}h"

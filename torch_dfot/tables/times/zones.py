@@ -1,0 +1,127 @@
+"""Time zones, and whether the stamps of several files follow one clock."""
+
+import datetime
+import functools
+import re
+import zoneinfo
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_dfot.runtime.wording import listed
+from torch_dfot.tables.times.clocks import DAY, HOUR, MINUTE, clock_name
+
+# These give the hours ahead of UTC, for the abbreviations of Europe and North America.
+_ABBREVIATIONS = {
+    **{"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1},
+    **{"CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3},
+    **{"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
+}
+_OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])([01]?\d)(?::?([0-5]\d))?")
+_UTC_IN_NAME = re.compile(r"(?i)(?:utc|gmt)( ?[-+]\d\d?(?::\d\d)?)?")
+_LOCAL_IN_NAME = re.compile(r"\b(WET|CET|EET|EST|CST|MST|PST)\b")
+# Every zone's offset changes on a quarter hour, so one lookup serves all the stamps within one.
+_QUARTER_HOUR = 15 * MINUTE
+
+
+class ClockSample(NamedTuple):
+    """An instant in seconds since 1970, and the offset with which a file wrote it. Either is NaN if it is not known."""
+
+    instant: float
+    offset: float
+
+
+def offset_of(text: str) -> float:
+    """Return the seconds ahead of UTC that text such as +01:00, Z or CEST states, or NaN."""
+    text = text.upper().strip(" ()")
+    if match := _OFFSET.fullmatch(text):
+        seconds = int(match[2]) * HOUR + int(match[3] or 0) * MINUTE
+        return -seconds if match[1] == "-" else seconds
+    return _ABBREVIATIONS.get(text, np.nan) * HOUR
+
+
+def offset_in_name(name: str) -> float:
+    """Return the offset that a column's name states, as `MTU (UTC)` does, or NaN."""
+    match = _UTC_IN_NAME.search(name)
+    return offset_of(match[1] or "Z") if match else np.nan
+
+
+def zone_named(name: str) -> datetime.tzinfo:
+    """Return the zone of the option `timezone`."""
+    if name.upper() in ("UTC", "Z") or _OFFSET.fullmatch(name):
+        return datetime.timezone(datetime.timedelta(seconds=offset_of(name)))
+    try:
+        return zoneinfo.ZoneInfo(name)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError(f"timezone must be a name such as 'Europe/Berlin', 'UTC' or '+01:00', got {name!r}") from None
+
+
+def check_name_fits(name: str, zone: datetime.tzinfo, instants: np.ndarray) -> None:
+    """Refuse to take a column such as `MTU (CET/CEST)`, whose stamps have no offsets, to be in another zone."""
+    if match := _LOCAL_IN_NAME.search(name):
+        offsets = offsets_in(zone, np.nanmin(instants) + np.array([0, 183 * DAY]))
+        if offsets.min() != offset_of(match[1]):
+            raise ValueError(
+                f"{name} has no offsets by which to convert it; set timezone to a zone that uses {match[1]}"
+            )
+
+
+def offsets_in(zone: datetime.tzinfo, instants: np.ndarray) -> np.ndarray:
+    """Return the offset of a zone at each instant."""
+    quarters, index = np.unique(instants // _QUARTER_HOUR, return_inverse=True)
+    return np.array([_offset_at(zone, quarter * _QUARTER_HOUR) for quarter in quarters])[index]
+
+
+def midnight_in(zone: datetime.tzinfo, date: np.datetime64) -> float:
+    """Return the instant at which a day starts."""
+    return datetime.datetime.combine(date.astype(datetime.date), datetime.time(), zone).timestamp()
+
+
+def has_length(date: np.datetime64, hours: int, zone: datetime.tzinfo | None) -> bool:
+    """Whether a day has so many hours in this zone, or without one, in any."""
+    zones = _all_zones() if zone is None else [zone]
+    return any(midnight_in(own, date + 1) - midnight_in(own, date) == hours * HOUR for own in zones)
+
+
+def check_one_clock(samples: dict[str, Sequence[ClockSample]]) -> None:
+    """Refuse stamps whose times of day may mean different hours. `samples` are keyed by what to call their owners."""
+    if not _share_a_zone([sample for own in samples.values() for sample in own]):
+        found = ", but ".join(f"{owner} {_described(own)}" for owner, own in samples.items())
+        raise ValueError(
+            f"the same time of day may not be the same hour: {found}. Set timezone to the zone whose days you mean, "
+            "such as UTC or Europe/Berlin; stamps without an offset are taken to be in it"
+        )
+
+
+def _share_a_zone(samples: Sequence[ClockSample]) -> bool:
+    if len({str(float(sample.offset)) for sample in samples}) <= 1:
+        return True
+    if np.isnan(samples).any():
+        return False
+    zones = _all_zones()
+    return any(all(_offset_at(zone, instant) == offset for instant, offset in samples) for zone in zones)
+
+
+def _described(samples: Sequence[ClockSample]) -> str:
+    names = dict.fromkeys(_offset_name(sample.offset) for sample in samples)
+    return f"has stamps with {listed(names, 3)}"
+
+
+def _offset_name(offset: float) -> str:
+    if np.isnan(offset):
+        return "no offset"
+    return f"{'-' if offset < 0 else '+'}{clock_name(abs(offset))}"
+
+
+def _offset_at(zone: datetime.tzinfo, instant: float) -> float:
+    offset = datetime.datetime.fromtimestamp(instant, zone).utcoffset()
+    assert offset is not None
+    return offset.total_seconds()
+
+
+@functools.cache
+def _all_zones() -> list[datetime.tzinfo]:
+    # Morocco moves its clocks for Ramadan, which would let a spring in UTC pass for the zone of a winter in CET.
+    names = zoneinfo.available_timezones() - {"Africa/Casablanca", "Africa/El_Aaiun"}
+    return [zoneinfo.ZoneInfo(name) for name in sorted(names)]
