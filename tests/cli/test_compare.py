@@ -59,6 +59,36 @@ def test_the_verdict_comes_first_and_sets_the_status_on_request(command):
     assert (status, output.splitlines()[0]) == (0, "No change in decisions was detected (p = 1).")
 
 
+def test_a_change_fails_only_if_it_costs_enough(command):
+    found = json.loads(command("--json")[1])
+    share = 100 * found["excess"] / abs(found["objective"])
+    for factor, status in ((0.99, 3), (1.01, 0)):
+        assert command("--fail-on-drift", str(factor * found["excess"]))[0] == status
+        assert command(f"--fail-on-drift={factor * share}%")[0] == status
+    assert "below the 100 that matters" in command("--fail-on-drift", "100")[2]
+    assert command("--fail-on-drift", "-1")[0] == 2
+
+
+def test_files_may_follow_any_option(command):
+    Path("2023").write_bytes(Path("old.csv").read_bytes())
+    assert command("--fail-on-drift", "2023", "new.csv", files=[])[0] == 3
+    assert command("--fail-on-drift", "new.csv", files=["old.csv"])[0] == 3
+    for files in (["old.csv"], ["old.csv"] * 3):
+        assert command(files=files)[0] == 2
+
+
+@pytest.mark.parametrize(("oracle", "columns"), [("TopK(1)", NAMES[:1]), ("TopK(3)", NAMES[:3])])
+def test_a_table_that_leaves_no_choice_is_refused(command, oracle, columns):
+    assert "leaves the oracle no choice" in command("--columns", *columns, oracle=oracle)[0]
+
+
+def test_a_choice_that_no_row_takes_gets_a_warning(command):
+    save("lopsided.csv", OLD + np.array([1e6, 0, 0, 0]))
+    status, _, messages = command(files=["lopsided.csv"] * 2, oracle="TopK(1)")
+    assert status == 0
+    assert "the same decision is best for every row" in messages
+
+
 def test_other_names_are_refused_unless_matched_by_position(command):
     save("renamed.csv", NEW, ["N", *NAMES[1:]])
     message, output, _ = command(files=["old.csv", "renamed.csv"])

@@ -1,5 +1,6 @@
 """`torch-dfot reduce`."""
 
+import csv
 import json
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ import pytest
 import torch_dfot as dfot
 from tests.cli.test_compare import NAMES, NEW, OLD, PROGRAM, save
 from torch_dfot import cli, oracles, tables
+from torch_dfot.tables.writing import write_weighted
 
 ORACLE, COUNTS = oracles.TopK(2), np.arange(150) % 7
 
@@ -48,6 +50,41 @@ def test_written_tables_read_back_whole(command):
         np.testing.assert_array_equal(table.values, np.c_[menu.weights.numpy(), expected.numpy()])
 
 
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("=1+1", "@SUM(A1)", "+x", "-y"),
+        ("-1.5", "+2", "2020", "0.25"),
+        ("id", "Total", "date", "year"),
+        ("weight", "a,b", "c;d", 'e"f'),
+        ("NA", "-", "#N/A", "1 AM"),
+    ],
+    ids=range(5),
+)
+def test_names_stay_text_in_a_spreadsheet_and_read_back(command, names):
+    with open("named.csv", "w", newline="") as file:
+        rows = ([day, name, cost] for day, costs in enumerate(OLD) for name, cost in zip(names, costs, strict=True))
+        csv.writer(file).writerows([["run", "label", "cost"], *rows])
+    table = tables.read_table("named.csv", time="run", item="label", value="cost", columns=names)
+    for values in (table.values[:2], np.eye(2, 4)):
+        write_weighted("written.csv", table.columns, [0.25, 0.75], values.tolist())
+        header = next(csv.reader(Path("written.csv").read_text().splitlines()))
+        assert not any(cell.startswith(("=", "+", "-", "@")) for cell in header)
+        again = tables.read_table("written.csv")
+        assert again.columns[1:] == table.columns
+        np.testing.assert_array_equal(again.values[:, 1:], values)
+
+
+def test_the_commands_files_hold_no_formula(command):
+    save("formulas.csv", OLD, ["=A1", *NAMES[1:]])
+    command("--scenarios", "s.csv", "--decisions", "d.csv", table="formulas.csv")
+    assert all(Path(path).read_text().startswith("weight,'=A1,south") for path in ("s.csv", "d.csv"))
+
+
+def test_a_file_that_a_pattern_reads_is_not_overwritten(command):
+    assert "differ from the command's other files" in command("--scenarios", "old.csv", table="ol*.csv")[0]
+
+
 def test_observed_rows_are_named(command):
     Path("days.csv").write_text("date,a,b,c\n2024-01-01,3,2,0\n2024-01-02,0,2,3.5\n2024-01-03,9,0,9\n")
     found = json.loads(command("--observed", "--json", table="days.csv")[1])
@@ -70,6 +107,7 @@ def test_the_plot_is_written(command):
         (("--scenarios", "a.csv", "--decisions", "a.csv"), "differ from the command's other files"),
         (("--plot", "k.csv"), "must end in .png"),
         (("--scenarios", "nowhere/a.csv"), "a folder that exists"),
+        (("--columns", "north", "south", "-k", "1"), "leaves the oracle no choice"),
         (("--held-out", "weighted.csv"), "the numbers of items differ"),
     ],
 )

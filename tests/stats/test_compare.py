@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import pickle
 import warnings
@@ -175,3 +176,21 @@ def test_the_years_of_energy_prices_differ_and_random_weeks_do_not(energy_file):
     reports = [stats.compare(*pair, data.oracle, 7, permutations=99) for pair in halves]
     assert sum(report.drifted for report in reports) <= 2
     assert sum(report.interval[0] < 0 < report.interval[1] for report in reports) >= 6
+
+
+@pytest.mark.parametrize(
+    ("p_value", "interval", "finding"),
+    [
+        (0.001, (1, 3), "The change costs 2 a row"),
+        (0.001, (-1, 3), "The cost of this change is uncertain: between nothing and 3 a row"),
+        (0.001, (-3, -1), "The change is harmless so far"),
+        (0.5, (1, 3), "The test may have missed one, as the regret is 2 a row"),
+        (0.5, (-1, 3), "If there is one, it costs at most 3 a row"),
+        (0.5, (-3, -1), "No cost shows"),
+    ],
+)
+def test_the_cost_is_worded_to_follow_from_the_verdict(p_value, interval, finding):
+    found = stats.compare(normal(50, 3), normal(50, 3, seed=1), oracles.TopK(1))
+    lines = repr(dataclasses.replace(found, p_value=p_value, interval=interval, excess=2.0)).splitlines()
+    assert lines[0].startswith("Decisions have changed" if p_value < 0.05 else "No change")
+    assert lines[1].startswith(finding)

@@ -95,8 +95,11 @@ NODES = pd.DataFrame(
         NODES.drop(columns="node").assign(volume=np.arange(12) ** 2 % 7),
         NODES.assign(when=DAYS.repeat(2) + pd.to_timedelta(np.arange(12) // 2, "h")),
         NODES.assign(when=np.repeat(range(2015, 2021), 2)).rename(columns={"when": "year"}),
+        NODES.assign(when=np.repeat(range(6), 2)).rename(columns={"when": "day"}),
+        NODES.assign(when=np.repeat(["Jan", "Feb", "Mar", "Apr", "May", "Jun"], 2)).rename(columns={"when": "month"}),
+        NODES.assign(when=[f"{2020 + n // 4}-S{n // 2 % 2 + 1}" for n in range(12)], updated="2024-05-17"),
     ],
-    ids=range(5),
+    ids=range(8),
 )
 def test_repeated_timestamps_mean_a_long_table(frame):
     for rows in (frame, frame[:-1]):
@@ -215,7 +218,7 @@ def test_a_name_beyond_the_last_field_is_an_empty_column():
 COUNTS = np.array([[41, 35, 38], [44, 36, 39], [40, 52, 47]])
 
 
-@pytest.mark.parametrize("names", ["FI NO SE", "ID MY TH", "DE FR HR", "dk no se"])
+@pytest.mark.parametrize("names", ["FI NO SE", "NO SE DK", "MY ID TH", "DE FR HR", "dk no se"])
 def test_a_code_of_a_country_is_not_an_id(names):
     table = read(pd.DataFrame(COUNTS, DAYS[:3], names.split()).to_csv())
     assert table.columns == tuple(names.split())
@@ -224,6 +227,9 @@ def test_a_code_of_a_country_is_not_an_id(names):
 def test_an_id_is_still_set_aside_and_a_doubt_is_named():
     assert read("NO,DK,SE\n1,41,38\n2,44,39\n3,40,47\n").columns == ("DK", "SE")
     assert read("ID,A,B\n17,41,38\n4,44,39\n99,40,47\n").columns == ("A", "B")
+    assert read("ID,DK,SE\n17,41.5,38\n4,44,39\n99,40,47\n").columns == ("DK", "SE")
+    with pytest.raises(ValueError, match="ID may hold ids or costs"):
+        read(pd.DataFrame(COUNTS, DAYS[:3], ["ID", "MY", "TH"]).to_csv())
     tickers = pd.DataFrame(COUNTS, DAYS[:3], ["AAPL", "T", "MSFT"]).to_csv()
     with pytest.raises(ValueError, match=r"T may hold ids or costs; set ignore .* or set columns"):
         read(tickers)

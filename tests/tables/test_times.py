@@ -92,6 +92,7 @@ def test_a_spreadsheet_that_adds_an_hour_to_each_row_gives_whole_days():
         lambda t: f"{t:%I}-{t + HOUR:%I %p}",
         lambda t: f"{t.hour}-{t.hour + 1}",
         lambda t: f"HE{t.hour + 1}",
+        lambda t: f"{t:%H}\u00a0-\u00a0{t + HOUR:%H}",
         lambda t: f"{t.hour + 1}:00",
         lambda t: pd.Timedelta(hours=t.hour + 1),
         lambda t: datetime.timedelta(hours=t.hour + 1).__str__(),
@@ -171,6 +172,29 @@ def test_hours_and_minutes_in_two_columns_are_joined():
     table = read(series(stamps.year, name="year", shuffled=True, **parts))
     np.testing.assert_array_equal(table.values, PRICES.reshape(3, 48))
     assert table.columns[:2] == ("00:00", "00:30")
+
+
+def test_the_numbered_quarters_of_each_hour_are_joined():
+    stamps = pd.date_range("2024-01-30", periods=2 * 96, freq="15min")
+    parts = {"Delivery Hour": stamps.hour + 1, "Delivery Interval": stamps.minute // 15 + 1}
+    table = read(series(stamps.date, np.arange(192) + 0.5, "Delivery Date", shuffled=True, **parts))
+    np.testing.assert_array_equal(table.values.ravel(), np.arange(192) + 0.5)
+    assert table.columns[-1] == "23:45"
+
+
+def test_a_date_in_several_columns_needs_no_header():
+    lines = [f"{t:%Y;%m;%d};{t.hour + 1};{price};0.5;" for t, price in zip(STAMPS, PRICES.ravel(), strict=True)]
+    content = "\n".join(["PRICES;", *lines, "*"])
+    with pytest.raises(ValueError, match="set value to the column of costs, among column 5 and column 6"):
+        read(content)
+    np.testing.assert_array_equal(read(content, value="column 5").values, PRICES)
+
+
+def test_a_second_clock_in_the_file_is_offered():
+    content = series(STAMPS - HOUR, name="HourUTC", HourDK=STAMPS, End=STAMPS + HOUR)
+    with pytest.raises(ValueError, match=r"The days are those of HourUTC; .* set time to HourDK$"):
+        read(content)
+    np.testing.assert_array_equal(read(content, time="HourDK").values, PRICES)
 
 
 def test_dates_that_read_both_ways_have_times_only_on_request():

@@ -5,7 +5,7 @@ import sys
 from argparse import ArgumentError
 from importlib import import_module
 
-from torch_dfot.cli.arguments import TRAINING_COMMANDS, parser
+from torch_dfot.cli.arguments import TRAINING_COMMANDS, parse
 from torch_dfot.cli.imports import import_from_working_directory
 from torch_dfot.errors import ConvergenceError
 from torch_dfot.runtime.console import spell_out_what_cannot_be_printed
@@ -23,7 +23,7 @@ def main() -> None:
         if first in TRAINING_COMMANDS or re.match(r"-c|--config|--print", first):
             _train()
         else:
-            options = parser().parse_args()
+            options = parse(sys.argv[1:])
             sys.exit(import_module(f"{__name__}.{options.command}").run(options))
     except (ArgumentError, ConvergenceError, ImportError, OSError, ValueError) as error:
         lines = (line.strip(" -") for line in str(error).splitlines())

@@ -1,6 +1,12 @@
 """The command line, and its help."""
 
 import argparse
+import contextlib
+import itertools
+import os
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
 
 TRAINING_COMMANDS = {
     "fit": "train a model from a YAML config",
@@ -16,13 +22,19 @@ _ABOUT_COMPARE = """\
 Say whether the change from OLD to NEW costs matters for decisions, by how much
 beyond sampling noise, and for which items. Each file is a CSV, TSV, Excel,
 Parquet or NumPy table, with a cost vector in each row or with a row for each
-time and item."""
+time and item. It may be zipped, and a quoted pattern such as "2024-*.csv" reads
+several files as one table. With --split-at, one table gives both sides."""
+_COMPARE_USAGE = """\
+%(prog)s OLD NEW --oracle SPEC [options]
+       %(prog)s FILE... --split-at DATE --oracle SPEC [options]"""
 _COMPARE_EXAMPLES = """\
 examples:
   torch-dfot compare 2023.csv 2024.csv --oracle "TopK(6)" --block 7
   torch-dfot compare old.xlsx new.xlsx --oracle plan.lp --report drift.html
   torch-dfot compare old.csv new.csv --oracle "TopK(3, sense='min')" \\
-      --value price --missing drop-rows --json"""
+      --value price --missing drop-rows --json
+  torch-dfot compare prices.csv --split-at 2024-01-01 --oracle "TopK(6)" \\
+      --value price --where hub=North --repair-dst"""
 _ABOUT_REDUCE = """\
 Reduce a table of costs to K weighted scenarios. Their decisions are the menu
 that leaves the least regret, if each row may take the best of them."""
@@ -31,6 +43,53 @@ examples:
   torch-dfot reduce 2023.csv --oracle "TopK(6)" -k 4 --scenarios four.csv
   torch-dfot reduce 2023.csv --oracle plan.lp -k 8 --held-out 2024.csv \\
       --plot regret.png"""
+
+
+_COST = re.compile(r"([-+]?[\d.]+(?:e[-+]?\d+)?)(%?)")
+
+
+class LeastCost(NamedTuple):
+    """The least cost of a change that matters: in the objective's units, or in percent of its mean best value."""
+
+    amount: float
+    is_percentage: bool
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    """Parse the command line of `compare` or `reduce`. For `compare`, `files` lists the tables' names."""
+    top = parser()
+    arguments, others = top.parse_known_args(_with_bare_flag_closed(words))
+    if arguments.command == "compare":
+        arguments.files = [name for name in (arguments.old, arguments.new) if name is not None]
+        if arguments.split_at is not None:
+            arguments.files += [word for word in others if not word.startswith("-")]
+            others = [word for word in others if word.startswith("-")]
+        elif arguments.new is None:
+            top.error("compare needs two tables, OLD and NEW, or one and --split-at")
+    if others:
+        top.error(f"unrecognized arguments: {' '.join(others)}")
+    return arguments
+
+
+def _with_bare_flag_closed(words: Sequence[str]) -> list[str]:
+    """Keep `--fail-on-drift` from taking the name of a table that follows it for its cost."""
+    closed = list(words)
+    for place, (word, following) in enumerate(itertools.pairwise(words)):
+        is_cost = _COST.fullmatch(following) and not os.path.exists(following)
+        if len(word) > 2 and "--fail-on-drift".startswith(word) and not is_cost:
+            closed[place] = f"{word}="
+    return closed
+
+
+def _least_cost(text: str) -> LeastCost | bool:
+    """Read the cost of `--fail-on-drift`. Without one, the flag is just on."""
+    if not text:
+        return True
+    match = _COST.fullmatch(text)
+    with contextlib.suppress(ValueError):
+        if match and float(match[1]) >= 0:
+            return LeastCost(float(match[1]), bool(match[2]))
+    raise argparse.ArgumentTypeError(f"must be a cost of at least 0, such as 2.5 or 1%, got {text!r}")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -43,7 +102,7 @@ def parser() -> argparse.ArgumentParser:
     compare = commands.add_parser(
         "compare",
         help="tell whether two tables of costs lead to different decisions",
-        usage="%(prog)s OLD NEW --oracle SPEC [options]",
+        usage=_COMPARE_USAGE,
         description=_ABOUT_COMPARE,
         epilog=_COMPARE_EXAMPLES,
         formatter_class=as_written,
@@ -62,6 +121,7 @@ def parser() -> argparse.ArgumentParser:
         _add_reading(
             command.add_argument_group("reading the tables", "What is not given is worked out from each file.")
         )
+        _add_times(command.add_argument_group("reading their times"))
     for name, purpose in TRAINING_COMMANDS.items():
         commands.add_parser(name, help=f"{purpose} (needs Lightning)")
     return top
@@ -84,12 +144,25 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
 def _add_comparison(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("old", metavar="OLD", help="the costs that decisions were made for")
-    add("new", metavar="NEW", help="the costs that they face now")
+    # With `nargs="?"`, argparse would not find NEW after an option.
+    add("new", metavar="NEW", help="the costs that they face now").required = False
+    add("--split-at", metavar="DATE", help="compare the rows before a date, such as 2024-01-01, with the rest")
+    add("--since", metavar="DATE", help="use only the rows from this date on")
+    add("--before", metavar="DATE", help="use only the rows before this date")
     add("--block", type=int, metavar="N", help="for rows in time order, how many stay together, such as 7 for days")
     add("--alpha", type=float, default=0.05, help="the chance of a false alarm (default: %(default)s)")
     add("--permutations", type=int, default=999, metavar="N", help="for the p-value (default: %(default)s)")
     add("--report", metavar="FILE.html", help="also write a self-contained page")
-    add("--fail-on-drift", action="store_true", help=f"exit with status {DRIFT_STATUS} if decisions have changed")
+    add(
+        "--fail-on-drift",
+        nargs="?",
+        type=_least_cost,
+        const=True,
+        default=False,
+        metavar="COST",
+        help=f"exit with status {DRIFT_STATUS} if decisions have changed; with a COST such as 2.5 or 1%%, only if the "
+        "change costs at least that much a row",
+    )
 
 
 def _add_reduction(command: argparse.ArgumentParser) -> None:
@@ -113,8 +186,20 @@ def _add_reading(group: argparse._ArgumentGroup) -> None:
     add("--time", metavar="NAME", help="in such a table, the column of times")
     add("--item", metavar="NAME", help="in such a table, the column of items")
     add("--missing", choices=("error", "drop-rows", "drop-columns"), default="error", help="what to do about gaps")
-    add("--sheet", action="append", metavar="NAME", help="of a workbook; give it twice, for two tables")
+    add("--na-values", nargs="+", default=(), metavar="TEXT", help="more markers for a gap, such as -999")
+    add("--where", action="append", metavar="NAME=VALUE", help="keep only such rows, as in hub=North; it may repeat")
+    add("--sheet", action="append", metavar="NAME", help="of a workbook, or a file in a zip; twice for two tables")
+    add("--section", action="append", metavar="N", help="which of several stacked tables; twice for two tables")
     add("--header", action=argparse.BooleanOptionalAction, help="whether names stand above the numbers")
     add("--separator", metavar="CHAR", help="between fields; \\t for a tab")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
     add("--encoding", metavar="NAME", help="of a text file, such as cp1250")
+
+
+def _add_times(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
+    add("--timezone", metavar="ZONE", help="whose days and hours to use, such as Europe/Berlin or UTC")
+    add("--stamps", action="append", choices=("start", "end"), help="of their intervals; twice for two tables")
+    add("--resample", metavar="STEP", help="average over intervals of this length, such as 1h")
+    add("--repair-dst", action="store_true", help="give 24 hours to the days on which the clocks change")

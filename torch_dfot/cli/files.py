@@ -1,19 +1,28 @@
 """Read a command's tables, and check them against each other and against the oracle."""
 
+import glob
 import os
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from torch_dfot.cli.options import READING, reworded, with_flags
 from torch_dfot.oracles import Oracle
 from torch_dfot.runtime.frames import completion_note, how_names_differ, positions_of, positions_of_some
+from torch_dfot.runtime.wording import counted, listed
 from torch_dfot.tables import Table
 from torch_dfot.tables.options import Options
-from torch_dfot.tables.reading import read_together
+from torch_dfot.tables.reading import Source, name_of, read_together
 from torch_dfot.tables.table import outline
+
+_FOR_EACH_TABLE = ("sheet", "section", "stamps")
+# The oracle has no choice if so many of the table's rows, of random costs and of their negatives all get one decision.
+_PROBES = 8
 
 
 def check_writable(what: str, path: str, endings: Sequence[str], others: Sequence[str]) -> None:
@@ -21,24 +30,54 @@ def check_writable(what: str, path: str, endings: Sequence[str], others: Sequenc
     file = Path(path)
     if not file.parent.is_dir() or file.is_dir():
         raise ValueError(f"{what} must be a file in a folder that exists, got {path}")
-    if file.suffix.lower() not in endings or any(_is_same_file(path, other) for other in others):
+    matching = [name for pattern in others for name in glob.glob(os.path.expanduser(pattern))]
+    if file.suffix.lower() not in endings or any(_is_same_file(path, other) for other in (*others, *matching)):
         rule = f"must end in {' or '.join(endings)}, and differ from the command's other files"
         raise ValueError(f"the name of {what} {rule}, got {path}")
 
 
-def read_tables(paths: Sequence[str], arguments: Namespace) -> list[Table]:
-    """The tables at `paths`. What was read, set aside and assumed goes to standard error."""
+def read_tables(paths: Sequence[Source], arguments: Namespace) -> list[Table]:
+    """Read the tables at `paths`. What was read, set aside and assumed goes to standard error."""
     given = {name: getattr(arguments, name) for name in READING}
     given["separator"] = "\t" if given["separator"] == "\\t" else given["separator"]
-    sheets = given.pop("sheet") or [None]
-    if len(sheets) not in (1, len(paths)):
-        raise ValueError(f"give --sheet once, or once for each file, not {len(sheets)} times")
+    options = []
     with reworded():
-        tables = read_together(paths, [Options(**given, sheet=sheets[n % len(sheets)]) for n in range(len(paths))])
+        for place in range(len(paths)):
+            own: dict[str, Any] = {name: _for_table(name, given[name], place, len(paths)) for name in _FOR_EACH_TABLE}
+            options.append(Options(**given | own))
+        tables = read_together(paths, options)
     tables = [replace(table, notes=tuple(map(with_flags, table.notes))) for table in tables]
     for path, table in zip(paths, tables, strict=True):
-        print(f"{path}: {outline(table)}", *(f"  {note}" for note in table.notes), sep="\n", file=sys.stderr)
+        print(f"{name_of(path)}: {outline(table)}", *(f"  {note}" for note in table.notes), sep="\n", file=sys.stderr)
     return tables
+
+
+def _for_table(name: str, values: list[str] | None, place: int, table_count: int) -> str | None:
+    """Return one table's value of an option that may be given once, or once for each table."""
+    if values is None:
+        return None
+    if len(values) not in (1, table_count):
+        raise ValueError(f"give --{name} once, or once for each file, not {len(values)} times")
+    return values[place % len(values)]
+
+
+def check_choice_remains(label: str, table: Table, oracle: Oracle) -> None:
+    """Refuse a table for which the oracle has one decision whatever the costs. Nothing could ever change in it."""
+    width = table.values.shape[1]
+    draws = np.random.default_rng(0).lognormal(0, 2, (_PROBES, width))
+    decisions = [oracle(table.values[:1])]
+    for costs in (table.values[-_PROBES:], draws, -draws):
+        try:
+            decisions.append(oracle(costs))
+        except (ValueError, RuntimeError):
+            return  # These costs are unbounded or not allowed, which says nothing against the table's own.
+        if (decisions[-1] != decisions[0]).any():
+            return
+    items = counted(width, "item") + (f" ({listed(table.columns, 3)})" if table.columns else "")
+    raise ValueError(
+        f"{label} leaves the oracle no choice: with {items}, all costs lead to the same decision. Check the oracle; "
+        "or if the table has a row for each time and item, set --time, --item and --value"
+    )
 
 
 def matched(paths: Sequence[str], tables: Sequence[Table], oracle: Oracle, by_position: bool) -> list[Table]:

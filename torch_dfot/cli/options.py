@@ -23,8 +23,13 @@ def with_flags(message: str, arguments: dict[str, str] | None = None) -> str:
     for name, word in (arguments or {}).items():
         message = re.sub(rf"(^|of ){name}\b", rf"\g<1>{word}", message)
     message = message.replace("set time and item", "set time and --item")
-    message = message.replace("set header to", "set header or --no-header to")
-    return re.sub(rf"\b([Ss]et) ({'|'.join(READING)}|block)\b", r"\1 --\2", message)
+    message = re.sub(r"set (header|dayfirst) to", r"set \1 or --no-\1 to", message)
+    return re.sub(rf"\b([Ss]et) ({'|'.join(READING)}|block)\b", _as_flag, message)
+
+
+def _as_flag(match: re.Match[str]) -> str:
+    verb, keyword = match.groups()
+    return f"{verb} --{keyword.replace('_', '-')}"
 
 
 @contextlib.contextmanager

@@ -1,6 +1,5 @@
 """`torch-dfot reduce`."""
 
-import csv
 import json
 from argparse import Namespace
 from dataclasses import replace
@@ -8,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_dfot.cli.files import check_writable, matched, read_tables
+from torch_dfot.cli.files import check_choice_remains, check_writable, matched, read_tables
 from torch_dfot.cli.options import generator_of, reworded
 from torch_dfot.cli.spec import oracle_from
 from torch_dfot.oracles import Cached
@@ -17,6 +16,7 @@ from torch_dfot.runtime.checks import import_extra
 from torch_dfot.runtime.wording import figure, item_names, listed
 from torch_dfot.summaries.scenarios import Menu, reduce_scenarios
 from torch_dfot.tables import Table
+from torch_dfot.tables.writing import write_weighted
 
 _ENDINGS = {"scenarios": (".csv",), "decisions": (".csv",), "plot": (".png", ".svg", ".pdf")}
 # The plot reaches twice the chosen k, and at least this.
@@ -35,6 +35,7 @@ def run(arguments: Namespace) -> int:
     oracle, read = oracle_from(arguments.oracle), zip(paths, read_tables(paths, arguments), strict=True)
     tables, weights = zip(*(_without_column(*file, arguments.weights) for file in read), strict=True)
     table, *held_out = matched(paths, tables, oracle, arguments.by_position)
+    check_choice_remains(arguments.table, table, oracle)
     # The plot needs each row's decision again.
     oracle = Cached(oracle) if canvas else oracle
     shared: dict[str, Any] = {"b": weights[0], "observed": arguments.observed}
@@ -53,7 +54,8 @@ def run(arguments: Namespace) -> int:
             print(f"The scenarios are the rows {listed(_row_names(menu, table), arguments.k)}.")
     for option in ("scenarios", "decisions"):
         if (path := getattr(arguments, option)) is not None:
-            _write(path, getattr(menu, option).tolist(), menu)
+            names = item_names(menu.names, menu.scenarios.shape[1])
+            write_weighted(path, names, menu.weights.tolist(), getattr(menu, option).tolist())
     if canvas:
         others: dict[str, Any] = {"held_out": held_out[0], "held_out_weights": weights[1]} if held_out else {}
         ax, up_to = canvas.subplots(), max(_FEWEST_PLOTTED, 2 * arguments.k)
@@ -87,13 +89,3 @@ def _as_dict(menu: Menu, table: Table) -> dict[str, Any]:
     arrays = {name: getattr(menu, name).tolist() for name in ("regret", "weights", "scenarios", "decisions", "labels")}
     rows = {} if menu.rows is None else {"rows": _row_names(menu, table)}
     return arrays | rows | {"items": item_names(menu.names, menu.scenarios.shape[1]), "notes": table.notes}
-
-
-def _write(path: str, rows: list[list[float]], menu: Menu) -> None:
-    """A table that `--weights weight` reads back."""
-    names, heading = item_names(menu.names, len(rows[0])), "weight"
-    while heading in names:
-        heading = f"scenario {heading}"
-    with open(path, "w", newline="", encoding="utf-8") as file:
-        weighted = ([weight, *row] for weight, row in zip(menu.weights.tolist(), rows, strict=True))
-        csv.writer(file).writerows([[heading, *names], *weighted])

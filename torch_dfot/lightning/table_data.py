@@ -26,7 +26,7 @@ class TableDataModule(TaskDataModule):
     Batches are `costs`; or with `inputs` or `lags`, `(inputs, costs)`. Inputs are standardised on the training rows.
 
     Args:
-        path: the file. It may name environment variables, as in `$DATA/prices.csv`.
+        path: the file, or a pattern for several. It may name environment variables, as in `$DATA/prices-*.csv`.
         read: keywords for `tables.read_table`, such as `{"value": "price", "missing": "drop-rows"}`.
         inputs: the columns that are features and not costs. In a long table, such a column gives a feature for each
             item. Name only what is known before a row's costs are, such as a forecast.

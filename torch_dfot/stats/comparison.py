@@ -20,6 +20,7 @@ from torch_dfot.stats.items import ItemChanges, amount, changed_items, item_chan
 from torch_dfot.stats.mmd import decision_distances
 from torch_dfot.stats.permutations import Permutations
 from torch_dfot.stats.reliability import FEWEST_FOR_INTERVALS, ReliabilityWarning, warn_if_dependent
+from torch_dfot.stats.seasons import warn_if_times_mislead
 
 _NAMED_ITEMS = 5  # In each line of a summary.
 _FIGURES = ("p_value", "drifted", "distance", "floor", "excess", "independent", "robust", "mmd", "objective", "alpha")
@@ -101,6 +102,8 @@ def compare(
     and the distance from its other half is subtracted from that of an equally large part of `x`. The mean over
     many such splits is the excess.
 
+    Two `Table`s with times get a warning if those overlap, or if they cover different seasons.
+
     Args:
         x: the old cost vectors, (n, d), or the `Decisions` that were made. A frame's columns name the items.
         y: the new cost vectors, (m, d).
@@ -128,6 +131,7 @@ def compare(
         warn(f"a sample has only {fewest} {unit}, so the intervals may miss and the test is weak", ReliabilityWarning)
     if block is None:
         warn_if_dependent({"x": source, "y": target})
+    warn_if_times_mislead(x, y)
 
     def solved(mode: Mode) -> TransportBatch:
         batch = TransportBatch.between(source, target, oracle, Settings(mode))
@@ -158,23 +162,39 @@ def compare(
 
 
 def findings_of(comparison: Comparison) -> list[str]:
-    """The verdict, and what the change costs, in plain words."""
-    (low, high), size = comparison.interval, abs(comparison.objective)
+    """Return the verdict, and what the change costs, in plain words.
+
+    The test asks whether the decisions differ, and the interval what that costs. Either can be clear while the other is
+    not, so each later sentence is worded to follow from the verdict.
+    """
+    findings = [verdict(comparison.p_value, comparison.alpha), _finding_on_cost(comparison)]
+    items_stand_out = bool(comparison.items.more or comparison.items.less)
+    if items_stand_out and not comparison.drifted:
+        findings.append("The evidence is mixed, as single items stand out; more data would settle it.")
+    if comparison.drifted and not items_stand_out:
+        findings.append("It shows in the decisions as a whole, and not in any single item.")
+    return findings
+
+
+def _finding_on_cost(comparison: Comparison) -> str:
+    low, high = comparison.interval
 
     def cost(regret: float) -> str:
+        size = abs(comparison.objective)
         share = f", or {figure(100 * regret / size)}% of the mean best objective" if size else ""
         return f"{figure(regret)} a row beyond sampling noise{share}"
 
-    if comparison.drifted and low > 0:
-        size_of_change = f"The change costs {cost(comparison.excess)}."
-    elif high > 0:
-        size_of_change = f"Any change costs at most {cost(high)}."
-    else:
-        size_of_change = "No cost shows beyond sampling noise."
-    findings = [verdict(comparison.p_value, comparison.alpha), size_of_change]
-    if not comparison.drifted and (comparison.items.more or comparison.items.less):
-        findings.append("Single items stand out all the same, and more data would settle it.")
-    return findings
+    if comparison.drifted:
+        if low > 0:
+            return f"The change costs {cost(comparison.excess)}."
+        if high > 0:
+            return f"The cost of this change is uncertain: between nothing and {cost(high)}."
+        return "The change is harmless so far: the old decisions lose no more than sampling noise explains."
+    if low > 0:
+        return f"The test may have missed one, as the regret is {cost(comparison.excess)}."
+    if high > 0:
+        return f"If there is one, it costs at most {cost(high)}."
+    return "No cost shows beyond sampling noise."
 
 
 def figures_of(comparison: Comparison) -> list[tuple[str, str, str]]:

@@ -21,6 +21,7 @@ from torch_dfot.stats.blocks import checked_block
 from torch_dfot.stats.floor import FEWEST_BLOCKS, Splits
 from torch_dfot.stats.permutations import Permutations
 from torch_dfot.stats.reliability import ReliabilityWarning, mostly_distinct, warn_if_dependent
+from torch_dfot.stats.seasons import warn_if_times_mislead
 
 
 class _Fields(NamedTuple):
@@ -102,6 +103,7 @@ def drift_test(
         warn_if_dependent({"x": source, "y": target})
     elif min(n, m) // length * alpha < 1 and math.comb(n // length + m // length, m // length) * alpha < 2:
         warn(f"blocks of {length} are too few here for a p-value of {alpha:g}; use shorter ones", ReliabilityWarning)
+    warn_if_times_mislead(x, y)
     if distinct := mostly_distinct(target, "y"):
         consequence = "the p-value holds, but single decisions' gains and losses are noise; compare shows the items'"
         warn(f"{distinct}, so {consequence}", ReliabilityWarning)

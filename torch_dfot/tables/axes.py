@@ -10,8 +10,8 @@ from torch_dfot.runtime.wording import listed
 from torch_dfot.tables.grid import Grid
 from torch_dfot.tables.labels import combined, count_of
 from torch_dfot.tables.options import Options, find_columns, plain
-from torch_dfot.tables.roles import CALENDAR_PARTS, Role, calendar_part, is_whole
-from torch_dfot.tables.timeline import Timeline, holds_clocks
+from torch_dfot.tables.roles import CALENDAR_PARTS, LABELLING, Role, calendar_part, holds_clocks, is_whole
+from torch_dfot.tables.timeline import Timeline
 
 # Labels tell rows apart if at least this share of the rows differ in them: all, but for changes of the clock.
 _DISTINCT_SHARE = 0.95
@@ -75,8 +75,7 @@ def check_may_be_wide(
                 f"it has a row for each {_both_names(grid, axes)}; set value to the column of costs, among "
                 f"{listed(map(grid.name, values), 20)}; {by_row}"
             )
-    elif labels and (options.long_columns or not are_samples):
-        assert timeline.date is not None
+    elif labels and timeline.date is not None and (options.long_columns or not are_samples):
         raise ValueError(
             f"it has several rows for each {grid.name(timeline.date)}; {advice_on_repeats(grid, labels)}; or set time "
             f"and item to the columns that give its rows and its items; {by_row}"
@@ -88,14 +87,16 @@ def check_may_be_wide(
         )
     if axes is not None and (axes.time == axes.item or axes.item == timeline.clock or roles[axes.item] == "numbers"):
         return ["took each row for a cost vector; if each day is one, set value to the column of its costs"]
-    return ["took each row for a cost vector, though several have the same time"] * (repeats and not are_samples)
+    if repeats and timeline.date is not None and not are_samples:
+        return ["took each row for a cost vector, though several have the same time"]
+    return []
 
 
 def labels_within(grid: Grid, roles: Sequence[Role], groups: np.ndarray, clock: int | None = None) -> list[int]:
     """Return the columns of labels that differ within groups of rows, and so tell apart what the groups do not."""
     found = []
     for column, role in enumerate(roles):
-        if role in ("dates", "ids", "text") or column == clock:
+        if role in LABELLING or column == clock:
             codes = grid.labels(column).codes
             is_serial = count_of(codes) >= _DISTINCT_SHARE * len(grid)
             if not is_serial and count_of(groups, codes) > count_of(groups):
@@ -121,8 +122,9 @@ def _position(name: str | None, grid: Grid) -> int | None:
 def _time_candidates(grid: Grid, roles: Sequence[Role], columns: Sequence[int]) -> list[int]:
     """Return the columns that may give the rows. Of two parts of a date, only the longer span can."""
     dates = [j for j in columns if roles[j] == "dates"]
-    days = [j for j in dates if not holds_clocks(grid, j)]
-    ids = [j for j in columns if roles[j] == "ids"]
+    # The date of the export is the same in every row, and says nothing.
+    days = [j for j in dates if not holds_clocks(grid, j) and len(grid.labels(j).names) > 1]
+    ids = [j for j in columns if roles[j] == "ids" or (roles[j] == "text" and calendar_part(grid.name(j)))]
     ranks = {j: CALENDAR_PARTS.index(part) for j in ids if (part := calendar_part(grid.name(j)))}
     varying = [rank for j, rank in ranks.items() if len(grid.labels(j).names) > 1]
     ids = [j for j in ids if ranks.get(j, -1) <= min(varying, default=-1)]
@@ -161,8 +163,6 @@ def _make_grid(times: np.ndarray, items: np.ndarray) -> bool:
 
 def _time_codes(grid: Grid, roles: Sequence[Role], timeline: Timeline) -> np.ndarray | None:
     """Number the rows' different times. A week or an hour beside a date is a part of the time."""
-    if timeline.date is None:
-        return None
-    labelling = [j for j, role in enumerate(roles) if role in ("dates", "ids", "text")]
+    labelling = [j for j, role in enumerate(roles) if role in LABELLING]
     parts = [j for j in labelling if j in (timeline.date, timeline.clock) or calendar_part(grid.name(j))]
-    return combined(*(grid.labels(column).codes for column in parts))
+    return combined(*(grid.labels(column).codes for column in parts)) if parts else None

@@ -18,9 +18,9 @@ MISSING = (
 )
 # The patterns serve both Python's `re` and Arrow's RE2.
 DATE = (
-    r"(?i)^(\d{1,4}[-/.] ?\d{1,2}[-/.] ?\d{1,4}([^\d]|$)|\d{4}[-/]\d\d$|\d\d?:\d\d|\d{4}-?[qw]\d"
+    r"(?i)^(\d{1,4}[-/.] ?\d{1,2}[-/.] ?\d{1,4}([^\d]|$)|\d{4}[-/]\d\d$|\d\d?:\d\d|\d{4}-?[qwsh]\d"
     r"|(.*[^a-z])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[-/ ,]+\d"
-    r"|([^\d]+ )?\d\d?\.?[-/ ]?(de )?[^\d ,./-]{3,10}\.?[-/ ]?(de )?\d{4}|\d{8}t\d|\d{4}m\d\d$|\d\d/\d{4}$)"
+    r"|([^\d]+ )?\d\d?\.?[-/ ]?(de )?[^\d ,./-]{3,10}\.?[-/ ]?(de )?\d{4}|\d{8}[t ]\d|\d{4}m\d\d$|\d\d/\d{4}$)"
 )
 WITH_UNIT = r"^([-+]?\d[\d.,]* ?[^\d\s.,:_-][^\d]{0,11}|[A-Z]{3} [-+]?\d[\d.,]*)$"
 # Around a cell. Quotes are left there after a space, and an apostrophe tells a spreadsheet that a cell is text.

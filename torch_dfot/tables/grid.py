@@ -195,6 +195,8 @@ def without_clutter(grid: Grid) -> Grid:
 
 def is_remark(cells: Sequence[str]) -> bool:
     """Whether a row's filled cells are words alone, and too few to be a record."""
+    if list(cells) == ["*"]:  # Some exchanges mark the end of a file so.
+        return True
     has_words = all(sum(map(str.isalpha, cell)) > 2 and cell.casefold() not in MISSING for cell in cells)
     return has_words and (len(cells) == 1 or cells[0].startswith("#") or ":" in cells[0])
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pyarrow as pa
 from torch_dfot.runtime.frames import Names
 from torch_dfot.tables.grid import TOTALS
 from torch_dfot.tables.labels import Labels
-from torch_dfot.tables.options import tidy
+from torch_dfot.tables.options import find_columns, has_column, tidy
 from torch_dfot.tables.times.clocks import clock_name, clock_of, rounded, start_of
 from torch_dfot.tables.times.names import MONTHS, WEEKDAYS, WORD, numbers_of
 from torch_dfot.tables.times.stamps import read_stamps
@@ -29,6 +30,12 @@ def items_in_order(items: Labels, dayfirst: bool | None) -> Labels:
     key_of = dict(zip(names, keys, strict=True))
     # Totals have no place in time, and come last.
     return items.sorted_by([(0, key_of[name], name) if name in key_of else (1, name) for name in items.names])
+
+
+def find_items(wanted: Sequence[str], items: Sequence[str]) -> list[int]:
+    """Return the position of each wanted item, which may be spelled as the file has it."""
+    spellings = zip(wanted, _usual_spellings(tuple(map(str, wanted))), strict=True)
+    return find_columns([name if has_column(items, name) else usual for name, usual in spellings], items)
 
 
 def _usual_spellings(names: Names) -> list[str]:

@@ -6,15 +6,16 @@ from dataclasses import replace
 from torch_dfot.runtime.wording import listed
 from torch_dfot.tables.archives import File, unpacked
 from torch_dfot.tables.axes import Axes, check_may_be_wide, find_axes
+from torch_dfot.tables.date_parts import with_joined_parts, with_named_parts
 from torch_dfot.tables.formats import reporting_damage
 from torch_dfot.tables.gaps import Draft
 from torch_dfot.tables.grid import Grid
 from torch_dfot.tables.long import long_draft
 from torch_dfot.tables.options import Options, find_columns, has_column
 from torch_dfot.tables.parts import as_one_table, joined_grid
-from torch_dfot.tables.roles import Role, check_labels, check_no_doubt, roles_of
+from torch_dfot.tables.roles import Role, check_labels, roles_of
 from torch_dfot.tables.selection import with_one_level, with_rows_where
-from torch_dfot.tables.timeline import Timeline, with_joined_parts
+from torch_dfot.tables.timeline import Timeline
 from torch_dfot.tables.wide import wide_draft
 
 
@@ -23,7 +24,7 @@ def draft_of(files: Sequence[File], options: Options, inputs: Sequence[str] = ()
     with reporting_damage():
         files = [inner for file in files for inner in unpacked(file)]
     grid = replace(joined_grid(files, options), markers=options.markers)
-    grid, options = with_one_level(grid, options)
+    grid, options = with_one_level(with_named_parts(grid), options)
     grid, settled = with_rows_where(grid, options)
     are_columns_costs = options.columns is not None and not options.long_columns
     if not are_columns_costs:
@@ -71,5 +72,8 @@ def _cost_columns(grid: Grid, roles: Sequence[Role]) -> list[int]:
         raise ValueError("it has no column of costs, only dates, ids or text; set columns to name them")
     for column, role in enumerate(roles):
         check_labels(grid, column, role)
-    check_no_doubt(grid, roles)
+        if role == "ids or costs":
+            raise ValueError(
+                f"{grid.name(column)} may hold ids or costs; set ignore to leave it out, or set columns to name items"
+            )
     return numeric

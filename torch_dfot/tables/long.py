@@ -10,6 +10,7 @@ from torch_dfot.runtime.wording import counted, listed
 from torch_dfot.tables.axes import Axes, advice_on_repeats, labels_within
 from torch_dfot.tables.gaps import Draft
 from torch_dfot.tables.grid import TOTALS, Grid
+from torch_dfot.tables.items import find_items
 from torch_dfot.tables.options import Options, find_columns, has_column
 from torch_dfot.tables.placement import Placement, place
 from torch_dfot.tables.resampling import resampled
@@ -146,9 +147,9 @@ def _with_changes_of_clocks(
 
 def _chosen_items(items: Sequence[str], grid: Grid, options: Options) -> tuple[list[int], list[str]]:
     """Return the positions of the items to keep, and the names of the totals that are set aside."""
-    wanted = range(len(items)) if options.columns is None else find_columns(options.columns, items)
+    wanted = range(len(items)) if options.columns is None else find_items(options.columns, items)
     totals = [name for name in items if name.casefold() in TOTALS and options.columns is None]
     ignored_items = [name for name in options.ignore if not has_column(grid.names, name)]
-    find_columns(ignored_items, [*(grid.names or ()), *items])  # A misspelt name may be meant for either.
-    ignored = find_columns(ignored_items, items)
+    find_items(ignored_items, [*(grid.names or ()), *items])  # A misspelt name may be meant for either.
+    ignored = find_items(ignored_items, items)
     return [j for j in wanted if j not in ignored and items[j] not in totals], totals

@@ -14,7 +14,7 @@ from torch_dfot.tables.formats import grid_of
 from torch_dfot.tables.grid import Grid, Part
 from torch_dfot.tables.labels import combined, count_of
 from torch_dfot.tables.options import Options, plain
-from torch_dfot.tables.roles import Role, is_whole
+from torch_dfot.tables.roles import LABELLING, Role, calendar_part, is_whole
 from torch_dfot.tables.timeline import Timeline
 
 # Labels identify rows if at least this share of each part's rows differ in them.
@@ -122,12 +122,12 @@ def as_one_table(grid: Grid, roles: Sequence[Role], timeline: Timeline) -> Grid:
 
 def _labels_rows(grid: Grid, column: int, role: Role) -> bool:
     """Whether a column says what a row is about. A serial number does not, and a code for each part does."""
-    if role not in ("dates", "ids", "text", "numbers") or (role == "numbers" and not is_whole(grid.columns[column])):
+    if role not in LABELLING and not (role == "numbers" and is_whole(grid.columns[column])):
         return False
     count = count_of(grid.part_numbers, grid.labels(column).codes)
     if role == "numbers":
         return count == count_of(grid.part_numbers) < len(grid)
-    return role == "text" or count < len(grid)
+    return role == "text" or calendar_part(grid.name(column)) is not None or count < len(grid)
 
 
 def _check_undated(grid: Grid, labels: Sequence[np.ndarray]) -> None:

@@ -1,6 +1,5 @@
 """Give each row of a long table its place: a time, which becomes a row, and an item, which becomes a column."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -11,13 +10,11 @@ from torch_dfot.tables.axes import Axes
 from torch_dfot.tables.grid import Grid
 from torch_dfot.tables.items import items_in_order
 from torch_dfot.tables.labels import Labels
-from torch_dfot.tables.options import Options, plain
-from torch_dfot.tables.timeline import Timeline
+from torch_dfot.tables.options import Options
+from torch_dfot.tables.timeline import Timeline, names_an_end
 from torch_dfot.tables.times.clocks import clock_name, clock_of, start_of
 from torch_dfot.tables.times.stamps import Stamps, undated
 from torch_dfot.tables.times.zones import ClockSample, check_one_clock
-
-_NAMES_AN_END = re.compile(r"(?<![a-z])(end|ending|ende|bis)(?![a-z])")
 
 
 @dataclass(frozen=True)
@@ -52,6 +49,9 @@ def place(grid: Grid, timeline: Timeline, axes: Axes, options: Options) -> Place
             raise ValueError(f"{grid.cell(is_blank.argmax(), column)}, so its value has no place")
     if axes.item == axes.time:
         hints = _hints_on_ends(timeline.written(axes.time), grid.name(axes.time), options)
+        if options.time is None and options.timezone is None and (others := timeline.other_clocks(axes.time)):
+            names = " or ".join(map(grid.name, others))
+            hints += (f"the days are those of {grid.name(axes.time)}; for those of another clock, set time to {names}",)
         return replace(_by_day(grid, timeline.adjusted(axes.time), options), hints=hints)
     if axes.clock is None and (stamps := timeline.with_clock(axes.time, axes.item)):
         written = grid.labels(axes.item)
@@ -113,7 +113,7 @@ def _hints_on_ends(stamps: Stamps, name: str, options: Options) -> tuple[str, ..
     first_clock = stamps.clocks[stamps.seconds.argmin()]
     last_clock = stamps.clocks[stamps.seconds.argmax()]
     runs_to_midnight = last_clock == 0 and first_clock == stamps.clocks[stamps.clocks > 0].min()
-    if runs_to_midnight or _NAMES_AN_END.search(plain(name)):
+    if runs_to_midnight or names_an_end(name):
         return ("if each stamp ends its interval, so that 00:00 belongs to the day before, set stamps to end",)
     return ()
 

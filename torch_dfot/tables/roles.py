@@ -10,12 +10,15 @@ import pyarrow as pa
 from torch_dfot.tables.cells import DATE, WITH_UNIT, are_numbers, matches, numbers_in
 from torch_dfot.tables.grid import TOTALS, Grid
 from torch_dfot.tables.options import plain
+from torch_dfot.tables.times.clocks import start_of
 from torch_dfot.tables.times.names import unaccented
 from torch_dfot.tables.writing import is_weight_heading
 
-Role = Literal["numbers", "dates", "ids", "text", "totals", "nothing"]
+Role = Literal["numbers", "dates", "ids", "text", "totals", "nothing", "ids or costs"]
+# Columns of these roles say what a row is about.
+LABELLING = ("dates", "ids", "text", "ids or costs")
 
-_DATE_NAMES = re.compile(r"(.*_)?(date|datum|datetime|timestamp)|time")
+_DATE_NAMES = re.compile(r"(.*_)?(date|datum|datetime|time_?stamp)|time(_period)?")
 YEAR_AND_MONTH = r"^(19|20)\d\d(0[1-9]|1[0-2])$"
 _DATE_AS_NUMBER = r"^(19|20)\d\d(0[1-9]|1[0-2])([0-2]\d|3[01])$"
 # Such a column is an id only if it holds whole numbers.
@@ -27,11 +30,11 @@ _ID_NAMES = re.compile(
 _CALENDAR_NAMES = {
     "year": r"year|yr|yyyy|jahr|annee|ano|anno|jaar",
     "quarter": r"quarter|qtr|quartal",
-    "month": r"month|mnth|mon|mo|mm|monat|mois|mes|mese|maand",
+    "month": r"month|mnth|mo|mm|monat|mois|mes|mese|maand",
     "week": r"week|woche|kw|semaine|semana",
     "day": r"day|dy|dd|tag|jour|dia|giorno|dag",
     "weekday": r"weekday|day_of_week|wochentag",
-    "hour": r"(hour|hr|hh|he|stunde|heure|hora|ora|uur)(_?(ending|beginning|of_day))?",
+    "hour": r"(hours?|hr|hh|he|stunde|heure|hora|ora|uur)(_?(ending|beginning|of_day))?",
     "period": r"half_?hour|period|periodo|slot|interval",
     "minute": r"minute|min|mi|minuto|minuut",
 }
@@ -53,9 +56,7 @@ def roles_of(grid: Grid) -> list[Role]:
     numeric = [column for column, role in enumerate(roles) if role == "numbers"]
     if grid.names is None and numeric:  # Only a header can show that an empty column among the costs is a spacer.
         roles = ["numbers" if own == "nothing" and numeric[0] < j < numeric[-1] else own for j, own in enumerate(roles)]
-    for column in _codes_among_ids(grid, roles):
-        if sum(_are_written_alike(grid.name(column), grid.name(j)) for j in numeric) * 2 > len(numeric):
-            roles[column] = "numbers"
+    roles = [_role_of_code(grid, column, roles) if role == "ids" else role for column, role in enumerate(roles)]
     # Each of several files may count its rows anew.
     first_rows = int((grid.part_numbers == grid.part_numbers[0]).sum())
     counters = [j for j in numeric if _is_counter(grid.columns[j]) or _is_counter(grid.columns[j][:first_rows])]
@@ -72,18 +73,6 @@ def calendar_part(name: str) -> str | None:
     return next(matching, None)
 
 
-def check_no_doubt(grid: Grid, roles: Sequence[Role]) -> None:
-    """Refuse to set aside a column such as T or KEY, if only its name tells it from the items beside it."""
-    numeric = [column for column, role in enumerate(roles) if role == "numbers"]
-    for column in _codes_among_ids(grid, roles):
-        is_among_costs = numeric[0] < column or "dates" in roles[:column]
-        are_alike = all(grid.name(j).isupper() and is_whole(grid.columns[j]) for j in (column, *numeric))
-        if is_among_costs and are_alike:
-            raise ValueError(
-                f"{grid.name(column)} may hold ids or costs; set ignore to leave it out, or set columns to name items"
-            )
-
-
 def is_whole(cells: pa.Array) -> bool:
     """Whether all the numbers in a column are whole."""
     if pa.types.is_string(cells.type):
@@ -92,9 +81,14 @@ def is_whole(cells: pa.Array) -> bool:
     return not (values[np.isfinite(values)] % 1).any()
 
 
+def holds_clocks(grid: Grid, column: int) -> bool:
+    """Whether a column holds times of day without dates, or ranges of them."""
+    return all(start_of(text) is not None for text in grid.text(column, _FIRST_ROWS).to_pylist())
+
+
 def check_labels(grid: Grid, column: int, role: Role) -> None:
     """Refuse to set aside a column that may be costs, or whose odd cell shows that a row is no record."""
-    if role in ("dates", "ids", "text") and pa.types.is_string((cells := grid.columns[column]).type):
+    if role in LABELLING and pa.types.is_string((cells := grid.columns[column]).type):
         if (totals := matches(cells, f"(?i)^(sub)?({'|'.join(TOTALS)}):?$")).any():
             raise ValueError(f"{grid.cell(totals.argmax(), column)}; remove the rows of totals among the records")
         filled, dated = ~grid.are_missing(column), matches(cells, DATE)
@@ -130,23 +124,34 @@ def _is_written_by_us(grid: Grid) -> bool:
     return is_weight_heading(grid.name(0)) and bool(np.isclose(numbers_in(grid.columns[0], ".").sum(), 1))
 
 
-def _codes_among_ids(grid: Grid, roles: Sequence[Role]) -> list[int]:
-    """Return the ids whose names could be codes of items, and whose numbers do not count rows or hours."""
-    found = []
-    for column, role in enumerate(roles):
-        name = grid.name(column)
-        if role == "ids" and name.isalpha() and len(name) <= _LONGEST_CODE:
-            values = numbers_in(grid.columns[column], ".")
-            steps = np.diff(values)
-            # An hour of the day steps by one too, except at midnight.
-            is_counting = 3 * (steps == 1).sum() > 2 * len(steps) or _is_counter(grid.columns[column])
-            if not is_counting and (steps.any() or len(steps) < _STEPPING_ROWS):
-                found.append(column)
-    return found
+def _role_of_code(grid: Grid, column: int, roles: Sequence[Role]) -> Role:
+    """Decide on whole numbers under a name such as NO, ID or T, which is also the code of a country or a share."""
+    name = grid.name(column)
+    costs = [j for j, role in enumerate(roles) if role == "numbers"]
+    if not (costs and name.isalpha() and len(name) <= _LONGEST_CODE) or _counts_rows(grid.columns[column]):
+        return "ids"
+    is_named_alike = 2 * sum(_are_written_alike(name, grid.name(j)) for j in costs) > len(costs)
+    are_all_whole = all(is_whole(grid.columns[j]) for j in costs)
+    follows_costs = costs[0] < column
+    follows_labels = not {"dates", "text"}.isdisjoint(roles[:column])
+    if is_named_alike:
+        if follows_costs or (follows_labels and are_all_whole and name.lower() != "id"):
+            return "numbers"
+        return "ids or costs" if follows_labels or are_all_whole else "ids"
+    are_all_capitals = all(grid.name(j).isupper() for j in (column, *costs))
+    return "ids or costs" if are_all_capitals and are_all_whole and (follows_costs or follows_labels) else "ids"
 
 
 def _are_written_alike(first: str, second: str) -> bool:
     return second.isalpha() and len(first) == len(second) > 1 and first.isupper() == second.isupper()
+
+
+def _counts_rows(cells: pa.Array) -> bool:
+    """Whether whole numbers count as serial numbers, years and hours do: mostly they stay, or step by one."""
+    steps = np.diff(numbers_in(cells, "."))
+    if len(cells) < _STEPPING_ROWS:
+        return bool((steps == 1).all())
+    return bool(3 * np.isin(steps, (0, 1)).sum() > 2 * len(steps)) or _is_counter(cells)
 
 
 def _is_counter(cells: pa.Array) -> bool:

@@ -1,78 +1,31 @@
 """Find the columns that say when each row is, and read them as the options ask."""
 
-import contextlib
-import datetime
 import re
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import pyarrow as pa
 
 from torch_dfot.runtime.wording import listed
 from torch_dfot.tables.cells import matches
 from torch_dfot.tables.grid import Grid
-from torch_dfot.tables.labels import combined
-from torch_dfot.tables.options import Options
-from torch_dfot.tables.roles import YEAR_AND_MONTH, Role, calendar_part
+from torch_dfot.tables.labels import count_of
+from torch_dfot.tables.options import Options, plain
+from torch_dfot.tables.roles import YEAR_AND_MONTH, Role, calendar_part, holds_clocks
 from torch_dfot.tables.times.clocks import DAY, clock_of, rounded, start_of
-from torch_dfot.tables.times.dates import full_year
-from torch_dfot.tables.times.names import MONTHS, numbers_of
 from torch_dfot.tables.times.periods import read_periods
 from torch_dfot.tables.times.stamps import Stamps, read_stamps, undated
 from torch_dfot.tables.times.zones import check_name_fits, offset_in_name
 
 # Of several columns of dates, the first is taken that has this share of the most detailed one's different values.
 _NEARLY_AS_DETAILED = 0.9
-# A column is judged to hold times of day by so many rows.
+# Numbers are judged to count years or months by so many rows.
 _FIRST_ROWS = 50
 
 
-def with_joined_parts(grid: Grid, roles: Sequence[Role]) -> tuple[Grid, list[Role]]:
-    """Append a column of dates if the year, month and day stand apart, and one of times if the hour and minute do."""
-    roles = list(roles)
-    parts: dict[str | None, int] = {}
-    for column in reversed(range(len(roles))):
-        if roles[column] != "nothing":
-            parts[calendar_part(grid.name(column))] = column
-    has_dates = any(role == "dates" and not holds_clocks(grid, j) for j, role in enumerate(roles))
-    date_choices = [] if has_dates else [("year", "month", "day"), ("year", "month")]
-
-    for choices, write in ((date_choices, _date_text), ([("hour", "minute")], _clock_text)):
-        for columns in ([parts[kind] for kind in kinds] for kinds in choices if parts.keys() >= set(kinds)):
-            labels = [grid.labels(column) for column in columns]
-            _, first_rows, codes = np.unique(combined(*(own.codes for own in labels)), True, True)
-            with contextlib.suppress(ValueError):
-                texts = [write(*(own.names[own.codes[row]] for own in labels)) for row in first_rows]
-                grid = grid.with_column("/".join(map(grid.name, columns)), pa.array(texts).take(codes))
-                roles = [*("ids" if j in columns else role for j, role in enumerate(roles)), "dates"]
-                break
-    return grid, roles
-
-
-def _date_text(year: str, month: str, day: str | None = None) -> str:
-    (number,) = numbers_of((month.rstrip("."),), MONTHS) or [_whole(month)]
-    if len(str(_whole(year))) not in (2, 4):
-        raise ValueError(year)
-    date = datetime.date(full_year(_whole(year)), number, 1 if day is None else _whole(day))
-    return f"{date:%Y-%m}" if day is None else date.isoformat()
-
-
-def _clock_text(hour: str, minute: str) -> str:
-    text = f"{_whole(hour):02}:{_whole(minute):02}"
-    # A column named "min" may hold the least of something. Minutes of a grid are multiples of five.
-    if clock_of(text) is None or _whole(minute) % 5:
-        raise ValueError(text)
-    return text
-
-
-def _whole(text: str) -> int:
-    return int(re.sub(r"[.,]0*$", "", text))
-
-
-def holds_clocks(grid: Grid, column: int) -> bool:
-    """Whether a column holds times of day without dates, or ranges of them."""
-    return all(start_of(text) is not None for text in grid.text(column, _FIRST_ROWS).to_pylist())
+def names_an_end(name: str) -> bool:
+    """Whether a column's name says that its stamps end their intervals."""
+    return re.search(r"(?<![a-z])(end|ending|ende|bis|to)(?![a-z])|(?<=interval)end|^endtime", plain(name)) is not None
 
 
 class Timeline:
@@ -140,6 +93,20 @@ class Timeline:
         are_intervals = any(clock_of(name) is None for name in labels.names)
         return self._adjust(stamps, [date, clock], are_intervals)
 
+    def other_clocks(self, column: int) -> list[int]:
+        """Return the other columns of timestamps whose days start at other rows, as in UTC and in local time."""
+        days = self.written(column).days.codes
+        others = [j for j, role in enumerate(self._roles) if role == "dates" and j != column]
+        # The end of each interval is such a column too, but it is no other clock.
+        return [
+            j
+            for j in others
+            if not names_an_end(self._grid.name(j))
+            and self.written(j).clocks.any()
+            and count_of(days, self.written(j).days.codes) > count_of(days) > 1
+            and count_of(self.written(j).days.codes) > 1
+        ]
+
     def _adjust(self, stamps: Stamps, columns: list[int], are_intervals: bool = False) -> Stamps:
         if not are_intervals:
             stamps = stamps.with_midnight_last()
@@ -172,7 +139,7 @@ class Timeline:
     def _find_date(self) -> int | None:
         roles = self._roles
         dated = [j for j, role in enumerate(roles) if role == "dates" and not holds_clocks(self._grid, j)]
-        dated = dated or [j for j, role in enumerate(roles) if role == "ids" and self._counts_time(j)]
+        dated += [j for j, role in enumerate(roles) if role == "ids" and self._counts_time(j)]
         if len(dated) > 1:
             dated = [j for j in dated if self.written(j).dates is not None or self.written(j).is_ambiguous] or dated
         counts = [len(self._grid.labels(j).names) for j in dated]

@@ -11,7 +11,7 @@ from torch_dfot.tables.gaps import Draft
 from torch_dfot.tables.grid import Grid, skipped
 from torch_dfot.tables.long import check_apart, long_draft
 from torch_dfot.tables.options import Options, find_columns
-from torch_dfot.tables.roles import Role, calendar_part
+from torch_dfot.tables.roles import LABELLING, Role, calendar_part
 from torch_dfot.tables.table import Table
 from torch_dfot.tables.timeline import Timeline
 from torch_dfot.tables.times.stamps import Stamps
@@ -40,7 +40,7 @@ def wide_draft(
         values = values[:-1]
         notes.append(skipped(grid.unit, grid.lines[-1:], "the sum of the others"))
 
-    labels = [j for kind in ("dates", "ids", "text") for j, own in enumerate(roles) if own == kind and j not in columns]
+    labels = [j for kind in LABELLING for j, own in enumerate(roles) if own == kind and j not in columns]
     rows = tuple(grid.text(labels[0], len(values)).to_pylist()) if labels else None
     names = None if grid.names is None else tuple(map(grid.name, columns))
     stamps = _stamps_of_rows(grid, roles, timeline)

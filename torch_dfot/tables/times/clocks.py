@@ -23,13 +23,17 @@ _ROUNDING_SECONDS = 5
 
 def clock_of(text: str) -> float | None:
     """Read a time such as 13:00, 1 PM or 24:00, and return None for any other text."""
-    text = " ".join(text.casefold().split())
+    text = _simplified(text)
     if text in _NAMED_CLOCKS:
         return _NAMED_CLOCKS[text]
     for prefix, days in _WHOLE_DAYS.items():
         if text.startswith(prefix):
             return _checked(days * DAY, text.removeprefix(prefix).strip() or "0:00")
     return _checked(0, text)
+
+
+def _simplified(text: str) -> str:
+    return " ".join(text.casefold().split())
 
 
 def _checked(earlier: int, text: str) -> float | None:
@@ -47,7 +51,7 @@ def _checked(earlier: int, text: str) -> float | None:
 
 def start_of(text: str) -> float | None:
     """Read a time, or the start of a range such as 23:00 - 00:00 or 11-12 PM."""
-    ends = _RANGE_SIGN.split(text.casefold())
+    ends = _RANGE_SIGN.split(_simplified(text))
     if len(ends) != 2:
         return clock_of(text)
     first, last = ends
@@ -63,7 +67,7 @@ def start_of(text: str) -> float | None:
 
 def period_of(text: str) -> int | None:
     """Read the number of a period, from a label such as 7, HE07, Hour 3A or 6-7."""
-    match = _PERIOD.fullmatch(text.casefold())
+    match = _PERIOD.fullmatch(_simplified(text))
     return int(match[1]) if match else None
 
 

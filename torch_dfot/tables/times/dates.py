@@ -18,7 +18,7 @@ _MONTH_FIRST = (2, 0, 1)
 _FILLERS = {"st", "nd", "rd", "th", "of", "de", "er"}
 _YEAR = r"(1[6-9]\d\d|2[01]\d\d)"
 _DIGITS_ONLY = re.compile(rf"{_YEAR}(?:(\d\d)(\d\d)?)?")
-_PART_OF_YEAR = re.compile(rf"{_YEAR}[-/ ]?([qwm])(\d\d?)")
+_PART_OF_YEAR = re.compile(rf"{_YEAR}[-/ ]?([wmqsh])(\d\d?)")
 _QUARTER_FIRST = re.compile(rf"(q\d)[-/ ]?{_YEAR}")
 _MONTH_AND_SHORT_YEAR = re.compile(rf"({WORD})-(\d\d)")
 _SHORT_NUMBERS = re.compile(r"\d\d([-.])\d\d\1\d\d")
@@ -106,10 +106,11 @@ def _with_month(numbers: list[str], word: str) -> tuple[list[str], _Order]:
 
 
 def _start_of_part(year: int, kind: str, number: int) -> datetime.date:
-    """Return the first day of a year's week, month or quarter."""
+    """Return the first day of a year's week, month, quarter or half, which statisticians call a semester."""
     if kind == "w":
         return datetime.date.fromisocalendar(year, number, 1)
-    return datetime.date(year, number if kind == "m" else 3 * number - 2, 1)
+    months = {"m": 1, "q": 3, "s": 6, "h": 6}[kind]
+    return datetime.date(year, months * (number - 1) + 1, 1)
 
 
 def full_year(year: int) -> int:
