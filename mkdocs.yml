@@ -69,6 +69,7 @@ nav:
       - logs.md
       - lightning.md
       - Tables: tables.md
+      - Reading files: reading.md
       - Statistics: statistics.md
       - Scenarios: scenarios.md
   - Results:

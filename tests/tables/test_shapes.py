@@ -237,10 +237,10 @@ def test_an_id_is_still_set_aside_and_a_doubt_is_named():
 
 
 def test_an_item_has_one_name_in_both_normal_forms():
-    content = NODES.drop(columns="node").assign(name=["Malmö", "Umeå"] * 3 + ["Malmo\u0308", "Umea\u030a"] * 3)
+    content = NODES.assign(name=["Malmö", "Umeå"] * 3 + ["Malmo\u0308", "Umea\u030a"] * 3)
     for saved in (content.to_csv(index=False), written(content.to_parquet)):
-        assert read(saved).columns == ("Malmö", "Umeå")
-        assert len(read(saved, where={"name": "Malmö"})) == 6
+        assert read(saved, value="price").columns == ("Malmö", "Umeå")
+        assert len(read(saved, where={"name": "Malmö"}, columns=["price"])) == 6
         assert read(saved, value="price", columns=["Umea\u030a"]).columns == ("Umeå",)
 
 

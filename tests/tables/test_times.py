@@ -225,6 +225,11 @@ def test_stamps_that_end_their_interval_are_suggested_and_moved_on_request():
     assert not any("stamps" in note for note in read(series(STAMPS)).notes)
 
 
+def test_a_date_without_a_time_is_not_an_end():
+    by_day = pd.DataFrame(PRICES, DAYS, [*HOURS[1:], "24:00"])
+    np.testing.assert_array_equal(read(by_day.to_csv(), stamps="end").times, DAYS)
+
+
 def together(folder, *contents, **options):
     paths = [folder / f"{number}.csv" for number in range(len(contents))]
     for path, content in zip(paths, contents, strict=True):

@@ -65,13 +65,13 @@ def check_choice_remains(label: str, table: Table, oracle: Oracle) -> None:
     """Refuse a table for which the oracle has one decision whatever the costs. Nothing could ever change in it."""
     width = table.values.shape[1]
     draws = np.random.default_rng(0).lognormal(0, 2, (_PROBES, width))
-    decisions = [oracle(table.values[:1])]
-    for costs in (table.values[-_PROBES:], draws, -draws):
+    decisions = []
+    for costs in (table.values[:_PROBES], draws, -draws):
         try:
             decisions.append(oracle(costs))
         except (ValueError, RuntimeError):
             return  # These costs are unbounded or not allowed, which says nothing against the table's own.
-        if (decisions[-1] != decisions[0]).any():
+        if (decisions[-1] != decisions[0][0]).any():
             return
     items = counted(width, "item") + (f" ({listed(table.columns, 3)})" if table.columns else "")
     raise ValueError(

@@ -28,7 +28,7 @@ def load_pjm_prices(path: PathLike | None = None) -> Table:
             downloaded once to `~/.cache/torch_dfot`.
 
     Returns:
-        2,190 days in order, of 24 prices in dollars per MWh. `rows` holds their dates.
+        2,190 days in order, of 24 prices in dollars per MWh. `rows` and `times` hold their dates.
     """
     parse = functools.partial(_complete_days, day="datetime", hour="datetime", value="da_price", count=2190)
     return load_file(path, "pjm_storage_data.csv", _PJM_URL, parse, check=parse)
@@ -50,7 +50,8 @@ def load_bike_rentals(path: PathLike | None = None) -> Table:
         path: as for `load_pjm_prices`.
 
     Returns:
-        The 655 complete days of 2011 and 2012 in order, of 24 counts. `rows` holds their dates, as month/day/year.
+        The 655 complete days of 2011 and 2012 in order, of 24 counts. `times` holds their dates, and `rows` the
+        same as month/day/year.
     """
     parse = functools.partial(_complete_days, day="dteday", hour="hr", value="cnt", count=655)
     return load_file(path, "bike_hour.csv", _BIKE_URL, parse, check=parse)

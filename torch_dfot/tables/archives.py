@@ -99,12 +99,12 @@ class _Unpacker:
             return members
 
     def _read(self, stream: IO[bytes]) -> bytes:
-        content = io.BytesIO()
+        """Measure a stream before any of it is kept, so that one that is too large takes no memory."""
         while chunk := stream.read(_CHUNK_BYTES):
             self._size += len(chunk)
             self._check(self._size)
-            content.write(chunk)
-        return content.getvalue()
+        stream.seek(0)
+        return stream.read()
 
     def _check(self, size: int) -> None:
         if size > MOST_UNPACKED_BYTES:

@@ -9,7 +9,7 @@ import numpy as np
 from torch_dfot.runtime.wording import listed
 from torch_dfot.tables.grid import Grid
 from torch_dfot.tables.labels import combined, count_of
-from torch_dfot.tables.options import Options, find_columns, plain
+from torch_dfot.tables.options import Options, find_columns, plain, tidy
 from torch_dfot.tables.roles import CALENDAR_PARTS, LABELLING, Role, calendar_part, holds_clocks, is_whole
 from torch_dfot.tables.timeline import Timeline
 
@@ -50,7 +50,7 @@ def find_axes(grid: Grid, roles: Sequence[Role], timeline: Timeline, options: Op
         if len(times.names) > _MOST_TIMES_PER_ROW * len(grid):
             continue
         labelling = (j for j in others if j != own and (roles[j] != "numbers" or is_whole(grid.columns[j])))
-        candidates = {j: grid.labels(j).codes for j in (labelling if item is None else [item])}
+        candidates = {j: _item_codes(grid, j) for j in (labelling if item is None else [item])}
         if fitting := [j for j, items in candidates.items() if _make_grid(times.codes, items)]:
             return Axes(own, min(fitting, key=lambda j: candidates[j].max()))
         if item is not None and (axes := _with_clock(grid, timeline, own, item)):
@@ -131,6 +131,11 @@ def _time_candidates(grid: Grid, roles: Sequence[Role], columns: Sequence[int]) 
     # Dates that were joined from a year and a month leave the choice of a row for each year.
     are_joined = all(grid.name(j).startswith(tuple(f"{grid.name(part)}/" for part in ranks)) for j in days)
     return days + (ids if are_joined else []) or dates
+
+
+def _item_codes(grid: Grid, column: int) -> np.ndarray:
+    labels = grid.labels(column)
+    return labels.renamed([tidy(name) for name in labels.names]).codes
 
 
 def _with_clock(grid: Grid, timeline: Timeline, time: int, item: int) -> Axes | None:

@@ -112,7 +112,9 @@ class Timeline:
             stamps = stamps.with_midnight_last()
             # Stamps that run up to 24:00 are ends, and only starts can be averaged into hours.
             has_hour_24 = stamps.clocks.max() == DAY and stamps.clocks.all()
-            if self._options.stamps == "end" or (has_hour_24 and self._options.resample is not None):
+            are_ends = self._options.stamps == "end" or (has_hour_24 and self._options.resample is not None)
+            # A date without a time names its own day.
+            if are_ends and stamps.clocks.any():
                 stamps = stamps.at_starts()
         zone = self._options.zone()
         if zone is None:
