@@ -61,6 +61,7 @@ def test_other_kinds_of_stacked_tables(content):
     with pytest.raises(ValueError, match="set section to one of"):
         read(content)
     assert read(content, section=2).values.tolist() == [[10, 20], [30, 40]]
+    assert len(read(content, section="all")) == 4
     with pytest.raises(ValueError, match="no section '3'"):
         read(content, section=3)
 
@@ -74,9 +75,11 @@ def test_other_kinds_of_stacked_tables(content):
         "shop,a,b\nx,1,2.5\ny,3,4\n\nSouth\nshop,a,b\nz,5,6\n",
         "latitude,longitude,zone\n52.5,13.4,CET\n\ndate,a,b\n2024-01-30,1,2.5\n2024-01-31,3,4\n2024-02-01,5,6\n",
         "fact,value\nYear,2024\nStore,7\n\ndate,a,b\n2024-01-30,1,2.5\n2024-01-31,3,4\n2024-02-01,5,6\n",
+        "date,a,b\n2024-01-30,1,2.5\n2024-01-31,3,4\n2024-02-01,5,6\n\nTotal,9,12.5\nAverage,3,4.2\n",
+        "shop,a,b\nx,1,2.5\ny,3,4\n\nz,5,6\n",
         'a,b,note\n1,2.5,"first\n\nsecond\nthird"\n3,4,\n5,6,\n',
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_pages_of_one_table_are_one_table(content):
     assert read(content, ignore=["note"] * ("note" in content)).values.tolist() == [[1, 2.5], [3, 4], [5, 6]]

@@ -337,6 +337,14 @@ def test_other_ways_to_list_the_changed_hour_are_repaired(day):
         np.testing.assert_allclose(read(content, repair_dst=True).values, expected)
 
 
+@pytest.mark.parametrize("names", [HOURS, [f"H{hour + 1}" for hour in range(24)]], ids=["clocks", "numbers"])
+def test_repair_lets_no_empty_day_vanish(names):
+    by_day = pd.DataFrame(PRICES, DAYS, names)
+    by_day.iloc[2] = np.nan
+    with pytest.raises(ValueError, match="lacks 24 values"):
+        read(by_day.to_csv(), repair_dst=True)
+
+
 @pytest.mark.parametrize("absent", ["2024-03-30 02:00", "2024-04-01 02:00", "2024-03-31 15:00"])
 def test_repair_hides_no_other_gap(absent):
     _, prices, _ = changing("2024-03-31")

@@ -280,3 +280,7 @@ def test_the_published_prices_of_smard():
     np.testing.assert_array_equal(table.values, expected)
     with pytest.raises(ValueError, match="line 2 has '-' for ∅ Anrainer"):
         read_table(file)
+
+
+def test_a_line_may_be_longer_than_a_field_can_be():
+    assert read(2 * (",".join(["0." + "5" * 200] * 700) + "\n")).values.shape == (2, 700)

@@ -67,7 +67,7 @@ def read_table(
         encoding: that of a text file, such as "cp1250".
         where: keeps the rows with these values, as in `{"hub": "North"}`, `{"hub": ["North", "South"]}` or "hub=North".
         na_values: more markers for a gap, such as `[-999, "tbc"]`.
-        section: which of several tables that stand one below the other: its number, from 1, or its title.
+        section: which of several tables that stand one below the other: its number, from 1, its title, or "all".
         dayfirst: whether 01/02/2024 is in February, if no other date shows it.
         timezone: the zone whose days and hours to use, such as "Europe/Berlin", "UTC" or "+01:00". Stamps with an
             offset are converted, and others are taken to be in it. A first or last day that is not whole is dropped.

@@ -91,7 +91,8 @@ def check_labels(grid: Grid, column: int, role: Role) -> None:
     if role in LABELLING and pa.types.is_string((cells := grid.columns[column]).type):
         if (totals := matches(cells, f"(?i)^(sub)?({'|'.join(TOTALS)}):?$")).any():
             raise ValueError(f"{grid.cell(totals.argmax(), column)}; remove the rows of totals among the records")
-        filled, dated = ~grid.are_missing(column), matches(cells, DATE)
+        filled = ~grid.are_missing(column)
+        dated = matches(cells, DATE)
         if role == "text" and 2 * (with_unit := matches(cells, WITH_UNIT)).sum() > filled.sum():
             raise ValueError(
                 f"{grid.cell(with_unit.argmax(), column)}, a number with a unit; remove the units, or set ignore to "

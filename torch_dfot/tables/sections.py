@@ -16,6 +16,8 @@ from torch_dfot.tables.grid import Grid, is_remark
 from torch_dfot.tables.options import Options, plain
 
 CellsOf = Callable[[int], list[str]]
+# With this for `section`, stacked tables are read as one, whatever their rows' labels say.
+_ALL = "all"
 
 
 @dataclass
@@ -42,6 +44,8 @@ def chosen_sections(
         options: the user's.
         quoted: which lines only continue a quoted cell.
     """
+    if options.section == _ALL:
+        return [Section(0, 0, len(lines))]
     between = rf"\x{{{ord(separator):x}}}"
     has_number = matches(lines, rf"(^|{between})[^\pL\d{between}]*\d")
     # A comment may hold numbers, and a title may start with one, as "2024 prices" does.
@@ -66,7 +70,7 @@ def with_sections(grid: Grid, sections: Sequence[Section]) -> Grid:
     if len(present) == 1:
         return grid
     (whole,) = grid.parts
-    advice = _advice(sections, whole.unit)
+    advice = f"{_advice(sections, whole.unit)}, or to {_ALL!r}"
     first_titles = set(sections[present[0]].titles)
     parts = []
     for number in present:
@@ -99,13 +103,19 @@ class _Finder:
         return sections
 
     def _mark_headers_with_numbers(self) -> None:
-        """Find the rows that start with a word, such as `date,1,2,3`, above or between rows that start otherwise."""
-        starts_with_word = matches(self._lines, r'^"?[^\d"]') & ~matches(self._lines, r"^[^,;\t|]*\d")
-        odd_rows = np.flatnonzero(self._is_record & starts_with_word)
-        if 2 * len(odd_rows) < self._is_record.sum():
-            below_heading = ~np.r_[False, self._is_record][odd_rows]
-            headers = self._lines.take(odd_rows[below_heading])
-            self._is_record = self._is_record & ~np.asarray(pc.is_in(self._lines, headers))
+        """Find a header such as `date,1,2,3`, and the later ones that start with the same word."""
+        if not self._is_record.any():
+            return
+        first_line = self._lines[int(self._is_record.argmax())].as_py()
+        first_word = re.match(r"\D*?[,;\t| ]", first_line)
+        if first_word is None:
+            return
+        start_alike = self._is_record & np.asarray(pc.starts_with(self._lines, first_word[0]))
+        # A label that most rows start with, as that of a zone, is no header.
+        if 2 * start_alike.sum() < self._is_record.sum():
+            is_copy = np.asarray(pc.equal(self._lines, first_line))
+            is_below_heading = ~np.r_[False, self._is_record[:-1]]
+            self._is_record = self._is_record & ~(start_alike & (is_copy | is_below_heading))
 
     def _runs(self) -> Iterator[range]:
         """Yield the runs of rows without numbers, except those that are only empty."""

@@ -143,6 +143,8 @@ def _separator_of(lines: list[str]) -> str:
     body = body[len(body) // 3 :]  # Without titles.
     is_spaced = all(len(line.split()) > 1 and all(map(is_number, line.split())) for line in body)
     for separator in "\t " if is_spaced else _SEPARATORS:
+        if not any(separator in line for line in body) and separator != " ":
+            continue  # Each line would be one field, which may be too long for the csv module.
         rows, _ = _rows([_single_spaced(line) if separator == " " else line for line in body], separator)
         # Spaces split any sentence, so they must set free a fair share of numbers.
         least = [len(row) / 3 if separator == " " else 1 for row in rows]

@@ -14,6 +14,7 @@ from torch_dfot.tables.options import Options, find_columns
 from torch_dfot.tables.roles import LABELLING, Role, calendar_part
 from torch_dfot.tables.table import Table
 from torch_dfot.tables.timeline import Timeline
+from torch_dfot.tables.times.clocks import start_of
 from torch_dfot.tables.times.stamps import Stamps
 
 # A last row is the total of the others if there are so many,
@@ -79,10 +80,12 @@ def _through_long_form(
         roles[axes.clock] = "ids"
     roles[axes.item] = "text"
 
-    # A column for the 25th hour is empty on all days but one, and says nothing about the others.
-    filled = long.take(np.flatnonzero(~long.are_missing(value)))
+    # The last period that has a value shows how long a day is. The first column stays, so that no day vanishes.
+    are_numbered = start_of(grid.name(costs[0])) is None
+    is_unused = long.are_missing(value) & (np.arange(len(long)) >= len(grid)) & are_numbered
+    filled = long.take(np.flatnonzero(~is_unused))
     options = replace(options, ignore=(), columns=None)
-    if axes.clock is None and len(filled) and Timeline(filled, roles, options).with_clock(0, axes.item):
+    if axes.clock is None and Timeline(filled, roles, options).with_clock(0, axes.item):
         long = filled
     else:
         options = replace(options, columns=list(map(grid.name, costs)))
