@@ -200,6 +200,10 @@ def test_a_row_of_units_is_skipped(units, labels):
     assert table.notes[0] == "skipped line 2 (above the numbers)"
 
 
+def test_a_unit_may_stand_both_above_and_beside_the_costs():
+    assert read("a,b,currency\nEUR,EUR,EUR\n1.5,2,EUR\n3,4,EUR\n").values.tolist() == [[1.5, 2], [3, 4]]
+
+
 @pytest.mark.parametrize("line", [2, 3, 4])
 @pytest.mark.parametrize("options", [{}, {"value": "price"}], ids=str)
 @pytest.mark.parametrize("times", [DAYS.repeat(2), np.repeat(list("uvwxyz"), 2)], ids=["dates", "text"])
@@ -260,7 +264,7 @@ def test_the_users_own_markers_are_gaps():
     for content in (
         frame.to_csv(float_format="%.2f"),
         frame.to_csv(sep=";", decimal=","),
-        frame.astype(object).replace(-999, "Pending").to_csv(),
+        frame.to_csv().replace("-999.0", "Pending"),
         written(frame.astype("float32").to_parquet),
         written(frame.to_excel),
     ):

@@ -332,7 +332,7 @@ def test_numbered_periods_are_repaired_in_their_zone(day, step, name):
 def test_other_ways_to_list_the_changed_hour_are_repaired(day):
     stamps, prices, expected = changing(day)
     hours = [f"{stamp.hour + 1}{'AB'[stamp.fold] * (stamp.day == 27 and stamp.hour == 2)}" for stamp in stamps]
-    listed_but_empty = pd.concat([prices, pd.Series(np.nan, [pd.Timestamp("2024-03-31 02:00")] * ("03-31" in day))])
+    listed_but_empty = prices.asfreq("h") if prices.index.is_unique else prices
     for content in (series(stamps.date, prices, "date", hour=hours), series(listed_but_empty.index, listed_but_empty)):
         np.testing.assert_allclose(read(content, repair_dst=True).values, expected)
 

@@ -141,7 +141,10 @@ class Head:
     def _is_labelled_as_record(self, row: int) -> bool:
         if self._dated:
             return any(self._kinds[row][j] == "date" for j in self._dated)
-        has_known_label = any((j, self.rows[row][j]) in self._labels for j in self.labelling)
+        # A unit above the costs may also be the text of a column of units.
+        above_numbers = {self.rows[row][j] for j in self.numeric}
+        labels = [(j, self.rows[row][j]) for j in self.labelling if self.rows[row][j] not in above_numbers]
+        has_known_label = not self._labels.isdisjoint(labels)
         is_right_below_header = row == self._first_header + 1
         has_decimals = any(is_number(cell) and not cell.isdecimal() for cell in self.rows[row])
         return has_known_label or (is_right_below_header and has_decimals)
