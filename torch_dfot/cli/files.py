@@ -17,7 +17,7 @@ from torch_dfot.runtime.frames import completion_note, how_names_differ, positio
 from torch_dfot.runtime.wording import counted, listed
 from torch_dfot.tables import Table
 from torch_dfot.tables.options import Options
-from torch_dfot.tables.reading import Source, name_of, read_together
+from torch_dfot.tables.reading import Paths, name_of, read_together
 from torch_dfot.tables.table import outline
 
 _FOR_EACH_TABLE = ("sheet", "section", "stamps")
@@ -36,7 +36,7 @@ def check_writable(what: str, path: str, endings: Sequence[str], others: Sequenc
         raise ValueError(f"the name of {what} {rule}, got {path}")
 
 
-def read_tables(paths: Sequence[Source], arguments: Namespace) -> list[Table]:
+def read_tables(paths: Sequence[Paths], arguments: Namespace) -> list[Table]:
     """Read the tables at `paths`. What was read, set aside and assumed goes to standard error."""
     given = {name: getattr(arguments, name) for name in READING}
     given["separator"] = "\t" if given["separator"] == "\\t" else given["separator"]

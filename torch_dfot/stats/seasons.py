@@ -5,7 +5,7 @@ import numpy as np
 from torch_dfot.runtime.entry import warn
 from torch_dfot.runtime.wording import counted
 from torch_dfot.stats.reliability import ReliabilityWarning
-from torch_dfot.tables.table import Table, time_name
+from torch_dfot.tables.table import Table, span_name, time_name
 
 _DAYS_IN_YEAR = 366
 # Seasons differ if one side's dates must move by so many days on average to match the other's. That is reached by a
@@ -30,8 +30,8 @@ def warn_if_times_mislead(x: object, y: object) -> None:
         )
     if _days_apart(old, new) > _SEASONS_APART:
         warn(
-            f"the seasons differ: the rows of x run from {_span(old)}, and those of y from {_span(new)}. A change "
-            "may only be that of the time of year; to rule that out, compare the same months",
+            f"the seasons differ: the rows of x run from {span_name(old)}, and those of y from {span_name(new)}. "
+            "A change may only be that of the time of year; to rule that out, compare the same months",
             ReliabilityWarning,
         )
 
@@ -40,10 +40,6 @@ def _known_times(sample: object) -> np.ndarray:
     if not isinstance(sample, Table) or sample.times is None:
         return np.empty(0)
     return sample.times[~np.isnat(sample.times)]
-
-
-def _span(times: np.ndarray) -> str:
-    return f"{time_name(times.min())} to {time_name(times.max())}"
 
 
 def _days_apart(old: np.ndarray, new: np.ndarray) -> float:

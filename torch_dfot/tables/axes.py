@@ -35,6 +35,10 @@ class Axes(NamedTuple):
     item: int
     clock: int | None = None
 
+    def described(self, grid: Grid) -> str:
+        """List the columns' names, as in "date and hour"."""
+        return listed(dict.fromkeys(grid.name(j) for j in (self.time, self.clock, self.item) if j is not None))
+
 
 def find_axes(grid: Grid, roles: Sequence[Role], timeline: Timeline, options: Options) -> Axes | None:
     """Find two columns that make a grid, or one of timestamps that does. Those that `options` names are kept."""
@@ -72,7 +76,7 @@ def check_may_be_wide(
         names_items = _ITEM_NAMES.fullmatch(plain(grid.name(axes.item)))
         if options.long_columns or names_items or (repeats and not are_samples):
             raise ValueError(
-                f"it has a row for each {_both_names(grid, axes)}; set value to the column of costs, among "
+                f"it has a row for each {axes.described(grid)}; set value to the column of costs, among "
                 f"{listed(map(grid.name, values), 20)}; {by_row}"
             )
     elif labels and timeline.date is not None and (options.long_columns or not are_samples):
@@ -94,12 +98,13 @@ def check_may_be_wide(
 
 def labels_within(grid: Grid, roles: Sequence[Role], groups: np.ndarray, clock: int | None = None) -> list[int]:
     """Return the columns of labels that differ within groups of rows, and so tell apart what the groups do not."""
+    group_count = count_of(groups)
     found = []
     for column, role in enumerate(roles):
         if role in LABELLING or column == clock:
             codes = grid.labels(column).codes
             is_serial = count_of(codes) >= _DISTINCT_SHARE * len(grid)
-            if not is_serial and count_of(groups, codes) > count_of(groups):
+            if not is_serial and count_of(groups, codes) > group_count:
                 found.append(column)
     return found
 
@@ -109,10 +114,6 @@ def advice_on_repeats(grid: Grid, labels: Sequence[int]) -> str:
     column = min(labels, key=lambda j: calendar_part(grid.name(j)) is not None or holds_clocks(grid, j))
     name = grid.name(column)
     return f"set where to keep one {name}, such as '{name}={grid.text(column, 1)[0]}'"
-
-
-def _both_names(grid: Grid, axes: Axes) -> str:
-    return listed(dict.fromkeys(grid.name(j) for j in (axes.time, axes.clock, axes.item) if j is not None))
 
 
 def _position(name: str | None, grid: Grid) -> int | None:

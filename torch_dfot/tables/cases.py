@@ -9,7 +9,7 @@ import numpy as np
 from torch_dfot.runtime.wording import counted, item_names, listed
 from torch_dfot.tables.gaps import unusable_columns, without_gaps
 from torch_dfot.tables.options import Options
-from torch_dfot.tables.reading import Source, log_notes, naming, read_draft
+from torch_dfot.tables.reading import Paths, log_notes, naming, read_draft
 from torch_dfot.tables.table import Table, with_rows
 
 
@@ -20,7 +20,7 @@ class Cases(NamedTuple):
     inputs: Table
 
 
-def read_cases(path: Source, options: Options, inputs: Sequence[str], lags: Sequence[int]) -> Cases:
+def read_cases(path: Paths, options: Options, inputs: Sequence[str], lags: Sequence[int]) -> Cases:
     """Read the costs, and as inputs the named columns and then the costs of so many rows earlier.
 
     With `lags`, the rows are put in time order. A row that is dropped for a gap still counts as a step in time, so a

@@ -7,12 +7,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import pyarrow as pa
 
 from torch_dfot.tables.cells import matches
 from torch_dfot.tables.grid import Grid
-from torch_dfot.tables.labels import combined, count_of
+from torch_dfot.tables.labels import combined, count_of, first_rows_of
 from torch_dfot.tables.roles import Role, calendar_part, holds_clocks
 from torch_dfot.tables.times.clocks import HOUR, clock_name, clock_of
 from torch_dfot.tables.times.dates import full_year
@@ -63,8 +62,7 @@ def _joined(grid: Grid, columns: Sequence[int], write: Callable[..., str]) -> pa
     """Write each different combination of these columns' cells once."""
     labels = [grid.labels(column) for column in columns]
     codes = combined(*(own.codes for own in labels))
-    first_rows = np.unique(codes, return_index=True)[1]
-    texts = [write(*(own.names[own.codes[row]] for own in labels)) for row in first_rows]
+    texts = [write(*(own.names[own.codes[row]] for own in labels)) for row in first_rows_of(codes)]
     return pa.array(texts).take(codes)
 
 

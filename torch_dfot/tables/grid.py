@@ -30,7 +30,6 @@ class Part(NamedTuple):
         separator: that of a text file.
         decimal: the decimal mark, if the file itself settles it.
         file: its name, if it is read together with others.
-        name: what to call the part, if there are others.
         advice: how to choose one part, should they prove to be different tables.
         may_differ: whether a title of its own, or a place in an archive, suggests that it is a different table.
     """
@@ -39,7 +38,6 @@ class Part(NamedTuple):
     separator: str | None = None
     decimal: str | None = None
     file: str = ""
-    name: str = ""
     advice: str = ""
     may_differ: bool = False
 
@@ -142,7 +140,7 @@ class Grid:
         for place, column in enumerate(columns):
             own = numbers_in(self.columns[column], mark)
             suspects = np.flatnonzero(~np.isfinite(own))
-            wrong = suspects[~self.are_missing(column)[suspects]] if len(suspects) else suspects
+            wrong = suspects[~self.take(suspects, [column]).are_missing(0)] if len(suspects) else suspects
             if len(wrong):
                 convention = "" if len(mark) > 1 or not texts else f" with the decimal mark {mark!r}"
                 raise ValueError(

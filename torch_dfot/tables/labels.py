@@ -39,9 +39,10 @@ class Labels(NamedTuple):
         _, first_rows, codes = np.unique(keys, return_index=True, return_inverse=True)
         return Labels(tuple(self.names[code] for code in self.codes[first_rows].tolist()), codes)
 
-    def first_rows(self) -> np.ndarray:
-        """Return the first row that has each label."""
-        return np.unique(self.codes, return_index=True)[1]
+
+def first_rows_of(codes: np.ndarray) -> np.ndarray:
+    """Return the first row that has each code, in the order of the codes."""
+    return np.unique(codes, return_index=True)[1]
 
 
 def combined(*codes: np.ndarray) -> np.ndarray:

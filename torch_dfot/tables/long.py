@@ -83,8 +83,7 @@ def _check_one_series(placement: Placement, roles: Sequence[Role], axes: Axes) -
     _, places, counts = np.unique(_places(placement), return_inverse=True, return_counts=True)
     grid = placement.grid
     if 2 * (counts > 1).sum() > len(counts) and (labels := labels_within(grid, roles, places)):
-        names = listed(dict.fromkeys(map(grid.name, (axes.time, axes.item))))
-        raise ValueError(f"it has several rows for each {names}; {advice_on_repeats(grid, labels)}")
+        raise ValueError(f"it has several rows for each {axes.described(grid)}; {advice_on_repeats(grid, labels)}")
 
 
 def _pivoted(placement: Placement, value: int, options: Options) -> Draft:

@@ -12,7 +12,7 @@ from torch_dfot.runtime.wording import counted, listed
 from torch_dfot.tables.archives import File
 from torch_dfot.tables.formats import grid_of
 from torch_dfot.tables.grid import Grid, Part
-from torch_dfot.tables.labels import combined, count_of
+from torch_dfot.tables.labels import Labels, combined, count_of, first_rows_of
 from torch_dfot.tables.options import Options, plain
 from torch_dfot.tables.roles import LABELLING, Role, calendar_part, is_whole
 from torch_dfot.tables.timeline import Timeline
@@ -51,8 +51,8 @@ def _grid_among(file: File, files: Sequence[File], options: Options) -> Grid:
     except ValueError as error:
         advice = "" if file.is_chosen else f". To read other files, {_advice(file, files)}"
         raise ValueError(f"in {file.name}, {error}{advice}") from None
-    first, *later = (part._replace(file=file.name, name=f"{part.name} of {file.name}") for part in grid.parts)
-    first = first._replace(name=file.name, advice=_advice(file, files), may_differ=not file.is_chosen)
+    first, *later = (part._replace(file=file.name) for part in grid.parts)
+    first = first._replace(advice=_advice(file, files), may_differ=not file.is_chosen)
     return replace(grid, parts=(first, *later)).noting(*file.notes)
 
 
@@ -73,7 +73,7 @@ def _columns_in_order_of(reference: Grid, grid: Grid) -> list[pa.Array]:
     may_lack_some = grid.names is not None and not part.may_differ
     if not are_distinct or not (set(own) <= set(wanted) if may_lack_some else set(own) == set(wanted)):
         names = [list(map(each.name, range(len(each.columns)))) for each in (reference, grid)]
-        difference = how_names_differ(names[0], names[1], (reference.parts[0].name, part.name))
+        difference = how_names_differ(names[0], names[1], (reference.parts[0].file, part.file))
         raise ValueError(f"its files have different columns: {difference}; {part.advice}")
     gaps = pa.repeat("", len(grid))
     return [grid.columns[own.index(name)] if name in own else gaps for name in wanted]
@@ -96,7 +96,7 @@ def as_one_table(grid: Grid, roles: Sequence[Role], timeline: Timeline) -> Grid:
         _check_undated(grid, [grid.labels(j).codes for j, role in enumerate(roles) if role == "text"])
         return grid
 
-    _check_same_form(grid, [stamps.days.names[code] for code in stamps.days.codes[_first_rows(grid)]])
+    _check_same_form(grid, stamps.days)
     instants = np.unique(stamps.instants, return_inverse=True)[1]
     labelling = [j for j, role in enumerate(roles) if j != timeline.date and _labels_rows(grid, j, role)]
     keys = combined(instants, *(grid.labels(j).codes for j in labelling))
@@ -141,9 +141,10 @@ def _check_undated(grid: Grid, labels: Sequence[np.ndarray]) -> None:
         raise _several_tables(grid, row, f"nothing shows that {grid.place(row)} continues the rows above it")
 
 
-def _check_same_form(grid: Grid, first_days: Sequence[str]) -> None:
+def _check_same_form(grid: Grid, days: Labels) -> None:
     """Refuse a part of years below one of months, and the like. Files that the user named may differ in form."""
-    rows = _first_rows(grid)
+    rows = first_rows_of(grid.part_numbers)
+    first_days = [days.names[code] for code in days.codes[rows]]
     forms = [len(day) if day.isdecimal() else len(re.findall(r"\w+", day)) for day in first_days]
     for row, day, form in zip(rows, first_days, forms, strict=True):
         part = grid.parts[grid.part_numbers[row]]
@@ -155,15 +156,10 @@ def _several_tables(grid: Grid, row: int | np.integer, reason: str) -> ValueErro
     return ValueError(f"it seems to hold several tables, as {reason}; {grid.parts[grid.part_numbers[row]].advice}")
 
 
-def _first_rows(grid: Grid) -> np.ndarray:
-    return np.unique(grid.part_numbers, return_index=True)[1]
-
-
 def _identify_rows(grid: Grid, keys: np.ndarray) -> bool:
     return count_of(grid.part_numbers, keys) >= _DISTINCT_SHARE * len(grid)
 
 
 def _are_in_earlier_part(grid: Grid, keys: np.ndarray) -> np.ndarray:
     """Say which rows have a key that a row of an earlier part has too. The keys count from 0 without a gap."""
-    first_rows = np.unique(keys, return_index=True)[1]
-    return grid.part_numbers != grid.part_numbers[first_rows[keys]]
+    return grid.part_numbers != grid.part_numbers[first_rows_of(keys)[keys]]

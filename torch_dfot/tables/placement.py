@@ -9,7 +9,7 @@ from torch_dfot.runtime.wording import counted, listed
 from torch_dfot.tables.axes import Axes
 from torch_dfot.tables.grid import Grid
 from torch_dfot.tables.items import items_in_order
-from torch_dfot.tables.labels import Labels
+from torch_dfot.tables.labels import Labels, first_rows_of
 from torch_dfot.tables.options import Options
 from torch_dfot.tables.timeline import Timeline, names_an_end
 from torch_dfot.tables.times.clocks import clock_name, clock_of, start_of
@@ -68,7 +68,7 @@ def place(grid: Grid, timeline: Timeline, axes: Axes, options: Options) -> Place
         written = grid.labels(axes.time)
         rows = undated(written).days if stamps.dates is None else written.grouped_by(stamps.instants)
     items = items_in_order(grid.labels(axes.item), options.dayfirst)
-    return Placement(grid, rows, items, stamps.take(rows.first_rows()))
+    return Placement(grid, rows, items, stamps.take(first_rows_of(rows.codes)))
 
 
 def _named_stamps(stamps: Stamps) -> Labels:
@@ -91,7 +91,7 @@ def _by_day(grid: Grid, stamps: Stamps, options: Options) -> Placement:
     clocks, codes = np.unique(np.floor(stamps.clocks), return_inverse=True)
     items = Labels(tuple(map(clock_name, clocks)), codes)
     rows = stamps.days.grouped_by(stamps.days.codes)
-    midnights = replace(stamps, clocks=np.zeros(len(grid))).take(rows.first_rows())
+    midnights = replace(stamps, clocks=np.zeros(len(grid))).take(first_rows_of(rows.codes))
     return Placement(grid, rows, items, midnights, clocks, samples)
 
 

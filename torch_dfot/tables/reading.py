@@ -19,11 +19,11 @@ from torch_dfot.tables.times.zones import check_one_clock
 
 PathLike: TypeAlias = str | os.PathLike[str]
 # A file, a pattern, or several of them, which are read as one table.
-Source: TypeAlias = PathLike | Sequence[PathLike]
+Paths: TypeAlias = PathLike | Sequence[PathLike]
 
 
 def read_table(
-    path: Source,
+    path: Paths,
     *,
     columns: Sequence[str] | None = None,
     ignore: Sequence[str] = (),
@@ -112,7 +112,7 @@ def read_table(
     return table
 
 
-def read_together(paths: Sequence[Source], options: Sequence[Options]) -> list[Table]:
+def read_together(paths: Sequence[Paths], options: Sequence[Options]) -> list[Table]:
     """Read tables that will be compared, each with its own options. A column that one loses, all lose."""
     drafts = [read_draft(path, own) for path, own in zip(paths, options, strict=True)]
     samples = {name_of(path): own.clock_samples for path, own in zip(paths, drafts, strict=True) if own.clock_samples}
@@ -125,7 +125,7 @@ def read_together(paths: Sequence[Source], options: Sequence[Options]) -> list[T
     return tables
 
 
-def read_draft(path: Source, options: Options, inputs: Sequence[str] = ()) -> Draft:
+def read_draft(path: Paths, options: Options, inputs: Sequence[str] = ()) -> Draft:
     """Read a table's costs and `inputs`, with their gaps."""
     paths = files_at(path)
     size = sum(own.stat().st_size for own in paths)
@@ -136,8 +136,8 @@ def read_draft(path: Source, options: Options, inputs: Sequence[str] = ()) -> Dr
         return _draft(files, options, inputs)
 
 
-def files_at(path: Source) -> list[Path]:
-    """Return the files that a source names, each once. A name is a pattern only if no file has it."""
+def files_at(path: Paths) -> list[Path]:
+    """Return the files that `path` names, each once. A name is a pattern only if no file has it."""
     found = []
     for name in _paths_in(path):
         file = Path(name).expanduser()
@@ -150,16 +150,16 @@ def files_at(path: Source) -> list[Path]:
     return list(dict.fromkeys(found))
 
 
-def name_of(path: Source) -> str:
-    """Return what messages call a source."""
+def name_of(path: Paths) -> str:
+    """Return what messages call these files."""
     return listed(map(str, _paths_in(path)), 2)
 
 
-def _paths_in(path: Source) -> Sequence[PathLike]:
+def _paths_in(path: Paths) -> Sequence[PathLike]:
     return [path] if isinstance(path, str | os.PathLike) else path
 
 
-def log_notes(path: Source, notes: Sequence[str]) -> None:
+def log_notes(path: Paths, notes: Sequence[str]) -> None:
     """Tell the user what was set aside, dropped or assumed."""
     for note in notes:
         logging.getLogger("torch_dfot.tables").warning("%s: %s", name_of(path), note)
@@ -178,7 +178,7 @@ def _draft(files: Sequence[File], options: Options, inputs: Sequence[str] = ()) 
 
 
 @contextlib.contextmanager
-def naming(path: Source) -> Iterator[None]:
+def naming(path: Paths) -> Iterator[None]:
     """Put the file's name before the message of a `ValueError`."""
     try:
         yield

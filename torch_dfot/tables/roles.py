@@ -58,8 +58,8 @@ def roles_of(grid: Grid) -> list[Role]:
         roles = ["numbers" if own == "nothing" and numeric[0] < j < numeric[-1] else own for j, own in enumerate(roles)]
     roles = [_role_of_code(grid, column, roles) if role == "ids" else role for column, role in enumerate(roles)]
     # Each of several files may count its rows anew.
-    first_rows = int((grid.part_numbers == grid.part_numbers[0]).sum())
-    counters = [j for j in numeric if _is_counter(grid.columns[j]) or _is_counter(grid.columns[j][:first_rows])]
+    lengths = {len(grid), int((grid.part_numbers == grid.part_numbers[0]).sum())}
+    counters = [j for j in numeric if any(_is_counter(grid.columns[j][:length]) for length in lengths)]
     if 2 * len(counters) < len(numeric):  # Otherwise that is what these costs are like.
         for column in counters:
             roles[column] = "ids"

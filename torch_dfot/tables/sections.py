@@ -75,7 +75,7 @@ def with_sections(grid: Grid, sections: Sequence[Section]) -> Grid:
     parts = []
     for number in present:
         has_own_title = not first_titles.issuperset(sections[number].titles)
-        parts.append(whole._replace(name=f"section {number + 1}", advice=advice, may_differ=has_own_title))
+        parts.append(whole._replace(advice=advice, may_differ=has_own_title))
     return replace(grid, parts=tuple(parts), part_of_row=part_of_row)
 
 

@@ -36,8 +36,8 @@ def with_rows_where(grid: Grid, options: Options) -> tuple[Grid, list[int]]:
 
 def _codes_of(value: str, names: Sequence[str], column_name: str) -> list[int]:
     """Find a value among a column's texts. Case, spacing and the form of a number do not count."""
-    comparable = [_comparable(name) for name in names]
-    found = [code for code, own in enumerate(comparable) if own == _comparable(value)]
+    wanted = _comparable(value)
+    found = [code for code, name in enumerate(names) if _comparable(name) == wanted]
     if not found:
         raise ValueError(f"it has no row where {column_name} is {value!r}; it has {listed(map(repr, names), 20)}")
     return found

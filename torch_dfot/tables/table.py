@@ -58,8 +58,7 @@ class Table(NamedColumns):
             is_kept &= times < as_time(stop)
             limits.append(f"before {stop}")
         if not is_kept.any():
-            span = f"{time_name(times.min())} to {time_name(times.max())}"
-            raise ValueError(f"the table has no rows {' and '.join(limits)}: they run from {span}")
+            raise ValueError(f"the table has no rows {' and '.join(limits)}: they run from {span_name(times)}")
         return with_rows(self, is_kept)
 
     def split_at(self, time: Time) -> tuple["Table", "Table"]:
@@ -119,3 +118,8 @@ def as_time(time: Time) -> np.datetime64:
 def time_name(time: np.datetime64) -> str:
     """Write a time as briefly as it allows: 2024-01-31, or 2024-01-31 12:00."""
     return str(np.datetime_as_string(time, "auto")).replace("T", " ")
+
+
+def span_name(times: np.ndarray) -> str:
+    """Write the first and the last of some times."""
+    return f"{time_name(times.min())} to {time_name(times.max())}"

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from torch_dfot.runtime.wording import listed
 from torch_dfot.tables.cells import are_missing, matches
-from torch_dfot.tables.labels import Labels
+from torch_dfot.tables.labels import Labels, combined, first_rows_of
 from torch_dfot.tables.times.clocks import CLOCK, DAY, clock_of, duration_name, rounded
 from torch_dfot.tables.times.dates import date_readings
 from torch_dfot.tables.times.steps import step_change
@@ -35,8 +35,6 @@ _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "ms")
 _SPREADSHEET_DAYS = r"^[2-6]\d{4}([.,]\d+)?$"
 # Unix time is in seconds or thousandths of them. Ten digits that start with 19 or 20 are a date and an hour.
 _UNIX_TIME = r"^1[0-8]\d{8}(\d{3})*$"
-# A midnight that follows a day's other stamps in order is hour 24, if there are at least so many of them.
-_FEWEST_BEFORE_MIDNIGHT = 2
 
 
 @dataclass(frozen=True)
@@ -134,8 +132,7 @@ class Stamps:
 
     def with_midnight_last(self) -> "Stamps":
         """Read 00:00 as 24:00, if it closes each day's run of stamps. A spreadsheet shows 24:00 that way."""
-        _, first_rows = np.unique(self.days.codes * (2 * DAY) + self.clocks, return_index=True)
-        first_rows.sort()
+        first_rows = np.sort(first_rows_of(self.days.codes * (2 * DAY) + self.clocks))
         clocks = self.clocks[first_rows]
         days = self.days.codes[first_rows]
         is_same_day = days[1:] == days[:-1]
@@ -143,14 +140,15 @@ class Stamps:
         rises = is_same_day & (clocks[1:] > clocks[:-1])
         is_always_last = closes_day.sum() == (clocks == 0).sum() > 0
         is_in_order = (rises | closes_day)[is_same_day].all()
-        if is_always_last and is_in_order and rises.sum() >= (_FEWEST_BEFORE_MIDNIGHT - 1) * closes_day.sum():
+        # With one stamp before each midnight, the file may just run backwards.
+        if is_always_last and is_in_order and rises.sum() >= closes_day.sum():
             return replace(self, clocks=np.where(self.clocks == 0, DAY, self.clocks))
         return self
 
     def clock_samples(self) -> list[ClockSample]:
         """Return one sample for each day and offset, which is enough to tell zones apart."""
         offsets = np.unique(self.offsets, return_inverse=True)[1]
-        _, rows = np.unique(self.days.codes * (offsets.max() + 1) + offsets, return_index=True)
+        rows = first_rows_of(combined(self.days.codes, offsets))
         instants = np.full(len(rows), np.nan) if self.dates is None else self.instants[rows]
         return list(map(ClockSample, instants.tolist(), self.offsets[rows].tolist()))
 
