@@ -4,9 +4,9 @@ from importlib import import_module as _import_module
 from importlib.util import find_spec as _find_spec
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from torch_dfot.runtime import pickles as _pickles
+from torch_dfot.runtime import old_formats as _old_formats
 
-_pickles.alias_moved_modules()
+_old_formats.alias_moved_modules()
 
 if _TYPE_CHECKING:
     from torch_dfot.exports import *  # noqa: F403

@@ -6,15 +6,18 @@ of the decisions that the given points lead to, for which the same proofs hold a
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_dfot.couplings.wasserstein import wasserstein
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.inputs import checked_measures
-from torch_dfot.problem.logs import Source
-from torch_dfot.problem.measure import Measure
-from torch_dfot.problem.reduction import group_by_decision, total_by
+from torch_dfot.problem.logs import Source, refuse_log
+from torch_dfot.problem.measure import Measure, sharing_decisions
+from torch_dfot.problem.reduction import group_by_decision
+from torch_dfot.runtime.arithmetic import total_by
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import ArrayLike, as_count, as_number
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.entry import entry_point
@@ -43,8 +46,8 @@ def w1_bound(
         2.0
     """
     source, target, width = _checked(oracle, x, y, a, b, diameter)
-    points = source.cost_vectors("w1_bound")[0]
-    return width * wasserstein(points, target.points[0], source.weights[0], target.weights[0], 1).item()
+    refuse_log(source.logged, "w1_bound")
+    return width * wasserstein(source.points[0], target.points[0], source.weights[0], target.weights[0], 1)
 
 
 @entry_point
@@ -110,7 +113,7 @@ def pushforward_bound(
     """
     source, target, _ = _checked(oracle, x, y, a, b, 0.0)
     made, best = group_by_decision(source)[0], group_by_decision(target)[0]
-    return _root_mean_square(target) * wasserstein(made.decisions, best.decisions, made.mass, best.mass, 2).item()
+    return _root_mean_square(target) * wasserstein(made.decisions, best.decisions, made.mass, best.mass, 2)
 
 
 @entry_point
@@ -131,7 +134,7 @@ def robust_bound(
         6.0
     """
     _, target, width = _checked(oracle, x, y, a, b, diameter)
-    return width * (target.weights * target.points.double().norm(dim=-1)).sum().item()
+    return width * float((target.weights * np.linalg.norm(to_numpy(target.points), axis=-1)).sum())
 
 
 def sample_size_bound(
@@ -163,22 +166,23 @@ def sample_size_bound(
 def _checked(
     oracle: Oracle, x: Source, y: ArrayLike, a: ArrayLike | None, b: ArrayLike | None, diameter: float | None
 ) -> tuple[Measure, Measure, float]:
-    source, target = (measure.detach() for measure in checked_measures(oracle, x, y, a, b, batched=False)[:2])
+    source, target = sharing_decisions(checked_measures(oracle, x, y, a, b))
     if diameter is not None:
         return source, target, as_number(diameter, "diameter")
     both = source.mixed_with(target)
-    return source, target, _diameter(both.decisions[both.choice[both.weights > 0].unique()])
+    return source, target, _diameter(both.tensor(both.decisions[np.unique(both.choice[both.weights > 0])]))
 
 
 def _common_support(source: Measure, target: Measure, width: float, decisions: bool) -> tuple[Tensor, Tensor, float]:
     """Both laws on the union of their atoms, and the factor that their distance takes in the bound."""
     if not decisions:
-        source.cost_vectors("a bound without decisions=True")
+        refuse_log(source.logged, "a bound without decisions=True")
     both = source.mixed_with(target)[0]
     atoms, label = distinct_rows(both.chosen() if decisions else both.points)
-    own, other = label.split([source.weights.shape[1], target.weights.shape[1]])
+    own, other = np.split(label, [source.weights.shape[1]])
     p, q = total_by(own, source.weights[0], len(atoms)), total_by(other, target.weights[0], len(atoms))
-    return p, q, width * (_root_mean_square(target) if decisions else _diameter(atoms[p + q > 0]))
+    size = _root_mean_square(target) if decisions else _diameter(both.tensor(atoms[p + q > 0]))
+    return torch.from_numpy(p), torch.from_numpy(q), width * size
 
 
 def _scaled(factor: float, variation: float, decisions: bool) -> float:
@@ -186,7 +190,7 @@ def _scaled(factor: float, variation: float, decisions: bool) -> float:
 
 
 def _root_mean_square(target: Measure) -> float:
-    return (target.weights * target.points.double().square().sum(-1)).sum().sqrt().item()
+    return math.sqrt((target.weights * np.square(to_numpy(target.points)).sum(-1)).sum())
 
 
 def _diameter(points: Tensor) -> float:

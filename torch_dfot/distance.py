@@ -4,6 +4,7 @@ import functools
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,13 +13,17 @@ from torch_dfot.couplings.coupling import Coupling, Lift
 from torch_dfot.couplings.rows import Rows
 from torch_dfot.gradients.dual import differentiable_value
 from torch_dfot.oracles.base import Oracle
-from torch_dfot.problem.inputs import checked_measures
+from torch_dfot.problem.deciding import decisions_of
+from torch_dfot.problem.inputs import checked_parts, column_order, measures_of
 from torch_dfot.problem.logs import Source
-from torch_dfot.problem.measure import decisions_of
+from torch_dfot.problem.symmetry import Term
 from torch_dfot.problem.transport import Transport, TransportBatch
-from torch_dfot.runtime.checks import ArrayLike, finite_result, result_dtype
+from torch_dfot.runtime.arrays import to_numpy
+from torch_dfot.runtime.checks import ArrayLike, result_dtype
 from torch_dfot.runtime.entry import HasHome, entry_point
 from torch_dfot.runtime.shards import Group, shards_of
+from torch_dfot.runtime.stored import Stored
+from torch_dfot.solvers.plans import plan_on
 from torch_dfot.solvers.settings import Backend, Mode, Settings
 
 
@@ -74,31 +79,29 @@ def solve(
     shards = shards_of(group)
     with shards.raising_together():
         settings = Settings(mode, eps, tol, max_iter, strict, backend)
-    source, target, batched = checked_measures(oracle, x, y, a, b, shards)
-    batch = TransportBatch.between(source.copy(), target.copy(), oracle, settings, shards)
-    value = finite_result(differentiable_value(batch, source, target), shards.widest(result_dtype(x, y)))
-    return Result(batch, value, batched)
+        order = column_order(oracle)
+    clouds = checked_parts(oracle, x, y, a, b, shards, batched=True, order=order)
+    source, target = (measure.copy(order.names) for measure in measures_of(oracle, x, y, *clouds, shards))
+    batch = TransportBatch.between(source, target, oracle, settings, shards)
+    value = differentiable_value([(Term(source=0, targets=(1,)), batch)], clouds, shards.widest(result_dtype(x, y)))
+    return Result(batch, value)
 
 
-class Result(HasHome):
+class Result(Stored, HasHome):
     """What `solve` found. For a batch, every tensor has a leading dimension B.
 
     Attributes:
         value: the objective, with its KL term. Differentiable in `y`, `a` and `b`.
         converged: whether every problem met its tolerance.
-        duality_gap: the objective's distance from its dual bound.
-        marginal_error: the L1 distance of the coupling's marginals from `a` and `b`.
     """
 
     value: Tensor
     converged: bool
-    duality_gap: Tensor
-    marginal_error: Tensor
 
-    def __init__(self, batch: TransportBatch, value: Tensor, batched: bool) -> None:
-        self._batch, self._batched, solution = batch, batched, batch.solution
-        self.value, self.converged = value if batched else value[0], solution.converged
-        self.duality_gap, self.marginal_error = map(self._output, (solution.duality_gap, solution.marginal_error))
+    def __init__(self, batch: TransportBatch, value: Tensor) -> None:
+        self._batch = batch
+        self.value = value
+        self.converged = batch.solution.converged
         batch.shards.read_together(self, "regret", "source_potentials", "target_potentials")
 
     def __repr__(self) -> str:
@@ -106,23 +109,35 @@ class Result(HasHome):
 
     @cached_property
     @entry_point
+    def duality_gap(self) -> Tensor:
+        """The objective's distance from its dual bound."""
+        return self._output(self._batch.solution.duality_gap)
+
+    @cached_property
+    @entry_point
+    def marginal_error(self) -> Tensor:
+        """The L1 distance of the coupling's marginals from `a` and `b`."""
+        return self._output(self._batch.solution.marginal_error)
+
+    @cached_property
+    @entry_point
     def regret(self) -> Tensor:
         """The expected regret under the coupling. If there is a KL term it is left out, and so is the graph."""
         if self._batch.settings.eps == 0 or self._batch.settings.mode == "independent":
             return self.value
-        return self._output(torch.stack([transport.regret() for transport in self._batch]))
+        return self._output([transport.regret() for transport in self._transports])
 
     @cached_property
     @entry_point
     def source_potentials(self) -> Tensor:
         """The dual potential f of each point of `x`, (n,). With that of `y`, `a·f + b·g` is the value."""
-        return self._output(torch.stack([transport.source_potentials for transport in self._batch]))
+        return self._output([transport.source_potentials for transport in self._transports])
 
     @cached_property
     @entry_point
     def target_potentials(self) -> Tensor:
         """The dual potential g of each point of `y`, (m,)."""
-        return self._output(torch.stack([transport.target_potentials for transport in self._batch]))
+        return self._output([transport.target_potentials for transport in self._transports])
 
     @cached_property
     @entry_point
@@ -131,23 +146,32 @@ class Result(HasHome):
         self._batch.shards.require_one_process(
             "a solve with a group has no coupling, as no rank holds all points; use its potentials"
         )
-        couplings = [coupling_of(transport, self.value.dtype) for transport in self._batch]
-        return CouplingBatch(couplings) if self._batched else couplings[0]
+        couplings = [coupling_of(transport, self.value.dtype) for transport in self._transports]
+        return CouplingBatch(couplings) if self.value.ndim else couplings[0]
 
-    def _output(self, tensor: Tensor) -> Tensor:
-        return (tensor if self._batched else tensor[0]).to(self.value.dtype)
+    @cached_property
+    def _transports(self) -> list[Transport]:
+        return list(self._batch)
+
+    def _output(self, by_problem: list[Any]) -> Tensor:
+        array = np.array(by_problem if self.value.ndim else by_problem[0])
+        return self._batch.problem.target.tensor(array).to(self.value.dtype)
 
 
 def coupling_of(transport: Transport, dtype: torch.dtype) -> Coupling:
     """The canonical lift of a solved problem."""
-    problem = transport.problem
+    problem, grouping = transport.problem, transport.problem.grouping
+    source, target = problem.source.on_device(), problem.target.on_device()
+    table = problem.table().on(problem.target.device)
+    plan = plan_on(problem.target.device, transport.plan, (len(transport.f), len(transport.g)))
     # Partials, not closures, so that a coupling pickles.
     potentials = functools.partial(getattr, transport, "canonical_g")
-    rows = Rows(transport.plan, problem.table, problem.grouping.mass, problem.target.weights, transport.eps, potentials)
-    embed = functools.partial(_embed, transport)
-    return Coupling(problem.source, problem.target, Lift(rows, problem.grouping.index, embed), transport.oracle, dtype)
+    rows = Rows(plan, table, problem.target.tensor(grouping.mass), target.weights, transport.eps, potentials)
+    lift = Lift(rows, problem.target.tensor(grouping.index), functools.partial(_embed, transport))
+    return Coupling(source, target, lift, transport.oracle, dtype)
 
 
 def _embed(transport: Transport, x: Source, points: Tensor) -> tuple[Tensor, Tensor]:
-    decisions, choice = decisions_of(transport.oracle, x, points, transport.problem.source.decisions)
-    return transport.problem.grouping.sources_of(decisions, transport.problem.sign), choice
+    problem = transport.problem
+    decisions, choice = decisions_of(transport.oracle, x, points, problem.source.tensor(problem.source.decisions))
+    return problem.source.tensor(problem.grouping.sources_of(to_numpy(decisions), problem.sign)), choice

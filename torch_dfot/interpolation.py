@@ -10,6 +10,7 @@ from torch_dfot.problem.inputs import check_observed, checked_measures
 from torch_dfot.problem.logs import Source
 from torch_dfot.problem.measure import measure_of
 from torch_dfot.problem.transport import TransportBatch
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import ArrayLike, as_number, result_dtype
 from torch_dfot.runtime.entry import entry_point
 from torch_dfot.solvers.settings import Mode, Settings
@@ -54,10 +55,11 @@ def mccann_geodesic(
         tensor([[1.0000, 0.5000]])
     """
     t = as_number(t, "t", 0, 1)
-    source, target, _ = checked_measures(oracle, x, y, a, b, batched=False)
+    source, target = checked_measures(oracle, x, y, a, b)
     whole = TransportBatch.between(source, target, oracle, Settings())[0]
-    row, j, mass = whole.plan.entries()
-    points = t * whole.problem.target.points[j].double() - (1 - t) * whole.problem.grouping.decisions[row]
+    j, row, mass = whole.entries
+    points = target.tensor(t * to_numpy(target.points[0, j]) - (1 - t) * whole.problem.grouping.decisions[row])
     check_observed(oracle, points, f"the geodesic's points at t={t:g}, which start from −w*(x),")
-    lift = TransportBatch.between(source.copy(), measure_of(oracle, points, mass), oracle, Settings())[0]
+    between = measure_of(oracle, points, target.tensor(mass))
+    lift = TransportBatch.between(source.copy(source.names), between, oracle, Settings())[0]
     return coupling_of(lift, result_dtype(x, y))

@@ -1,27 +1,26 @@
 """What the losses share: their checked settings, and the state that they keep between steps."""
 
 import functools
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_dfot.gradients.dual import Surrogate
+from torch_dfot.gradients.dual import Reduction, Surrogate
 from torch_dfot.gradients.surrogates import Gradient, check_gradient, surrogate_gradient
 from torch_dfot.oracles.base import Oracle, check_oracle
 from torch_dfot.oracles.cached import Cached
 from torch_dfot.oracles.pooled import Pool, Pooled
+from torch_dfot.problem.logs import refuse_log
 from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.symmetry import SYMMETRIES, Symmetry
+from torch_dfot.runtime.arrays import Array, to_numpy
 from torch_dfot.runtime.checks import as_number, check_choice, finite_result
 from torch_dfot.runtime.devices import CPU
-from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.runtime.protected import ProtectedModule
 from torch_dfot.runtime.replay import Call
 from torch_dfot.runtime.shards import check_group
 from torch_dfot.solvers.settings import HasSettings, Settings
-
-Reduction = Literal["mean", "sum", "none"]
 
 # The attributes of a transport loss that must suit each other.
 _RELATED_SETTINGS = ("gradient", "realism", "oracle", "settings", "symmetry")
@@ -67,7 +66,7 @@ class OracleLoss(ProtectedModule):
         """What decides for y. Solving it at every step would cost more than the share of x does."""
         return self.oracle if self.solve_share == 1 or isinstance(self.oracle, Cached) else Cached(self.oracle)
 
-    def _model_oracle(self, x: Tensor, data_decisions: Tensor, call: Call) -> Oracle:
+    def _model_oracle(self, x: Tensor, data_decisions: Array, call: Call) -> Oracle:
         """What decides for x, and for the vectors that its gradient asks about."""
         if not self._is_approximate(x):
             return self.oracle
@@ -143,7 +142,7 @@ class TransportLoss(OracleLoss, HasSettings):
     def _surrogate_for(self, call: Call, source: Measure) -> Surrogate:
         """The gradient rule for one call. All its problems share their noise, so batching changes nothing."""
         if self.realism > 0:
-            source.cost_vectors(f"realism={self.realism:g}")
+            refuse_log(source.logged, f"realism={self.realism:g}")
         is_random = self.gradient == "perturbed" and torch.is_grad_enabled()
         seed = call.choose("noise", self._next_seed) if is_random else 0
         return functools.partial(surrogate_gradient, self.gradient, self.realism, self.settings, seed)

@@ -5,18 +5,27 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torch_dfot.gradients.dual import differentiable_value
+from torch_dfot.gradients.dual import Reduction, differentiable_value
 from torch_dfot.gradients.energy import decision_gradient
 from torch_dfot.gradients.lifting import clipped_for
 from torch_dfot.gradients.surrogates import Gradient
-from torch_dfot.loss_base import OracleLoss, Reduction, TransportLoss
+from torch_dfot.loss_base import OracleLoss, TransportLoss
 from torch_dfot.oracles.base import Oracle
+from torch_dfot.problem.deciding import best_decisions, decide
 from torch_dfot.problem.inputs import Cloud, checked_pairs, checked_parts, measures_of
-from torch_dfot.problem.logs import Decisions, Source, check_paired_log, decisions_in, logged_decisions, rows_of
-from torch_dfot.problem.measure import Measure, best_decisions, decide, measure_of
+from torch_dfot.problem.logs import (
+    Decisions,
+    Source,
+    check_paired_log,
+    decisions_in,
+    logged_decisions,
+    refuse_log,
+    rows_of,
+)
+from torch_dfot.problem.measure import Measure, decided, measure_of, sharing_decisions
 from torch_dfot.problem.probes import mirrored_decisions
 from torch_dfot.problem.scenarios import checked_scenarios, energy_scores
-from torch_dfot.problem.symmetry import Symmetry, symmetrised
+from torch_dfot.problem.symmetry import SYMMETRIES, Symmetry, Term
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.regret import regret_of
 from torch_dfot.runtime.checks import ArrayLike, as_real, result_dtype
@@ -117,21 +126,15 @@ class DFLoss(TransportLoss):
         outputs = clipped_for(self.oracle, points), weights
         oracle, model, data = self._measures(x, y, outputs, observed, call, shards)
         if self.symmetry is not None:
-            model.cost_vectors(f"symmetry={self.symmetry!r}")
+            refuse_log(model.logged, f"symmetry={self.symmetry!r}")
         surrogate = self._surrogate_for(call, model)
-        self.converged = True
-
-        def distance(source: Measure, target: Measure) -> Tensor:
-            batch = TransportBatch.between(source, target, oracle, self.settings, shards)
-            self.converged &= batch.solution.converged
-            if from_log:
-                return differentiable_value(batch, source, target, target_gradient=surrogate)
-            return differentiable_value(batch, source, target, surrogate if source is model else None)
-
         # A log has no costs to be faced, so its decisions face the model's.
-        values = distance(data, model) if from_log else symmetrised(distance, model, data, self.symmetry)
-        values = call.keep_with(values)
-        return self._reduced(values if points.ndim == 3 else values.squeeze(0), shards.widest(result_dtype(x, y)))
+        terms = [Term(source=1, targets=(0,))] if from_log else SYMMETRIES[self.symmetry]
+        solved = [(t, TransportBatch.between(*t.measures((model, data)), oracle, self.settings, shards)) for t in terms]
+        converged = all(batch.solution.converged for _, batch in solved)
+        vars(self)["converged"] = converged  # An assignment to a module takes as long as a small solve's certificate.
+        dtype = shards.widest(result_dtype(x, y))
+        return call.keep_with(differentiable_value(solved, (outputs, observed), dtype, surrogate, self.reduction))
 
     def _check_learns_from_log(self, x: Source) -> None:
         _refuse_realism_from_log(self.realism, "y")
@@ -146,16 +149,22 @@ class DFLoss(TransportLoss):
     def _measures(
         self, x: Source, y: Source, outputs: Cloud, observed: Cloud, call: Call, shards: Shards
     ) -> tuple[Oracle, Measure, Measure]:
-        """What decides for the model in this call, the model's measure, and the data's."""
-        if self.solve_share == 1 or isinstance(x, Decisions):
-            return self.oracle, *measures_of(self.oracle, x, y, outputs, observed, shards)
-        if isinstance(y, Decisions):
-            logged, _ = shards.gather(decisions_in(self.oracle, *observed))
-            oracle = self._model_oracle(outputs[0], logged, call)
-            return oracle, *measures_of(oracle, x, y, outputs, observed, shards)
-        data = measure_of(self._data_oracle(), *observed, shards)
-        oracle = self._model_oracle(outputs[0], data.decisions, call)
-        return oracle, measure_of(oracle, *outputs, shards), data
+        """Return what decides for the model in this call, and the two measures, which share their decisions."""
+        oracle = self.oracle
+        if isinstance(x, Decisions) or isinstance(y, Decisions):
+            if self._is_approximate(outputs[0]):
+                logged, _ = shards.gather(decisions_in(oracle, *observed))
+                oracle = self._model_oracle(outputs[0], logged, call)
+            model, data = measures_of(oracle, x, y, outputs, observed, shards)
+        elif self.solve_share == 1:
+            model = decided(oracle, *outputs, shards)
+            data = decided(oracle, *observed, shards)
+        else:
+            data = measure_of(self._data_oracle(), *observed, shards)
+            oracle = self._model_oracle(outputs[0], data.decisions, call)
+            model = decided(oracle, *outputs, shards)
+        model, data = sharing_decisions([model, data], shards)
+        return oracle, model, data
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, symmetry={self.symmetry!r}{self._share_repr()}"

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import ArrayLike, as_count, as_points
-from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.runtime.markers import with_markers_as_nan
 
 __all__ = ["MLP", "Rescaled"]

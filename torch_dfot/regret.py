@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.charges import without_common_charges
+from torch_dfot.problem.deciding import best_decisions, check_regret, decisions_of
 from torch_dfot.problem.inputs import checked_pairs, column_order
 from torch_dfot.problem.logs import ORACLE_ROUNDING, Decisions, Source, check_log, check_paired_log, rows_of
-from torch_dfot.problem.measure import Measure, best_decisions, check_regret, decisions_of
+from torch_dfot.problem.measure import DeviceMeasure
 from torch_dfot.runtime.checks import ArrayLike, as_points, finite_result, result_dtype
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.entry import entry_point
@@ -103,7 +104,7 @@ def normalized_regret(x: Source, y: Tensor, oracle: Oracle) -> Tensor:
     return _normalized(regrets, best, y).to(result_dtype(x, y))
 
 
-def normalized_regret_between(source: Measure, target: Measure, oracle: Oracle) -> Tensor:
+def normalized_regret_between(source: DeviceMeasure, target: DeviceMeasure, oracle: Oracle) -> Tensor:
     """The same for two measures whose rows are pairs. They hold their decisions, so nothing is solved again."""
     best = target.chosen()
     regrets = regret_of(source.chosen(), best, target.points, oracle)

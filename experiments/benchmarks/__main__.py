@@ -21,8 +21,10 @@ from experiments.report import command_line, write_figure, write_table
 
 BENCHMARKS = {
     "exact": speed.exact,
+    "matchings": speed.matchings,
     "entropic": speed.entropic,
     "losses": speed.losses,
+    "overhead": speed.overhead,
     "realism": speed.realism,
     "variants": speed.variants,
     "oracles": oracles.rows,
@@ -36,6 +38,7 @@ BENCHMARKS = {
     "startup": startup.rows,
     "sharded": sharded.rows,
     "crossovers": crossovers.rows,
+    "starts": crossovers.starts,
     "tuning": tuning.rows,
 }
 

@@ -44,9 +44,14 @@ def vertex_workload(n: int, k: int = 16, d: int = 8, batch: tuple[int, ...] = ()
     return Workload(x.add_(0.3), y, oracles.Vertices(vertices))
 
 
-def knapsack_workload(n: int) -> Workload:
-    """48 items with log-normal values, so that nearly every decision is distinct."""
-    x, y = torch.randn(2, n, 48, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+def knapsack_workload(n: int, correlation: float = 0.0) -> Workload:
+    """48 items with log-normal values, so that nearly every decision is distinct.
+
+    `correlation` is that of the logarithms of neighbouring items. It is near 0.9 for real half-hourly prices.
+    """
+    noise = torch.randn(2, n, 48, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    items = torch.arange(48, dtype=torch.float64)
+    x, y = noise @ torch.linalg.cholesky(correlation ** (items[:, None] - items).abs()).T
     return Workload(
         (0.5 * x + torch.linspace(0, 0.3, 48)).exp(),
         (0.5 * y).exp(),

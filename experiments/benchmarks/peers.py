@@ -1,4 +1,4 @@
-"""What a user could assemble from POT, SciPy, GeomLoss and OTT-JAX, each with its best settings."""
+"""What a user could assemble from POT, SciPy, lapx, GeomLoss and OTT-JAX, each with its best settings."""
 
 import functools
 import importlib.util
@@ -67,13 +67,27 @@ def fastest_exact(table: Table) -> tuple[str, Callable[[], float]]:
     return fastest({name: functools.partial(pot_exact, own) for name, own in ways.items()})
 
 
-def assignment(cost: np.ndarray) -> float:
+def scipy_assignment(cost: np.ndarray) -> float:
     """SciPy's solver for equally many sources and targets of equal weight."""
     return float(cost[linear_sum_assignment(cost)].mean())
 
 
-def fastest_assignment(workload: Workload, *, table_timed: bool) -> Callable[[], float]:
-    """`assignment` with the table either way round, and with or without the time of the oracle and the table."""
+def lapjvs(cost: np.ndarray, in_float32: bool = True) -> float:
+    """That of lapx. By default it chooses the pairs in float32, so its answer may be slightly off."""
+    import lap
+
+    return lap.lapjvs(cost, prefer_float32=in_float32)[0] / len(cost)
+
+
+ASSIGNMENT_SOLVERS: dict[str, Callable[[np.ndarray], float]] = {
+    "lapjvs": lapjvs,
+    "lapjvs in float64": functools.partial(lapjvs, in_float32=False),
+    "linear_sum_assignment": scipy_assignment,
+}
+
+
+def fastest_assignment(workload: Workload, *, table_timed: bool) -> tuple[str, Callable[[], float]]:
+    """The quickest solver, with the table either way round. It may be timed with the oracle's calls and the table."""
     x, y, oracle = workload
 
     def regrets(transposed: bool) -> np.ndarray:
@@ -81,12 +95,13 @@ def fastest_assignment(workload: Workload, *, table_timed: bool) -> Callable[[],
         ideal = (y * best).sum(1)
         return (torch.addmm(-ideal[:, None], y, made.T) if transposed else torch.addmm(-ideal, made, y.T)).numpy()
 
-    def call(transposed: bool) -> Callable[[], float]:
+    def call(solver: Callable[[np.ndarray], float], transposed: bool) -> Callable[[], float]:
         if table_timed:
-            return lambda: assignment(regrets(transposed))
-        return functools.partial(assignment, regrets(transposed))
+            return lambda: solver(regrets(transposed))
+        return functools.partial(solver, regrets(transposed))
 
-    return fastest({"as it is": call(False), "transposed": call(True)})[1]
+    ways = itertools.product(ASSIGNMENT_SOLVERS.items(), (False, True))
+    return fastest({name + ", transposed" * turned: call(solver, turned) for (name, solver), turned in ways})
 
 
 def fastest_sinkhorn(table: Table, eps: float, tol: float, every_library: bool) -> tuple[str, Timing]:

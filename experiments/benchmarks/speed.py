@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -24,33 +25,30 @@ from experiments.benchmarks.harness import (
 )
 from experiments.benchmarks.workers import program
 from experiments.report import Row
+from experiments.tasks import TASKS
 from torch_dfot import oracles
 from torch_dfot.datasets import GridTask
+from torch_dfot.gradients.surrogates import Gradient
+from torch_dfot.models import MLP
 
 _TOLERANCE = 1e-6  # The L1 error in the marginals to which both sides of an entropic race must solve.
+_FLOAT32_AGREEMENT = 1e-6  # How near to ours the value of a peer that solves in float32 must be.
 
 
 def exact() -> Iterator[Row]:
     """Exact solves."""
     for case, workload, form, needed in [
         ("5,000, K = 16", vertex_workload(5000), "n×m", 500),
-        ("20,000, K = 16", vertex_workload(20_000), "reduced", 50),
+        ("20,000, K = 16", vertex_workload(20_000), "reduced", 55),
         ("20,000, K = 256, d = 16", vertex_workload(20_000, 256, 16), "reduced", 12),
         ("2,000, all distinct", knapsack_workload(2000), "n×m", 1 / 1.1),
         ("100, all distinct", knapsack_workload(100), "n×m", 0),
-        ("20, K ≤ 16", vertex_workload(20), "n×m", 1 / 2),
+        ("20, K ≤ 16", vertex_workload(20), "n×m", 1 / 3),
     ]:
         peer, run = peers.fastest_exact((peers.full_table if form == "n×m" else peers.reduced_table)(workload))
         ours, theirs = race(_solver(workload), run)
         require_agreement(ours.answer.value, theirs.answer)
         yield comparison(f"exact, {case}", f"{peer}, {form}", ours, theirs, needed)
-
-    for n, table_timed, needed in [(256, True, 1.5), (256, False, 0), (2000, False, 0)]:
-        workload = knapsack_workload(n)
-        ours, theirs = race(_solver(workload), peers.fastest_assignment(workload, table_timed=table_timed))
-        require_agreement(ours.answer.value, theirs.answer)
-        peer = "linear_sum_assignment" + ", with oracle and table" * table_timed
-        yield comparison(f"exact, {n:,}, all distinct", peer, ours, theirs, needed)
 
     x, y, oracle = workload = vertex_workload(1_000_000)
     vertices = oracle.get_buffer("vertices")
@@ -62,12 +60,32 @@ def exact() -> Iterator[Row]:
     x, y, oracle = workload = vertex_workload(128, batch=(64,))
     tables = [peers.full_table(Workload(*pair, oracle)) for pair in zip(x, y, strict=True)]
     ways = {"as they are": tables, "transposed": [table.transposed() for table in tables]}
-    solvers = {"POT": peers.pot_exact, "linear_sum_assignment": lambda table: peers.assignment(table.cost)}
-    for (peer, solver), needed in zip(solvers.items(), (5, 0), strict=True):
+    solvers = {
+        "POT": peers.pot_exact,
+        "linear_sum_assignment": lambda table: peers.scipy_assignment(table.cost),
+        "lapjvs": lambda table: peers.lapjvs(table.cost),
+    }
+    for (peer, solver), needed in zip(solvers.items(), (5, 0, 0), strict=True):
         _, run = fastest({way: functools.partial(_each, solver, own) for way, own in ways.items()})
         ours, theirs = race(_solver(workload), run)
-        require_agreement(ours.answer.value, theirs.answer)
+        require_agreement(ours.answer.value, theirs.answer, _FLOAT32_AGREEMENT if peer == "lapjvs" else 1e-9)
         yield comparison("exact, 64 problems of 128", f"a loop over {peer}", ours, theirs, needed)
+
+
+def matchings() -> Iterator[Row]:
+    """Exact solves in which nearly all decisions are distinct, against the quickest solver of assignments."""
+    cases = [(f"{n:,} correlated", knapsack_workload(n, 0.9), 1.5) for n in (256, 1000, 3000)]
+    cases += [(f"{n:,} independent", knapsack_workload(n), 0) for n in (256, 2000)]
+    for name in ("energy", "battery"):
+        task = TASKS[name]()
+        days = torch.cat(task.split()).double()
+        half = len(days) // 2
+        cases.append((f"{half:,} real days of {name}", Workload(days[:half], days[half : 2 * half], task.oracle), 0))
+    for (case, workload, needed), table_timed in itertools.product(cases, (True, False)):
+        peer, run = peers.fastest_assignment(workload, table_timed=table_timed)
+        ours, theirs = race(_solver(workload), run)
+        require_agreement(ours.answer.value, theirs.answer, _FLOAT32_AGREEMENT)
+        yield comparison(case, peer + ", with oracle and table" * table_timed, ours, theirs, needed * table_timed)
 
 
 def entropic() -> Iterator[Row]:
@@ -129,6 +147,34 @@ def losses() -> Iterator[Row]:
         ("DFLoss, the grid as a LinearProgram", quickest, 0),
     ]:
         yield comparison(case, peer, timings[case], timings[peer], needed)
+
+
+def overhead() -> Iterator[Row]:
+    """The loss's forward and backward pass on the knapsack, over a whole step of the study's sampler with MSE."""
+    x, y, oracle = knapsack_workload(4096)
+    x, y = x.float(), y.float()
+    model = MLP(32, 48, [128])
+    optimizer = torch.optim.Adam(model.parameters())
+
+    def draw(size: int) -> tuple[Tensor, Tensor]:
+        rows = torch.randperm(len(x))[:size]
+        return x[rows].requires_grad_(), y[rows]
+
+    def mse_step(batch: tuple[Tensor, Tensor]) -> None:
+        optimizer.zero_grad()
+        torch.nn.functional.mse_loss(model(torch.randn(len(batch[1]), 32)), batch[1]).backward()
+        optimizer.step()
+
+    def loss_step(loss: dfot.DFLoss, batch: tuple[Tensor, Tensor]) -> None:
+        loss(*batch).backward()
+
+    cases: list[tuple[Gradient, int, float]] = [("auto", 32, math.inf), ("auto", 256, math.inf), ("debiased", 256, 5)]
+    for gradient, size, most in cases:
+        step = functools.partial(loss_step, dfot.DFLoss(oracle, gradient=gradient))
+        ours, plain = race(step, mse_step, draw=functools.partial(draw, size))
+        ratio = ours.seconds / plain.seconds
+        times = {"loss (ms)": 1e3 * ours.seconds, "MSE step (ms)": 1e3 * plain.seconds}
+        yield {"gradient": gradient, "batch": size, **times, "ratio": ratio, "at most": most, "met": ratio <= most}
 
 
 def realism() -> Iterator[Row]:

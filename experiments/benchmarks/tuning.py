@@ -16,7 +16,7 @@ from experiments.benchmarks.harness import Workload, knapsack_workload, race, re
 from experiments.report import Row
 from torch_dfot.solvers import table
 from torch_dfot.solvers.entropic import curvature, newton, sinkhorn, stages
-from torch_dfot.solvers.exact import band, multiscale, pricing, rough
+from torch_dfot.solvers.exact import auction, band, multiscale, pricing, rough
 
 # For each problem and its ε, the constants to vary. The vertex workloads have a cost scale near 1.
 _CASES: list[tuple[str, Callable[[], Workload], float, dict[ModuleType, str]]] = [
@@ -31,7 +31,15 @@ _CASES: list[tuple[str, Callable[[], Workload], float, dict[ModuleType, str]]] =
         "60,000, K = 240",
         lambda: vertex_workload(60_000, 240, 16),
         0.0,
-        {multiscale: "_DIRECT_TARGETS_PER_SOURCE_IF_MANY", rough: "_SAMPLED_TARGETS_PER_SOURCE _FEWEST_ARCS"},
+        {multiscale: "_DIRECT_TARGETS_PER_SOURCE_IF_MANY"},
+    ),
+    ("2,500, K = 16", lambda: vertex_workload(2500), 0.0, {auction: "_MOST_BIDDERS"}),
+    ("120, all distinct", lambda: knapsack_workload(120), 0.0, {auction: "_BIDDERS_PER_SOURCE"}),
+    (
+        "20,000, K = 1,000",
+        lambda: vertex_workload(20_000, 1000, 16),
+        0.0,
+        {rough: "_SAMPLED_TARGETS_PER_SOURCE _FEWEST_ARCS"},
     ),
     (
         "3,000, all distinct",

@@ -15,7 +15,7 @@ TIMES = (0.0, 0.25, 0.5, 0.75, 1.0)
 
 def wasserstein(x: Tensor, y: Tensor, p: int, a: Tensor | None = None) -> float:
     """The p-Wasserstein distance."""
-    return blind.wasserstein(x, y, normalised(a, x), normalised(None, y), p).item()
+    return blind.wasserstein(x.numpy(), y.numpy(), normalised(a, x).numpy(), normalised(None, y).numpy(), p)
 
 
 def cones() -> Figure:

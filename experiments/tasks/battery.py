@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torch_dfot.oracles import Oracle
 from torch_dfot.oracles.polytope import Polytope
-from torch_dfot.runtime.kernels import kernel, to_numpy
+from torch_dfot.runtime.arrays import to_numpy
+from torch_dfot.runtime.kernels import kernel
 
 _RATE = 0.5  # The most that is bought or sold in an hour.
 _MOVES = (0, -1, 1)  # In steps of the rate. On a tie, the first wins.

@@ -15,10 +15,10 @@ RETURNED = {
 }
 # Members that the package's own classes share, and that docs/api.md leaves out.
 INTERNAL = {
-    *("as_costs", "cache", "check_dim", "distinct_minimizers", "improving_rays", "relaxation"),
+    *("as_costs", "cache", "check_dim", "improving_rays", "listed_minimizers", "relaxation"),
     *("always_optimal", "clipped", "problem_fingerprint", "recall"),
     *("solve_scaled", "thread_safe", "widest_span", "work"),
-    *("decision_resolution", "new_column_order", "stated_objective"),
+    *("decision_resolution", "new_column_order", "stated_objective", "takes_arrays"),
     *("batches_drawn", "draw", "layouts", "test", "validation"),
     *("bounds", "coefficients", "integrality", "noise_seed", "pool", "positions", "row_limits", "unit_costs"),
     *("DFDistanceMetric.points", "DecisionMMDMetric.points", "NormalizedRegretMetric.points"),

@@ -101,17 +101,22 @@ def test_at_one_neither_the_oracle_nor_eps_matters():
 
 def test_at_one_each_fold_follows_scipys_matchings(monkeypatch):
     seen, costs_of = [], realism_module._costs_of
-    monkeypatch.setattr(realism_module, "_costs_of", lambda match, *rest: seen.append(match) or costs_of(match, *rest))
+
+    def noting_rows(match, model, data):
+        seen.append((model[1][match.fold], data[1][match.data], model[1][match.peers]))
+        return costs_of(match, model, data)
+
+    monkeypatch.setattr(realism_module, "_costs_of", noting_rows)
     x, y = normal(2, 80, 20)
     gradient = gradient_of(x, y, realism=1)
 
     def directions(points, targets):
         return normalize(points - targets[linear_sum_assignment(torch.cdist(points, targets))[1]])
 
-    assert sorted(np.concatenate([match.fold.row for match in seen])) == list(range(80))
+    assert sorted(np.concatenate([fold for fold, _, _ in seen])) == list(range(80))
     for fold, data, peers in seen:
-        moves = directions(x[fold.row], y[data.row]) - directions(x[fold.row], x[peers.row])
-        assert_close(gradient[fold.row], moves / moves.square().sum(1).mean().sqrt() / 80)
+        moves = directions(x[fold], y[data]) - directions(x[fold], x[peers])
+        assert_close(gradient[fold], moves / moves.square().sum(1).mean().sqrt() / 80)
 
 
 def test_the_objective_move_follows_pots_plans_on_a_line():

@@ -19,7 +19,7 @@ from torch_dfot.runtime.kernels import kernel
 
 HELPERS = """
 from typing import NamedTuple
-from torch_dfot.runtime.kernels import lean_kernel
+from torch_dfot.runtime.kernels import kernel
 
 FACTOR = 2.0
 
@@ -27,15 +27,15 @@ class Pair(NamedTuple):
     first: float
     second: float
 
-@lean_kernel
+@kernel
 def shifted(value: float) -> float:
     return value + 1.0
 """
 KERNELS = """
 from helpers import FACTOR, Pair, shifted
-from torch_dfot.runtime.kernels import lean_kernel
+from torch_dfot.runtime.kernels import kernel
 
-@lean_kernel
+@kernel
 def scaled(pair: Pair) -> float:
     if pair.first < 0:
         raise ValueError("negative")
@@ -111,7 +111,7 @@ def test_a_kernels_own_error_is_passed_on_and_keeps_the_cache(install):
     assert (install.run(), install.came_from_cache) == (8, True)
 
 
-@pytest.mark.parametrize("option", ["_nrt", "no_cfunc_wrapper", "no_cpython_wrapper"])
+@pytest.mark.parametrize("option", ["no_cfunc_wrapper", "no_cpython_wrapper"])
 def test_an_undocumented_option_may_vanish(install, monkeypatch, option):
     njit = numba.njit
 

@@ -39,14 +39,13 @@ def test_importing_loads_nothing_heavy():
 
 def test_one_line_says_that_kernels_are_being_compiled(tmp_path):
     program = """
-        import gc, sys
+        import sys
         sys.stderr = sys.stdout
-        dfot.oracles.Vertices(torch.eye(2))([[0, 1]])
-        print(gc.isenabled())
+        print(dfot.oracles.Vertices(torch.eye(2))([[0, 1]]).argmax().item())
     """
     first, second = (run(program, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
     assert first[0].startswith("torch_dfot is compiling")
-    assert first[1:] == second == ["True"]
+    assert first[1:] == second == ["0"]
 
 
 def test_kernels_run_where_nothing_can_be_cached(tmp_path):

@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_flatten
 from torch.utils.checkpoint import checkpoint
 
 import torch_dfot as dfot
-from tests.devices import CPU, DEVICE, DeterministicAsOnCuda, WithoutFloat64
+from tests.devices import CPU, DEVICE, Accelerator, DeterministicAsOnCuda, WithoutFloat64
 from tests.reference import SOLVERS, normal
 from tests.registry import CASES
 from tests.runtime.test_process import run
@@ -103,6 +103,38 @@ def test_a_device_without_float64_gets_the_cpus_answers(plain):
         found = everything(DEVICE)
         assert {value.device for value in found if isinstance(value, torch.Tensor)} == {DEVICE}
         assert_close([value.cpu() if isinstance(value, torch.Tensor) else value for value in found], plain)
+
+
+def test_a_device_with_float64_gets_the_cpus_answers(plain):
+    with Accelerator():
+        found = everything(DEVICE)
+        assert {value.device for value in found if isinstance(value, torch.Tensor)} == {DEVICE}
+        assert_close([value.cpu() if isinstance(value, torch.Tensor) else value for value in found], plain)
+
+
+STEP_ORACLES = {
+    "grid": (lambda: oracles.GridShortestPath(5, 5), 5),
+    "knapsack": (lambda: oracles.Knapsack([3, 5] * 20, 60), 5),
+    "terrain": (lambda: oracles.TerrainPath(5, 8), 6),
+    "top k": (lambda: oracles.TopK(3), 9),
+    "simplex": (lambda: oracles.TopK(1), 9),
+    "vertices": (lambda: oracles.Vertices(normal(9, 40)), 9),
+}
+
+
+@pytest.mark.parametrize("name", STEP_ORACLES)
+@pytest.mark.parametrize("options", [{}, {"gradient": "debiased"}, {"realism": 0.5}], ids=str)
+def test_a_step_seldom_waits_for_its_device(name, options):
+    build, most = STEP_ORACLES[name]
+    loss, batch = dfot.DFLoss(build(), **options), normal(2, 64, 40).exp().float()
+    with Accelerator() as device:
+        loss.to(DEVICE)
+        x, y = (points.to(DEVICE) for points in batch)
+        loss(x, y)  # The oracle reads its own tensors once.
+        device.waits.clear()
+        loss(x.requires_grad_(), y).backward()
+        assert 3 <= len(device.waits) <= most, device.waits
+        assert x.grad.device == DEVICE
 
 
 def test_metrics_on_a_device_without_float64():

@@ -8,6 +8,7 @@ from scipy.optimize import linear_sum_assignment
 import torch_dfot as dfot
 from tests.reference import KINDS, MODES, pot_exact, random_problem
 from torch_dfot.solvers.dispatch import solve_table
+from torch_dfot.solvers.exact import shortest_paths
 from torch_dfot.solvers.settings import Settings
 from torch_dfot.solvers.table import CostTable
 
@@ -45,9 +46,9 @@ def test_one_to_one_matchings_agree_with_scipy(seed, n, kind):
     cost = random.normal(size=(n, 3)) @ random.normal(size=(3, n))
     allowed = (random.random((n, n)) < 0.8) | np.eye(n, dtype=bool)
     cost = {"plain": cost, "tied": cost.round(), "same": 0 * cost, "forbidden": np.where(allowed, cost, 1e30)}[kind]
-    mass = torch.full((1, n), 1 / n, dtype=torch.float64)
-    source, target, moved = solve_table(CostTable(torch.tensor(cost[None])), mass, mass, Settings()).plans[0].entries()
-    assert moved.numpy() @ cost[target, source] == pytest.approx(cost[linear_sum_assignment(cost)].mean(), abs=1e-9)
+    mass = np.full((1, n), 1 / n)
+    target, source, moved = solve_table(CostTable(cost[None]), mass, mass, Settings()).plans[0]
+    assert moved @ cost[target, source] == pytest.approx(cost[linear_sum_assignment(cost)].mean(), abs=1e-9)
 
 
 def test_decisions_that_are_much_alike_take_few_paths():
@@ -61,3 +62,12 @@ def test_decisions_that_are_much_alike_take_few_paths():
     f = torch.full((16,), -torch.inf).double().scatter(0, choice, result.source_potentials)
     dual_bound = f[choice].mean() + (objectives - objectives.amin(0) - f[:, None]).amin(0).mean()
     assert result.value.item() == pytest.approx(dual_bound.item(), rel=1e-9)
+
+
+def test_a_plan_that_outgrows_its_room_is_found_again(monkeypatch):
+    problem = random_problem(0, "plain", 60, 4000, 8, 4)
+    expected = problem.solve().value
+    blank = shortest_paths.blank_plans
+    sizes = iter([(1, 1, 1)])
+    monkeypatch.setattr(shortest_paths, "blank_plans", lambda *size: blank(*next(sizes, size)))
+    assert problem.solve().value == expected

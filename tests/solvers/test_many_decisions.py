@@ -1,4 +1,4 @@
-"""The exact solver where decisions are too many for their table to be stored."""
+"""The exact solver where decisions are many. Each method is reached by the problem's sizes and weights."""
 
 import numpy as np
 import pytest
@@ -10,8 +10,11 @@ from scipy.optimize import linear_sum_assignment
 import torch_dfot as dfot
 from tests.reference import KINDS, MODES, normal, pot_exact, random_problem
 from torch_dfot.runtime import memory
-from torch_dfot.solvers.exact import arcs, central, pricing, rough, solve, whole
+from torch_dfot.runtime.shards import ALONE
+from torch_dfot.solvers.exact import arcs, central, pricing, whole
+from torch_dfot.solvers.exact.auction import typical_regret
 from torch_dfot.solvers.exact.network_simplex import network_simplex
+from torch_dfot.solvers.exact.problems import ExactProblem
 from torch_dfot.solvers.table import CostTable
 
 seeds = st.integers(0, 2**32)
@@ -22,40 +25,66 @@ def knapsack():
     return dfot.oracles.Knapsack([3, 5, 7] * 16, 120)
 
 
-def by_pricing(patch):
-    """Small problems take the way of large ones, with so few arcs that they need several rounds."""
-    for module, values in {
-        solve: {"FEW_SOURCES": 0},
-        whole: {"FEW_SOURCES": 0, "_AUCTION_TARGETS": 0, "_STORED_ENTRIES": 0},
-        pricing: {"_FIRST_ARCS": 1, "_ARCS_PER_ROUND": 1},
-        rough: {"_SPARSE_ARCS": 2, "_FEWEST_ARCS": 2},
-        arcs: {"_STRIPE": 5},
-        central: {"_STORED_SOURCES": 0, "_ARCS_PER_PASS": 1},
-    }.items():
-        for name, value in values.items():
-            patch.setattr(module, name, value)
-    # A failed certificate must show, and not be mended by the dense solver.
-    patch.delattr(whole, "solve_dense")
+@pytest.fixture
+def methods(monkeypatch):
+    """The methods that a solve calls, in order. A failed certificate shows as one more."""
+    called = []
+    for name in ("solve_dense", "solve_by_pricing"):
+        method = getattr(whole, name)
+        monkeypatch.setattr(whole, name, lambda *given, own=method: called.append(own.__name__) or own(*given))
+    return called
+
+
+def table_of(problem, mode):
+    """A problem without its massless points, as the solver's parts take it."""
+    a, b = problem.masses
+    cost = (-1 if mode == "robust" else 1) * problem.cost[a > 0][:, b > 0]
+    return ExactProblem(CostTable(cost.T.copy()), a[a > 0], b[b > 0], np.array([10**7]), ALONE)
 
 
 @settings(max_examples=60)
 @given(seed=seeds, kind=st.sampled_from(KINDS), mode=st.sampled_from(MODES[:2]), size=st.sampled_from([None, 40]))
-def test_pricing_matches_highs_and_gives_the_dense_solvers_potentials(seed, kind, mode, size):
+def test_pricing_matches_highs_and_both_ways_to_the_central_potentials_agree(seed, kind, mode, size):
     problem = random_problem(seed, kind, size, size, size and 5 * size)
-    dense = problem.solve(mode)
-    expected = dense.source_potentials, dense.target_potentials
-    with pytest.MonkeyPatch.context() as patch:
-        by_pricing(patch)
-        result = problem.solve(mode)
-        torch.testing.assert_close((result.source_potentials, result.target_potentials), expected, rtol=0, atol=1e-8)
-    assert result.value.item() == pytest.approx(problem.reference(mode), abs=1e-9)
+    exact = table_of(problem, mode)
+    f, plan = pricing.solve_by_pricing(exact)
+    value = plan.mass @ exact.table.targets[plan.target, plan.source]
+    assert abs(value) == pytest.approx(problem.reference(mode), abs=1e-9)
+    used = plan.mass > 1e-13
+    given = exact.table, plan.target[used], plan.source[used], f, ALONE
+    np.testing.assert_allclose(central._from_cheapest_arcs(*given), central._from_all_pairs(*given), rtol=0, atol=1e-8)
 
 
-@given(seed=seeds, m=st.integers(1, 70), k=st.integers(1, 70), count=st.integers(1, 5))
+@pytest.mark.parametrize(
+    ("n", "m", "weighted", "expected"),
+    [
+        (500, 500, False, "solve_dense"),
+        (200, 1000, True, "solve_dense"),
+        (500, 500, True, "solve_by_pricing"),
+        (500, 450, False, "solve_by_pricing"),
+    ],
+)
+@pytest.mark.parametrize("kind", ["plain", "whole numbers", "forbidden", "spikes"])
+def test_each_method_is_certified_at_its_first_try(knapsack, methods, n, m, weighted, expected, kind):
+    x, y = (0.5 * normal(n, 48)).exp(), (0.5 * normal(m, 48, seed=1)).exp()
+    b = normal(m).exp() if weighted else torch.ones(m).double()
+    if kind == "whole numbers":
+        x, y = (3 * x).round(), (3 * y).round()
+    if kind == "forbidden":
+        x[::4, 0], y[::9, 0] = -1e30, -1e30
+    if kind == "spikes":
+        y *= (2 * normal(m, 1, seed=2)).exp()
+    cost = dfot.spo_cost(x, y, knapsack).numpy().clip(max=1e6)
+    expected_value = pot_exact(np.full(n, 1 / n), (b / b.sum()).numpy(), cost)
+    assert dfot.solve(x, y, knapsack, b=b).value.item() == pytest.approx(expected_value, rel=1e-9)
+    assert methods == [expected]
+
+
+@given(seed=seeds, m=st.integers(1, 70), k=st.integers(1, 70) | st.just(2100), count=st.integers(1, 5))
 def test_the_cheapest_arcs_are_those_that_sorting_finds(seed, m, k, count):
-    table = CostTable(normal(m, 3, seed=seed), normal(k, 3, seed=seed + 1))
+    table = CostTable(normal(m, 3, seed=seed).numpy(), normal(k, 3, seed=seed + 1).numpy())
     f, g = (normal(size, seed=seed + 2).numpy() for size in (k, m))
-    reduced = table.dense().numpy() - f - g[:, None]
+    reduced = table.dense() - f - g[:, None]
     target, source = np.nonzero((reduced.argsort(0).argsort(0) < count) | (reduced.argsort(1).argsort(1) < count))
     found = arcs.cheapest_arcs(table, f, g, count)
     assert (found.target.tolist(), found.source.tolist()) == (target.tolist(), source.tolist())
@@ -80,27 +109,18 @@ def test_distinct_decisions_match_scipys_assignment(knapsack, n, kind):
         assert f.mean() + g.mean() == pytest.approx(result.value.item(), rel=1e-10)
 
 
-def test_forbidden_choices_need_no_stored_table(knapsack, monkeypatch):
-    monkeypatch.delattr(whole, "solve_dense")
-    (x, y), b = (0.5 * normal(2, 300, 48)).exp(), normal(300).exp()
-    x[::4, 0], y[::9, 0] = -1e30, -1e30
-    cost = dfot.spo_cost(x, y, knapsack).numpy().clip(max=1e3)
-    expected = pot_exact(np.full(300, 1 / 300), (b / b.sum()).numpy(), cost)
-    assert dfot.solve(x, y, knapsack, b=b).value.item() == pytest.approx(expected, rel=1e-9)
-
-
-def test_a_gap_that_rounding_leaves_is_polished_away(knapsack, monkeypatch):
+def test_a_gap_that_rounding_leaves_is_polished_away(knapsack, methods, monkeypatch):
     def as_coarse_as_at_a_million_points(problem, candidates, cost):
         flow, shift = network_simplex(problem, candidates, cost)
         return flow, shift + 1e-9 * cost.max() * normal(len(shift)).numpy()
 
     monkeypatch.setattr(pricing, "network_simplex", as_coarse_as_at_a_million_points)
-    monkeypatch.delattr(whole, "solve_dense")
     (x, y), b = (0.5 * normal(2, 300, 48)).exp(), normal(300).exp()
     result = dfot.solve(x, y, knapsack, b=b)
     expected = pot_exact(np.full(300, 1 / 300), (b / b.sum()).numpy(), dfot.spo_cost(x, y, knapsack).numpy())
     assert result.value.item() == pytest.approx(expected, rel=1e-11)
     assert result.duality_gap < 1e-11
+    assert methods == ["solve_by_pricing"]
 
 
 def test_pricing_that_is_cut_short_says_so(knapsack):
@@ -118,6 +138,16 @@ def test_arcs_that_cannot_fit_are_refused_before_any_is_sought(monkeypatch):
 
 
 def test_a_start_leaves_few_paths_to_find():
-    # Decisions this far apart make a poor first guess. Refined on too few arcs, it would need a path for each target.
+    # Decisions this far apart make a poor first guess, from which each target would need a path.
     vertices, (x, y) = torch.nn.functional.normalize(normal(600, 16)), normal(2, 12_000, 16, seed=1)
     assert dfot.solve(x, y, dfot.oracles.Vertices(vertices), max_iter=2000, strict=False).converged
+
+
+@given(seed=seeds, unit=st.sampled_from([1e-200, 1.0, 1e200]), forbidden=st.sampled_from([0.0, 0.6]))
+def test_the_typical_regret_is_about_the_median_of_those_that_count(seed, unit, forbidden):
+    random = np.random.default_rng(seed)
+    cost = random.exponential(size=(20, 50)) * (random.random((20, 50)) < 0.7)
+    median = np.median(cost[(cost > 0) & (allowed := random.random(cost.shape) >= forbidden)])
+    allowed[:, 0], cost[:, 0] = True, 0.0
+    assert 0.55 < typical_regret(unit * np.where(allowed, cost, 1e30), 1) / (unit * median) < 1.1
+    assert typical_regret(np.full((3, 3), unit), 1) == 0

@@ -7,7 +7,7 @@ from string import Template
 
 import numpy as np
 
-from torch_dfot.runtime.kernels import to_numpy
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.wording import counted, figure
 from torch_dfot.stats.comparison import Comparison, figures_of, findings_of, regret_shares_of
 from torch_dfot.stats.items import amount, changed_items

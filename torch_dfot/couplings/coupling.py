@@ -10,14 +10,15 @@ from torch import Tensor
 from torch_dfot.couplings.rows import Rows
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.charges import without_common_charges
-from torch_dfot.problem.logs import Source, rows_of
-from torch_dfot.problem.measure import Measure
+from torch_dfot.problem.logs import Source, refuse_log, rows_of
+from torch_dfot.problem.measure import DeviceMeasure
 from torch_dfot.runtime.checks import as_count, as_number, as_points
 from torch_dfot.runtime.devices import running_totals
 from torch_dfot.runtime.entry import HasHome, entry_point
 from torch_dfot.runtime.frames import ColumnOrder, Names
 from torch_dfot.runtime.memory import require_memory
 from torch_dfot.runtime.randomness import uniform
+from torch_dfot.runtime.stored import Stored
 from torch_dfot.solvers.plans import SparsePlan
 
 _INSTEAD = "use sample(), barycenter() or flows(), which need no n×m array"
@@ -39,7 +40,7 @@ class Lift(NamedTuple):
     embed: Callable[[Source, Tensor], tuple[Tensor, Tensor]]  # Any x and its checked rows, as sources and an index.
 
 
-class Coupling(HasHome):
+class Coupling(Stored, HasHome):
     """A joint law of the points `x` and `y`, with marginals `a` and `b`. It comes from `solve` or `w2_coupling`.
 
     Points of `x` that lead to one decision share that decision's row of the plan, in proportion to their
@@ -57,7 +58,9 @@ class Coupling(HasHome):
         tensor([[0., 2.]])
     """
 
-    def __init__(self, source: Measure, target: Measure, lift: Lift, oracle: Oracle | None, dtype: torch.dtype) -> None:
+    def __init__(
+        self, source: DeviceMeasure, target: DeviceMeasure, lift: Lift, oracle: Oracle | None, dtype: torch.dtype
+    ) -> None:
         self._source, self._target, self._rows, self._index, self._embed = source, target, *lift
         self._plan, self._oracle, self._dtype = lift.rows.plan, oracle, dtype
 
@@ -73,7 +76,8 @@ class Coupling(HasHome):
     @entry_point
     def x(self) -> Tensor:
         """The source points, (n, d)."""
-        return self._source.cost_vectors("a coupling's x").to(self._dtype, copy=True)
+        refuse_log(self._source.logged, "a coupling's x")
+        return self._source.points.to(self._dtype, copy=True)
 
     @property
     @entry_point
@@ -121,7 +125,8 @@ class Coupling(HasHome):
     def interpolate(self, t: float) -> tuple[Tensor, Tensor]:
         """The law of `(1 − t)·X + t·Y`, as points and weights: one point for each pair with mass."""
         t = as_number(t, "t", 0, 1)
-        x, y = self._source.cost_vectors("an interpolation").to(self._dtype), self._target.points.to(self._dtype)
+        refuse_log(self._source.logged, "an interpolation")
+        x, y = self._source.points.to(self._dtype), self._target.points.to(self._dtype)
         i, j, mass = self._pairs("the interpolation", 48 + 2 * x.shape[1] * self._dtype.itemsize)
         return x[i].mul_(1 - t).add_(y[j], alpha=t), mass.to(self._dtype)
 

@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_dfot.runtime.arrays import from_numpy
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.solvers.plans import ROUNDING_MASS, Plan
 from torch_dfot.solvers.potentials import vanishing_rows
@@ -21,7 +23,7 @@ class Rows:
     mass: Tensor
     b: Tensor
     eps: float
-    potentials: Callable[[], Tensor]  # The targets'. Only sources without mass need them.
+    potentials: Callable[[], np.ndarray]  # The targets'. Only sources without mass need them.
 
     def laws(self, sources: Tensor) -> Tensor:
         """The law over the targets of each source, (q, m)."""
@@ -30,7 +32,7 @@ class Rows:
         distinct, repeat = row.unique(return_inverse=True)
         laws[known] = self.plan.rows(distinct)[repeat]
         if not known.all():
-            for rows, block in vanishing_rows(new, self.b, self.potentials(), self.eps):
+            for rows, block in vanishing_rows(new, self.b, from_numpy(self.potentials(), self.b.device), self.eps):
                 laws[~known, rows] = block.T
         return laws.div_(laws.sum(1, keepdim=True))
 
@@ -41,7 +43,7 @@ class Rows:
         sums = values.new_zeros(len(sources), values.shape[1])
         sums[known] = self.plan.sum_by_source(values)[row]
         if not known.all():
-            for rows, block in vanishing_rows(new, self.b, self.potentials(), self.eps):
+            for rows, block in vanishing_rows(new, self.b, from_numpy(self.potentials(), self.b.device), self.eps):
                 sums[~known] += block.T @ values[rows]
         return sums[:, :-1] / sums[:, -1:]
 

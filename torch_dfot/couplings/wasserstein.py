@@ -2,8 +2,8 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,12 +14,14 @@ from torch_dfot.oracles.top_k import TopK
 from torch_dfot.problem.inputs import checked_clouds, column_order
 from torch_dfot.problem.logs import NO_COST_VECTORS, Decisions, Source
 from torch_dfot.problem.measure import measure_of
-from torch_dfot.problem.reduction import total_by
+from torch_dfot.runtime.arithmetic import total_by
+from torch_dfot.runtime.arrays import from_numpy, to_numpy
 from torch_dfot.runtime.checks import ArrayLike, as_points, result_dtype
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.entry import entry_point
 from torch_dfot.runtime.memory import require_memory
 from torch_dfot.solvers.dispatch import solve_table
+from torch_dfot.solvers.plans import Entries, plan_on
 from torch_dfot.solvers.settings import Settings
 from torch_dfot.solvers.table import CostTable
 
@@ -54,24 +56,27 @@ def w2_coupling(
     decider = TopK(1) if oracle is None else oracle
     order = column_order(decider)
     clouds = checked_clouds(decider, x, y, a, b, batched=False, order=order)
-    source, target = (replace(measure_of(decider, *cloud)[0].copy(), names=order.names) for cloud in clouds)
+    source, target = (measure_of(decider, *cloud)[0].copy(order.names).on_device() for cloud in clouds)
     targets = _coordinates(features, target.points)
     centre = target.weights @ targets
     embed = functools.partial(_embed, features, centre)
     sources, index = embed(x, source.points)
-    table, mass = CostTable(targets - centre, sources), total_by(index, source.weights, len(sources))
-    solution = solve_table(table.problem(None), mass[None], target.weights[None], Settings())
-    rows = Rows(solution.plans[0], table, mass, target.weights, 0.0, solution.g[0].clone)
+    table = CostTable(targets - centre, sources)
+    mass = total_by(to_numpy(index), to_numpy(source.weights), len(sources))
+    solution = solve_table(table.as_arrays().problem(None), mass[None], to_numpy(target.weights)[None], Settings())
+    plan = plan_on(targets.device, solution.plans[0], (len(sources), len(targets)))
+    rows = Rows(plan, table, from_numpy(mass, targets.device), target.weights, 0.0, solution.g[0].copy)
     return Coupling(source, target, Lift(rows, index, embed), oracle, result_dtype(x, y))
 
 
-def wasserstein(x: Tensor, y: Tensor, a: Tensor, b: Tensor, p: int) -> Tensor:
+def wasserstein(x: np.ndarray, y: np.ndarray, a: np.ndarray, b: np.ndarray, p: int) -> float:
     """The p-Wasserstein distance, for checked points and normalised float64 weights."""
-    what = f"the {len(x):,}×{len(y):,} table of distances"
-    require_memory(16 * len(x) * len(y), what, "use a subsample", x.device)
-    cost = torch.cdist(y.double(), x.double(), compute_mode="donot_use_mm_for_euclid_dist").pow_(p)
-    source, target, mass = solve_table(CostTable(cost[None]), a[None], b[None], Settings()).plans[0].entries()
-    return (mass @ cost[target, source]) ** (1 / p)
+    require_memory(16 * len(x) * len(y), f"the {len(x):,}×{len(y):,} table of distances", "use a subsample")
+    sources, targets = (torch.from_numpy(points).double() for points in (x, y))
+    cost = torch.cdist(targets, sources, compute_mode="donot_use_mm_for_euclid_dist").pow_(p).numpy()
+    plan = solve_table(CostTable(cost[None]), a[None], b[None], Settings()).plans[0]
+    assert isinstance(plan, Entries)
+    return float((plan.mass * cost[plan.target, plan.source]).sum() ** (1 / p))
 
 
 def _coordinates(features: Features | None, points: Tensor) -> Tensor:

@@ -11,15 +11,25 @@ Zhang, Radford and Metaxas, 2018). Only decisions that are already known are use
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from torch_dfot.gradients.folds import Match, Sample, gathered_samples, gradient_by_folds, transport_folds
+from torch_dfot.gradients.folds import (
+    Match,
+    Sample,
+    gathered_sides,
+    gradient_by_folds,
+    mean_in_any_order,
+    transport_folds,
+)
 from torch_dfot.gradients.frame import Frame
-from torch_dfot.runtime.arithmetic import ratio
+from torch_dfot.runtime.arithmetic import product, ratio
 from torch_dfot.runtime.distinct import projections
+from torch_dfot.runtime.kernels import kernel
 from torch_dfot.runtime.markers import with_markers_as_nan
+from torch_dfot.solvers.plans import sum_by_source
 from torch_dfot.solvers.settings import Settings
 from torch_dfot.solvers.table import CostTable
 
@@ -33,112 +43,144 @@ _SLIGHT_PULL = 0.1
 _LARGEST_SURPLUS = 0.1
 
 
+class _Fold(NamedTuple):
+    """The points of a fold at a spread near 1, and their decisions."""
+
+    points: np.ndarray
+    decisions: np.ndarray
+
+
 def debiased(frame: Frame, settings: Settings) -> np.ndarray:
     """Collective. `w*(data partner) − w*(peer)` for each of the model's points, times its weight. It has no units."""
-    model, data, own = gathered_samples(frame)
+    model, data, own = gathered_sides(frame)
     from_log = frame.problem.source.logged
     # Along this direction, a part of the costs that changes no decision has no effect on the deal either.
-    deviations = frame.deviations.compress(frame.varies, 1)
+    deviations = frame.varying(frame.deviations)
     direction = np.einsum("k,kd->d", projections(deviations), deviations)
-    keys = _keys(model.points, direction), _keys(data.decisions if from_log else data.points, direction)
+    data_rows = frame.problem.source.decisions[data.choice] if from_log else data.points
+    keys = _keys(frame.varying(model.points), direction), _keys(frame.varying(data_rows), direction)
 
     moves_of = functools.partial(decision_moves, settings=fold_settings(frame, settings), from_log=from_log)
-    gradient = np.zeros((own.stop - own.start, len(frame.varies)))
-    gradient[:, frame.varies] = gradient_by_folds(model, data, own, keys, moves_of)
+    moves = gradient_by_folds(frame, (model, data), own, keys, moves_of)
+    if moves.shape[1] == len(frame.varies):
+        return moves
+    gradient = np.zeros((len(moves), len(frame.varies)))
+    gradient[:, frame.varies] = moves
     return gradient
 
 
 def fold_settings(frame: Frame, settings: Settings) -> Settings:
     """Collective. The loss's settings for matching folds, whose targets are brought to a spread of 1."""
-    eps = frame.transport.eps and frame.transport.eps / frame.mean_target_spread
+    if settings.eps == 0:
+        return settings
+    eps = frame.transport.eps / frame.mean_target_spread
     return dataclasses.replace(settings, eps=eps, backend="native")
 
 
-def decision_moves(matches: list[Match], settings: Settings, from_log: bool = False) -> list[np.ndarray]:
+def decision_moves(
+    model: Sample, data: Sample, matches: list[Match], settings: Settings, from_log: bool = False
+) -> list[np.ndarray]:
     """For each fold, `w*(data partner) − w*(peer)` at each point, on the coordinates that some decision varies."""
-    table = _log_table(matches) if from_log else _regret_table(matches)
-    partners = _partners(matches, table, settings)
-    return [
-        _without_collapse(match.fold, among_data - among_peers)
-        for match, (among_data, among_peers) in zip(matches, partners, strict=True)
-    ]
+    folds = [_fold_of(model, match) for match in matches]
+    table = (_log_table if from_log else _regret_table)(model, data, matches, folds)
+    plans = transport_folds(matches, table, settings)
+    all_moves = []
+    for match, fold, to_data, to_peers in zip(matches, folds, plans[::2], plans[1::2], strict=True):
+        moves = sum_by_source(to_data, data.decisions.take(match.data, 0), len(match.fold))
+        moves -= sum_by_source(to_peers, model.decisions.take(match.peers, 0), len(match.fold))
+        moves *= ratio(1.0, match.mass)[:, None]
+        _prevent_collapse(*fold, match.mass, moves)
+        all_moves.append(moves)
+    return all_moves
 
 
 def _keys(rows: np.ndarray, direction: np.ndarray) -> np.ndarray:
     """What a sample is dealt by. Each has its own unit, as a model need not learn the data's scale."""
     # A forbidden choice's marker would round all other costs away, and give different rows one key.
-    keys = projections(np.nan_to_num(with_markers_as_nan(rows), copy=False), direction)
-    return keys / (np.abs(keys).mean() or 1.0)
+    marked = with_markers_as_nan(rows)
+    keys = projections(rows if marked is rows else np.nan_to_num(marked), direction)
+    return keys / (mean_in_any_order(np.abs(keys)) or 1.0)
 
 
-def _partners(matches: list[Match], table: CostTable, settings: Settings) -> np.ndarray:
-    """The mean decision that each point of a fold is sent to, among the data and among its peers: (folds, 2, n, d)."""
-    plans = transport_folds(matches, table, settings)
-    offsets = [side.decisions - fold.decisions[0] for fold, *sides in matches for side in sides]
-    sums = np.stack([plans[p].sum_by_source(torch.from_numpy(own)).numpy() for p, own in enumerate(offsets)])
-    mass = np.stack([match.fold.mass() for match in matches])
-    return ratio(sums.reshape(len(matches), 2, *sums.shape[1:]), mass[:, None, :, None])
+def _fold_of(model: Sample, match: Match) -> _Fold:
+    spread = model.spread.take(match.fold)
+    # With two decisions, dividing by a point's own spread alone would hide how near it is to a tie.
+    points = model.points.take(match.fold, 0)
+    points *= ratio(2.0, spread + (spread * match.mass).sum())[:, None]
+    return _Fold(points, model.decisions.take(match.fold, 0))
 
 
-def _regret_table(matches: list[Match]) -> CostTable:
+def _regret_table(model: Sample, data: Sample, matches: list[Match], folds: list[_Fold]) -> CostTable:
     """What it costs to send each point of a fold to each of its data, and then to each of its peers.
 
     The cost is the regret, plus a little of the reverse one: that of facing the point with the target's decision.
     This breaks ties among the points of one decision, so that those nearest to another are the ones sent there.
     Targets have spread 1, as a model need not learn the data's scale.
     """
-    n, d = matches[0].fold.points.shape
-    count = len(matches[0].data.row)
-    sources = np.empty((len(matches), 2, n, 2 * d))
-    targets = np.empty((len(matches), 2, count, 2 * d))
-    for number, (fold, *sides) in enumerate(matches):
-        origin = fold.decisions[0]
-        sources[number, ..., :d] = fold.decisions - origin
-        sources[number, ..., d:] = _REVERSE_WEIGHT * _rescaled(fold)
-        for faced, side in zip(targets[number], sides, strict=True):
-            faced[:, :d] = ratio(side.points, side.spread[:, None])
-            faced[:, d:] = side.decisions - origin
-    return CostTable(torch.from_numpy(targets).flatten(0, 1), torch.from_numpy(sources).flatten(0, 1))
+    (n, d), count = folds[0].points.shape, len(matches[0].data)
+    targets = np.empty((2 * count, 2 * d))
+    table = np.empty((len(folds), 2 * count, n))
+    for match, fold, costs in zip(matches, folds, table, strict=True):
+        _fill_targets(data.points, data.spread, data.decisions, match.data, targets[:count])
+        _fill_targets(model.points, model.spread, model.decisions, match.peers, targets[count:])
+        product(targets, np.concatenate([fold.decisions, _REVERSE_WEIGHT * fold.points], 1).T, costs)
+    return CostTable(table.reshape(-1, count, n))
 
 
-def _log_table(matches: list[Match]) -> CostTable:
+@kernel
+def _fill_targets(
+    points: np.ndarray, spread: np.ndarray, decisions: np.ndarray, taken: np.ndarray, targets: np.ndarray
+) -> None:
+    """Write each point that is `taken` at spread 1, and its decision after it."""
+    d = points.shape[1]
+    for j, i in enumerate(taken):
+        factor = 1 / spread[i] if spread[i] > 0 else 0.0
+        for c in range(d):
+            targets[j, c] = factor * points[i, c]
+        for c in range(d):
+            targets[j, d + c] = decisions[i, c]
+
+
+def _log_table(model: Sample, data: Sample, matches: list[Match], folds: list[_Fold]) -> CostTable:
     """The same where the data are a log. Then only the decisions of data and peers may count, and not their costs.
 
     The cost is the reverse regret, plus the distance between the two decisions at the same standard deviation.
     """
     tables = []
-    for fold, data, peers in matches:
-        points = torch.from_numpy(_rescaled(fold))
-        made = torch.from_numpy(fold.decisions - fold.decisions[0])
-        faced = torch.from_numpy(np.concatenate([data.decisions, peers.decisions]) - fold.decisions[0])
-        regrets = faced @ points.T - (made * points).sum(1)
-        distances = torch.cdist(faced, made)
-        weight = (regrets.std().item() or 1.0) / (distances.std().item() or 1.0)
-        tables.append((regrets + weight * distances).view(2, -1, len(points)))
-    return CostTable(torch.cat(tables))
+    for match, (points, made) in zip(matches, folds, strict=True):
+        faced = np.concatenate([data.decisions[match.data], model.decisions[match.peers]])
+        regrets = product(faced, points.T) - (made * points).sum(1)
+        distances = torch.cdist(torch.from_numpy(faced), torch.from_numpy(made)).numpy()
+        weight = (regrets.std() or 1.0) / (distances.std() or 1.0)
+        tables.append((regrets + weight * distances).reshape(2, -1, len(points)))
+    return CostTable(np.concatenate(tables))
 
 
-def _without_collapse(fold: Sample, moves: np.ndarray) -> np.ndarray:
+@kernel
+def _prevent_collapse(points: np.ndarray, decisions: np.ndarray, mass: np.ndarray, moves: np.ndarray) -> None:
     """Push the fold's decisions apart, by enough that descent enlarges its cost vectors instead of shrinking them.
 
     A model too small to fit is pulled towards zero for ever. That changes no decision, until the costs are lost in
     the optimiser's noise. The push has mean zero, so it leaves the pull on the mean decision alone. It changes
-    sign with `moves`, so it adds no bias.
+    sign with `moves`, to which it is added, so it brings no bias.
     """
-    points = _rescaled(fold) * fold.weights[:, None]
-    offsets = fold.decisions - fold.decisions[0]
-    inwards = (fold.mass()[:, None] * offsets).sum(0) - offsets
-    pull = (moves * points).sum()
-    variety = (inwards * points).sum()
+    n, d = points.shape
+    mean = np.zeros(d)  # Of the decisions less the first, so exactly zero if the fold has one decision.
+    for i in range(n):
+        for c in range(d):
+            mean[c] += mass[i] * (decisions[i, c] - decisions[0, c])
+    inwards = np.empty((n, d))
+    pull, variety = 0.0, 0.0
+    for i in range(n):
+        for c in range(d):
+            inwards[i, c] = mean[c] - (decisions[i, c] - decisions[0, c])
+            pull += mass[i] * points[i, c] * moves[i, c]
+            variety += mass[i] * points[i, c] * inwards[i, c]
     if not variety > 0:
-        return moves
+        return
     share = pull / max(variety, abs(pull))  # At most 1, or a fold with hardly any variety would get a huge push.
     fade = share**2 / (share**2 + _SLIGHT_PULL**2)
-    surplus = np.clip(share, -_LARGEST_SURPLUS, _LARGEST_SURPLUS)
-    return moves - fade * (share + surplus) * inwards
-
-
-def _rescaled(fold: Sample) -> np.ndarray:
-    """At a spread near 1. With two decisions, dividing by a point's own alone would hide how near it is to a tie."""
-    mean_spread = (fold.spread * fold.weights).sum() / fold.weights.sum()
-    return ratio(fold.points, (fold.spread[:, None] + mean_spread) / 2)
+    surplus = min(max(share, -_LARGEST_SURPLUS), _LARGEST_SURPLUS)
+    for i in range(n):
+        for c in range(d):
+            moves[i, c] -= fade * (share + surplus) * inwards[i, c]

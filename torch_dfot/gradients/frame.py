@@ -10,15 +10,14 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torch_dfot.oracles.vertices import best_among
 from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.probes import probe_decisions
 from torch_dfot.problem.transport import Transport
-from torch_dfot.runtime.distinct import label_rows, order_by_content
-from torch_dfot.runtime.kernels import from_numpy, lean_kernel, to_numpy
+from torch_dfot.runtime.arithmetic import product
+from torch_dfot.runtime.arrays import to_numpy
+from torch_dfot.runtime.distinct import order_by_content
+from torch_dfot.runtime.kernels import kernel
 
 # A cost on a coordinate that no decision varies marks a forbidden choice if it is this many times the length of the
 # rest. That is about where float32 would lose the rest beside it.
@@ -37,6 +36,7 @@ LEAST_VARIANCE = 0.01
 class _Scaling(NamedTuple):
     """How the source points were brought to a spread near 1, and so how to take their gradients back."""
 
+    points: np.ndarray
     allowed: np.ndarray  # The points, with the costs of forbidden choices set to zero.
     radial: np.ndarray
     unit: np.ndarray  # What each was divided by.
@@ -45,102 +45,103 @@ class _Scaling(NamedTuple):
 
 
 class Frame:
-    """Collective. What a surrogate knows of a solved problem. It gets `points`, at a spread near 1.
-
-    All this is in NumPy, since at a training batch's size the time goes into calls, and torch's cost more.
-    """
+    """Collective. What a surrogate knows of a solved problem, whose two measures share their decisions."""
 
     def __init__(self, transport: Transport, seed: int) -> None:
         self.transport, self.problem, self.seed = transport, transport.problem, seed
-        source, grouping, target = self.problem.source, self.problem.grouping, self.problem.target
+        source, target = self.problem.source, self.problem.target
         # The batch's decisions are those that a source or a target with weight leads to.
-        wanted = np.bincount(to_numpy(target.choice), to_numpy(target.weights), len(target.decisions))
-        # An empty shard's count comes as integers, and all ranks must send one dtype.
-        best = to_numpy(target.decisions)[transport.shards.sum(wanted.astype(np.float64)) > 0]
-        listed = np.concatenate([to_numpy(grouping.decisions)[to_numpy(grouping.mass) > 0], best])
-        distinct = listed[label_rows(listed)[0]]
+        made, best = self._in_use(source), self._in_use(target)
+        used = source.decisions.compress(made | best, 0)
         # Sorted, so that not even the rounding of what follows depends on the rows' order. It would break ties.
-        self.decisions = distinct[order_by_content(distinct)]
-        self.distinct_share = len(best) / self.count(target)  # Decisions for each target point.
+        self.decisions = used.take(order_by_content(used), 0)
+        self.distinct_share = int(np.count_nonzero(best)) / self.count(target)  # Decisions for each target point.
         # The width is how far a decision typically is from the mean one.
         self.deviations, self.varies, self.width = _deviations(self.decisions)
 
-        points, weights = to_numpy(source.points), to_numpy(source.weights)
-        spread, allowed, radial = self._describe(points)
-        mean_spread = self._mean(spread, weights)
-        # Partly the batch's spread: with two decisions, a point's own would hide how near it is to a tie.
-        unit = (spread + mean_spread) / 2 if mean_spread else np.ones_like(spread)
-        self._scaling = _Scaling(allowed, radial, unit, weights, mean_spread or 1.0)
-        self.points = points / unit[:, None]
+    @cached_property
+    def points(self) -> np.ndarray:
+        """Collective. The source points, at a spread near 1."""
+        return self._scaling.points / self._scaling.unit[:, None]
 
     @cached_property
     def mean_target_spread(self) -> float:
         """Collective. The mean spread of the target points: the unit of regret."""
-        spreads, _ = self.spreads(to_numpy(self.problem.target_points))
-        return self._mean(spreads, to_numpy(self.problem.target.weights)) or 1.0
+        spreads, _ = self.spreads(self.problem.target_points)
+        return self._mean(spreads, self.problem.target.weights) or 1.0
 
     def spreads(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The spreads (n,), and the points with the costs of forbidden choices set to zero."""
         return self._describe(points)[:2]
 
+    def varying(self, rows: np.ndarray) -> np.ndarray:
+        """Some rows, on only the coordinates that some decision varies."""
+        return rows if np.count_nonzero(self.varies) == len(self.varies) else rows.compress(self.varies, 1)
+
     def count(self, measure: Measure) -> float:
         """Collective. The number of points with weight, on all ranks."""
-        return self.transport.shards.total(int(np.count_nonzero(to_numpy(measure.weights))))
+        return self.transport.shards.total(int(np.count_nonzero(measure.weights)))
 
-    def on_device(self, array: np.ndarray) -> Tensor:
-        """An array as a tensor beside the user's."""
-        return from_numpy(array, self.problem.target_points.device)
-
-    def decide(self, points: np.ndarray) -> tuple[Tensor, Tensor]:
-        """Collective. Distinct signed decisions and an index into them. The oracle gets the user's dtype."""
-        probes = torch.from_numpy(points).to(self.problem.source.points)
+    def decide(self, points: np.ndarray) -> np.ndarray:
+        """Collective. The signed decisions of some probes (n, d). The oracle gets them in the user's dtype."""
+        source, oracle = self.problem.source, self.transport.oracle
         with self.transport.shards.raising_together():
-            return probe_decisions(self.transport.oracle, probes, self._best_known, self.width)
+            return probe_decisions(
+                oracle, points.astype(source.points.dtype), source.device, self.decisions, self.width
+            )
 
-    def to_user_units(self, gradient: np.ndarray) -> Tensor:
+    def to_user_units(self, gradient: np.ndarray) -> np.ndarray:
         """Weigh the points' gradients, and drop the part that would only rescale a point.
 
         Rescaling changes no decision, and a steady pull towards zero collapses a model. The part stays
         where it is most of the gradient: then the way to the right decision leads through zero.
         """
-        _drop_radial(gradient, self._scaling)
-        return self.on_device(gradient)
+        _drop_radial(gradient, *self._scaling[1:])
+        return gradient
 
-    def _best_known(self, points: Tensor) -> Tensor:
-        known = self.on_device(self.decisions)
-        return known[best_among(points, known)]
+    @cached_property
+    def _scaling(self) -> _Scaling:
+        points, weights = to_numpy(self.problem.source.points), self.problem.source.weights
+        spread, allowed, radial = self._describe(points)
+        mean_spread = self._mean(spread, weights)
+        # Partly the batch's spread: with two decisions, a point's own would hide how near it is to a tie.
+        unit = (spread + mean_spread) / 2 if mean_spread else np.ones_like(spread)
+        return _Scaling(points, allowed, radial, unit, weights, mean_spread or 1.0)
+
+    def _in_use(self, measure: Measure) -> np.ndarray:
+        """Whether a point with weight leads to each decision, on some rank."""
+        mass = np.bincount(measure.choice, measure.weights, len(measure.decisions))
+        # An empty shard's total comes as integers, and all ranks must send one dtype.
+        return self.transport.shards.sum(mass.astype(np.float64, copy=False)) > 0
 
     def _mean(self, values: np.ndarray, weights: np.ndarray) -> float:
-        return self.transport.shards.total(float((weights * values).sum()))
+        return self.transport.shards.total(float(np.add.reduce(weights * values)))
 
     def _describe(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        # The covariance is worth forming only for many decisions and many points.
-        if len(self.deviations) < points.shape[1] / 2 or points.shape[1] > len(points):
-            radial = _product(_product(points, self.deviations.T), self.deviations)
+        # The covariance is worth forming only for many decisions, and for about as many points as it has rows.
+        if points.shape[1] > 2 * min(len(self.deviations), len(points)):
+            radial = product(product(points, self.deviations.T), self.deviations)
         else:
-            radial = _product(points, self._covariance)
+            radial = product(points, self._covariance)
         spread, allowed = np.empty(len(points)), np.empty_like(points)
         _fill_spreads(points, radial, self.varies, _LEAST_SPREAD * self.width, spread, allowed)
         return spread, allowed, radial
 
     @cached_property
     def _covariance(self) -> np.ndarray:
-        return _product(self.deviations.T, self.deviations)
-
-
-def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """On torch's threads. NumPy's would fight with them for the cores."""
-    return torch.mm(torch.from_numpy(left), torch.from_numpy(right)).numpy()
+        return product(self.deviations.T.copy(), self.deviations)  # BLAS's routine for this very case is slower.
 
 
 def _deviations(decisions: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """A square root of the decisions' covariance, the coordinates that vary, and the root of its trace."""
-    offsets = decisions - decisions[0]
-    deviations = (offsets - offsets.sum(0) / len(offsets)) * len(offsets) ** -0.5
-    return deviations, offsets.any(0), float(np.einsum("kd,kd", deviations, deviations)) ** 0.5 or 1.0
+    deviations = decisions - decisions[0]  # Exactly zero on a coordinate that none varies.
+    deviations -= np.add.reduce(deviations) / len(decisions)
+    deviations *= len(decisions) ** -0.5
+    variances = np.add.reduce(deviations * deviations)
+    return deviations, variances > 0, math.sqrt(np.add.reduce(variances)) or 1.0
 
 
-@lean_kernel
+@kernel
 def _fill_spreads(
     points: np.ndarray, radial: np.ndarray, varies: np.ndarray, least: float, spread: np.ndarray, allowed: np.ndarray
 ) -> None:
@@ -157,10 +158,16 @@ def _fill_spreads(
             allowed[i, c] = cost if abs(cost) <= _FORBIDDEN_RATIO * size else 0.0
 
 
-@lean_kernel
-def _drop_radial(gradient: np.ndarray, scaling: _Scaling) -> None:
+@kernel
+def _drop_radial(
+    gradient: np.ndarray,
+    points: np.ndarray,
+    radial: np.ndarray,
+    unit: np.ndarray,
+    weights: np.ndarray,
+    mean_spread: float,
+) -> None:
     """Subtract the multiple of `radial` that leaves a step along the point itself with no effect; then weigh."""
-    points, radial, unit, weights, mean_spread = scaling
     for i in range(len(points)):
         pull, variance, overlap, gradient_squares, radial_squares = 0.0, 0.0, 0.0, 0.0, 0.0
         for c in range(points.shape[1]):

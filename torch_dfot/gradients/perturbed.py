@@ -8,11 +8,11 @@ See Berthet et al. (2020), Learning with differentiable perturbed optimizers.
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torch_dfot.gradients.frame import Frame
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.devices import CPU
-from torch_dfot.runtime.kernels import to_numpy
+from torch_dfot.runtime.distinct import distinct_rows
 
 # One draw at each scale, in units of spread. Small ones place a boundary; large ones find a distant one. They were
 # chosen by training on the study's grid and energy tasks.
@@ -26,17 +26,21 @@ _HASH_RESOLUTION = 1024
 
 def perturbed(frame: Frame) -> np.ndarray:
     """The score-function estimate of the gradient of `E f(w*(x + σZ))`."""
-    noise = to_numpy(_noise(torch.from_numpy(frame.spreads(frame.points)[1]), frame.seed))
+    noise = _noise(frame.spreads(frame.points)[1], frame.seed)
     sigma = np.array(_NOISE_SCALES)[:, None, None] / frame.width
-    decisions, choice = frame.decide(frame.points + sigma * np.stack([noise, -noise]))
+    probes = frame.points + sigma * np.stack([noise, -noise])
+    decisions, choice = distinct_rows(frame.decide(probes.reshape(-1, probes.shape[-1])))
     everyone, own = frame.transport.shards.gather(decisions)
-    ahead, behind = to_numpy(frame.transport.potentials_at(everyone)[own][choice]) / frame.mean_target_spread
+    potentials = frame.transport.potentials_at(everyone)[own] / frame.mean_target_spread
+    ahead, behind = potentials[choice].reshape(probes.shape[:-1])
     return ((ahead - behind)[..., None] * noise / (2 * sigma)).mean(0)
 
 
-def _noise(points: Tensor, seed: int) -> Tensor:
+def _noise(points: np.ndarray, seed: int) -> np.ndarray:
     """Normal draws (draws, n, d). A point's own digits choose them from a bank, so sharding changes nothing."""
     generator, d = torch.Generator().manual_seed(seed), points.shape[1]
-    bank = torch.randn(_BANK_SIZE, d, generator=generator, device=CPU).to(points)
-    multipliers = torch.randint(1, _BANK_SIZE, (d, len(_NOISE_SCALES)), generator=generator, device=CPU).to(points)
-    return bank[((points * _HASH_RESOLUTION).round() % _BANK_SIZE @ multipliers % _BANK_SIZE).long().T]
+    # torch draws these in half of NumPy's time.
+    bank = torch.randn(_BANK_SIZE, d, generator=generator, device=CPU).numpy()
+    multipliers = torch.randint(1, _BANK_SIZE, (d, len(_NOISE_SCALES)), generator=generator, device=CPU).numpy()
+    digits = ((points * _HASH_RESOLUTION).round() % _BANK_SIZE).astype(np.int64)
+    return to_numpy(bank[(digits @ multipliers % _BANK_SIZE).T])

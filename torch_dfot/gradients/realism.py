@@ -16,16 +16,22 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torch_dfot.gradients.debiased import decision_moves, fold_settings
-from torch_dfot.gradients.folds import Match, gathered_samples, gradient_by_folds, transport_folds
+from torch_dfot.gradients.folds import (
+    Match,
+    Sample,
+    gathered_sides,
+    gradient_by_folds,
+    mean_in_any_order,
+    transport_folds,
+)
 from torch_dfot.gradients.frame import Frame
 from torch_dfot.problem.measure import Measure
-from torch_dfot.runtime.arithmetic import ratio
+from torch_dfot.runtime.arithmetic import product, ratio
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.distinct import projections
-from torch_dfot.runtime.kernels import lean_kernel, to_numpy
+from torch_dfot.runtime.kernels import kernel
 from torch_dfot.runtime.markers import ordinary_part, with_markers_as_nan, without_markers
 from torch_dfot.runtime.shards import Shards
 from torch_dfot.solvers.plans import Entries, Plan
@@ -57,53 +63,54 @@ class _MatchCosts(NamedTuple):
 
 def realistic(frame: Frame, settings: Settings, realism: float) -> np.ndarray:
     """Collective. The sum of the three moves for each source point, times its weight. It has no units."""
-    model, data, own = gathered_samples(frame)
+    model_side, data_side, own = gathered_sides(frame)
     model_costs = _gathered_costs(frame.problem.source, frame.transport.shards)
     data_costs = _gathered_costs(frame.problem.target, frame.transport.shards)
     settings = fold_settings(frame, settings)
     varying = slice(None) if frame.varies.all() else frame.varies  # A slice is several times quicker to add to.
 
     # The folds depend on the costs alone, so that at realism 1 the oracle has no say in the gradient.
-    keys = _keys(model_costs.vectors[model.row], data_costs.vectors[data.row])
+    keys = _keys(model_costs.vectors[model_side.row], data_costs.vectors[data_side.row])
 
-    def moves_of(matches: list[Match]) -> list[np.ndarray]:
-        costs = [_costs_of(match, model_costs, data_costs) for match in matches]
+    def moves_of(model: Sample, data: Sample, matches: list[Match]) -> list[np.ndarray]:
+        costs = [_costs_of(match, (model_costs, model.row), (data_costs, data.row)) for match in matches]
         totals = [realism * moves for moves in _cost_moves(matches, costs)]
         if realism == 1:
             return totals
-        for total, fold_costs, moves in zip(totals, costs, decision_moves(matches, settings), strict=True):
+        for total, fold_costs, moves in zip(totals, costs, decision_moves(model, data, matches, settings), strict=True):
             total[:, varying] += _DECISION_WEIGHT * (1 - realism) * _at_unit_length(moves, fold_costs.mass, frame.width)
             total += realism * (1 - realism) * _objective_moves(fold_costs)
         return totals
 
-    return gradient_by_folds(model, data, own, keys, moves_of)
+    return gradient_by_folds(frame, (model_side, data_side), own, keys, moves_of)
 
 
 def _gathered_costs(measure: Measure, shards: Shards) -> _Costs:
     """The rows of all ranks, with NaN for markers. A row without weight may be any padding, so it becomes zero."""
-    weights, _ = shards.gather(to_numpy(measure.weights))
+    weights, _ = shards.gather(measure.weights)
     vectors, _ = shards.gather(to_numpy(measure.points))
-    choice, _ = shards.gather(to_numpy(measure.choice))
+    choice, _ = shards.gather(measure.choice)
     if not weights.all():
         vectors = vectors * (weights > 0)[:, None]
-    return _Costs(with_markers_as_nan(vectors), to_numpy(measure.decisions).take(choice, 0))
+    return _Costs(with_markers_as_nan(vectors), measure.decisions.take(choice, 0))
 
 
 def _keys(model: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """What the two samples of cost vectors are dealt by. It depends on neither their common unit nor their origin."""
     keys = np.concatenate([projections(vectors) for vectors in ordinary_part([model, data])])
-    keys -= keys.mean()
-    keys /= np.abs(keys).mean() or 1.0
+    keys -= mean_in_any_order(keys)
+    keys /= mean_in_any_order(np.abs(keys)) or 1.0
     return keys[: len(model)], keys[len(model) :]
 
 
-def _costs_of(match: Match, model: _Costs, data: _Costs) -> _MatchCosts:
-    """Look up the rows of a match, and replace their markers."""
-    sides = [(model, match.fold.row), (data, match.data.row), (model, match.peers.row)]
+def _costs_of(match: Match, model: tuple[_Costs, np.ndarray], data: tuple[_Costs, np.ndarray]) -> _MatchCosts:
+    """Look up the rows of a match, and replace their markers. Each side comes with the rows of its sample."""
+    taken = [(*model, match.fold), (*data, match.data), (*model, match.peers)]
+    sides = [(costs, rows[positions]) for costs, rows, positions in taken]
     vectors = without_markers([costs.vectors.take(rows, 0) for costs, rows in sides])
     decisions = [costs.decisions.take(rows, 0) for costs, rows in sides]
     fold, faced, peers = map(_Costs, vectors, decisions)
-    return _MatchCosts(fold, faced, peers, match.fold.mass())
+    return _MatchCosts(fold, faced, peers, match.mass)
 
 
 def _cost_moves(matches: list[Match], costs: list[_MatchCosts]) -> list[np.ndarray]:
@@ -116,7 +123,7 @@ def _cost_moves(matches: list[Match], costs: list[_MatchCosts]) -> list[np.ndarr
     vectors *= ratio(1.0, np.maximum(vectors.max((1, 2)), -vectors.min((1, 2))))[:, None, None]
     points = vectors[:, :n]
     targets = vectors[:, n:]
-    table = CostTable(_distances(targets, points).view(2 * len(costs), -1, n))
+    table = CostTable(_distances(targets, points).reshape(2 * len(costs), -1, n))
     # ε is in units of regret, and has no meaning for distances, so this matching is always exact.
     plans = transport_folds(matches, table, Settings())
 
@@ -129,16 +136,16 @@ def _cost_moves(matches: list[Match], costs: list[_MatchCosts]) -> list[np.ndarr
     return moves
 
 
-def _distances(targets: np.ndarray, points: np.ndarray) -> Tensor:
+def _distances(targets: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The Euclidean distances (folds, targets, points). `torch.cdist` takes twice as long."""
-    table = torch.bmm(torch.from_numpy(targets), torch.from_numpy(points).mT)
+    table = product(targets, points.mT)
     target_squares = np.einsum("ftd,ftd->ft", targets, targets)
     point_squares = np.einsum("fpd,fpd->fp", points, points)
-    _products_to_distances(table.numpy(), target_squares, point_squares)
+    _products_to_distances(table, target_squares, point_squares)
     return table
 
 
-@lean_kernel
+@kernel
 def _products_to_distances(table: np.ndarray, target_squares: np.ndarray, point_squares: np.ndarray) -> None:
     """Turn inner products into distances in place, given each vector's squared length."""
     for fold in range(len(table)):
@@ -150,14 +157,14 @@ def _products_to_distances(table: np.ndarray, target_squares: np.ndarray, point_
                 row[i] = math.sqrt(max(target_square - 2 * row[i] + squares[i], 0.0))
 
 
-def _sum_of_directions(plan: Plan, points: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def _sum_of_directions(plan: Entries | Plan, points: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """For each point, the sum over its partners of the mass moved times the unit vector from the partner to it."""
     sums = np.zeros(points.shape)
-    _add_directions(plan.positive_entries(), points, targets, sums)
+    _add_directions(plan, points, targets, sums)
     return sums
 
 
-@lean_kernel
+@kernel
 def _add_directions(plan: Entries, points: np.ndarray, targets: np.ndarray, sums: np.ndarray) -> None:
     for entry in range(len(plan.mass)):
         point = points[plan.source[entry]]

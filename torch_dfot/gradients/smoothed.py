@@ -18,9 +18,9 @@ from torch_dfot.oracles.base import Oracle
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.oracles.programs.scaling import balanced
 from torch_dfot.oracles.programs.tightening import implied_bounds
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import import_extra
 from torch_dfot.runtime.devices import CPU
-from torch_dfot.runtime.kernels import to_numpy
 
 # The quadratic term's weight. It is just above 1, from where a typical point's solution is no longer a vertex, at which
 # the gradient would be zero.

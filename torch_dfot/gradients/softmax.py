@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from torch_dfot.gradients.frame import Frame
-from torch_dfot.runtime.kernels import to_numpy
+from torch_dfot.runtime.arrays import from_numpy, to_numpy
 from torch_dfot.solvers.table import CostTable
 
 # The gradients at both temperatures are added, in units of spread. The cold one places a boundary, and the warm one
@@ -21,12 +21,13 @@ _TEMPERATURES = (0.2, 0.7)
 
 def softmax(frame: Frame) -> np.ndarray:
     """The gradient of `Σ_k softmax_k(−x·w_k/τ)·f[k]`, over the decisions of both x and y."""
-    points, decisions, deviations = map(frame.on_device, (frame.points, frame.decisions, frame.deviations))
-    potentials = frame.transport.potentials_at(decisions) / frame.mean_target_spread
-    slopes = deviations * -(len(potentials) ** 0.5)
+    potentials = frame.transport.potentials_at(frame.decisions) / frame.mean_target_spread
+    slopes = frame.deviations * -(len(potentials) ** 0.5)
+    # The table is the size of the solver's, and takes exponentials, so it is kept where the plan is.
+    points, f, slopes_there = (from_numpy(part, frame.transport.device) for part in (frame.points, potentials, slopes))
     gradient = torch.zeros_like(points)
-    for rows, scores in CostTable(points, slopes).blocks():
+    for rows, scores in CostTable(points, slopes_there).blocks():
         for temperature in _TEMPERATURES:
             chances = (scores / temperature).softmax(1)
-            gradient[rows].addmm_(chances.mul_(potentials - (chances @ potentials)[:, None]), slopes)
+            gradient[rows].addmm_(chances.mul_(f - (chances @ f)[:, None]), slopes_there)
     return to_numpy(gradient)

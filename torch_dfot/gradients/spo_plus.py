@@ -12,7 +12,6 @@ import numpy as np
 from torch_dfot.gradients.frame import Frame
 from torch_dfot.gradients.pairing import pair_up
 from torch_dfot.runtime.arithmetic import ratio
-from torch_dfot.runtime.kernels import to_numpy
 
 # How much of the partner is subtracted; SPO+ proper has 1/2. Where decisions repeat, a model can hit them, and a thin
 # margin spares its capacity. Where all are distinct it cannot, and a wide one averages out the noise. They were chosen
@@ -26,9 +25,7 @@ def spo_plus(frame: Frame) -> np.ndarray:
     margin = _MARGIN_IF_REPEATED + frame.distinct_share * (_MARGIN_IF_DISTINCT - _MARGIN_IF_REPEATED)
     spread, partners = frame.spreads(pairs.partners)
     subtracted = partners * ratio(margin, spread)[:, None]
-    decisions, choice = map(
-        to_numpy, frame.decide(frame.points.take(pairs.point, 0) - subtracted.take(pairs.partner, 0))
-    )
+    decisions = frame.decide(frame.points.take(pairs.point, 0) - subtracted.take(pairs.partner, 0))
     relative_spread = spread[pairs.partner] / ((pairs.mass * spread).sum() or 1.0)
-    moves = pairs.best.take(pairs.partner, 0) - decisions.take(choice, 0)
+    moves = pairs.best.take(pairs.partner, 0) - decisions
     return pairs.sum_by_point(moves, relative_spread, len(frame.points))

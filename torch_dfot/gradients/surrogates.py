@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Literal, get_args
 
 import numpy as np
-from torch import Tensor
 
 from torch_dfot.gradients.debiased import debiased
 from torch_dfot.gradients.frame import Frame
@@ -88,11 +87,11 @@ def _check_debiased(asked: str, mode: Mode, symmetry: Symmetry | None) -> None:
 
 def surrogate_gradient(
     gradient: Gradient, realism: float, settings: Settings, seed: int, transport: Transport
-) -> Tensor:
+) -> np.ndarray:
     """Collective, as each surrogate is. The surrogate gradient of the value in the source points, (n, d)."""
     frame = Frame(transport, seed)
     if realism > 0:
-        return frame.on_device(realistic(frame, settings, realism))
+        return realistic(frame, settings, realism)
     if gradient == "debiased":
-        return frame.on_device(debiased(frame, settings))
+        return debiased(frame, settings)
     return frame.to_user_units(_PLAIN_SURROGATES[gradient](frame))

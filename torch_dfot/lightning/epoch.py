@@ -10,8 +10,8 @@ from torch_dfot.lightning.metrics import ScenarioMetric
 from torch_dfot.lightning.padding import repeat_in, repeated_rows
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.logs import Decisions, Source, rows_of
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import ArrayLike, as_finite
-from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.runtime.shards import Shards
 
 

@@ -22,6 +22,7 @@ from torch_dfot.regret import normalized_regret_between
 from torch_dfot.runtime.checks import as_flag, check_choice, import_extra
 from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.shards import shards_of
+from torch_dfot.runtime.stored import Stored
 from torch_dfot.solvers.settings import MODES, HasSettings, Mode, Settings
 from torch_dfot.stats.scenarios import mean_scenario_scores
 
@@ -33,7 +34,7 @@ _GEOMLOSS_POINTS = 2000
 _Epoch = Epoch
 
 
-class DFEvaluation(Callback, HasSettings):
+class DFEvaluation(Stored, Callback, HasSettings):
     """Logs DF distances and a sampler's scores over each whole validation and test epoch.
 
     It takes `x` and `y` from a step that returns `{"x": predictions, "y": costs}`. Failing that, it takes a
@@ -116,12 +117,6 @@ class DFEvaluation(Callback, HasSettings):
             import_extra("matplotlib", "plot")
         super().__setattr__(name, value)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if "modes" not in state:  # Earlier releases kept a list of settings, one for each mode.
-            self.modes = [settings.mode for settings in state["settings"]]
-            self.settings = next(iter(state["settings"]), Settings())
-
     @property
     def state_key(self) -> str:
         return self._generate_state_key(name=self.name)
@@ -182,7 +177,7 @@ class DFEvaluation(Callback, HasSettings):
             paired = not shards.total(not epoch.paired)
             with epoch.sync_context(epoch.dist_sync_fn):
                 x, y, counts = epoch.cases()
-            source, target, _ = checked_measures(self.oracle, x, y, None, None, y_may_be_log=True)
+            source, target = checked_measures(self.oracle, x, y, y_may_be_log=True)
             scores = self._scores(source, target, counts, paired)
             label = f"{stage}_{self.name}_{{}}" + (f"_{number}" if len(epochs) > 1 else "")
             shown = next((key for key in ("regret", "scenario_decisions", "mmd", *scores) if key in scores), None)
@@ -198,13 +193,13 @@ class DFEvaluation(Callback, HasSettings):
 
     def _scores(self, source: Measure, target: Measure, counts: Tensor, paired: bool) -> dict[str, Tensor]:
         """All that apply to an epoch, in which the target's row i has `counts[i]` scenarios."""
-        x = source.points[0]
-        y = target.points[0]
+        model = source[0].on_device()
+        data = target[0].on_device()
         scores: dict[str, Tensor] = {}
         if counts.all():
-            by_case = mean_scenario_scores(source, target, counts, self.oracle)
+            by_case = mean_scenario_scores(model, data, counts, self.oracle)
             scores |= {f"scenario_{name}": score for name, score in by_case.items()}
-        if self.mmd and min(len(x), len(y)) > 1:
+        if self.mmd and min(len(model.points), len(data.points)) > 1:
             scores |= sampler_scores(source, target, self.oracle)
         if target.logged:
             if not (self.mmd or scores):
@@ -213,11 +208,13 @@ class DFEvaluation(Callback, HasSettings):
 
         for mode in self.modes:
             settings = replace(self.settings, mode=mode)
-            scores[mode] = TransportBatch.between(source, target, self.oracle, settings).value[0]
+            scores[mode] = data.weights.new_tensor(
+                TransportBatch.between(source, target, self.oracle, settings).values()[0]
+            )
         if paired:
-            scores["regret"] = normalized_regret_between(source, target, self.oracle)
+            scores["regret"] = normalized_regret_between(model, data, self.oracle)
         if self.geomloss:
-            scores["geomloss"] = _sinkhorn_divergence(x, y)
+            scores["geomloss"] = _sinkhorn_divergence(model.points, data.points)
         return scores
 
 

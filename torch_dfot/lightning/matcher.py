@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -24,13 +24,6 @@ _KEYS = ("inputs", "costs", "decisions", "unpaired_inputs", "unpaired_costs")
 # How many scenarios a case gets for `DFEnergyLoss`, unless the user says. Four train about as well, and more make the
 # logged regret less noisy.
 _SCENARIOS = 8
-
-
-class _TableLayout(NamedTuple):
-    """Where a table's columns stand among the oracle's variables, and all the known costs, in the table's unit."""
-
-    positions: list[int]
-    known: Tensor
 
 
 class DistributionMatcher(LightningModule):
@@ -70,7 +63,8 @@ class DistributionMatcher(LightningModule):
     """
 
     scenarios: int | None = None  # For modules that were pickled without this setting.
-    _table_layout: _TableLayout | None = None
+    # Where a table's columns stand among the oracle's variables, and all the known costs, in the table's unit.
+    _table_layout: tuple[list[int], Tensor] | None = None
 
     def __init__(
         self,
@@ -122,7 +116,7 @@ class DistributionMatcher(LightningModule):
             names = oracle.variable_names or ()
             if (positions := positions_of_some(columns, names)) is not None:
                 warn(completion_note(table.path, columns, names))
-                self._table_layout = _TableLayout(positions, oracle.stated_objective / table.unit)
+                self._table_layout = positions, oracle.stated_objective / table.unit
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         with seeded(seed_of(self.seed, self.global_rank, self.global_step, batch_idx, 0), self.device):
@@ -193,7 +187,7 @@ class DistributionMatcher(LightningModule):
 
     def _completed(self, costs: Any) -> Any:
         """Add the oracle's known costs to costs that have only the columns of the data module's table."""
-        if self._table_layout is None or costs.shape[-1] != len(self._table_layout.positions):
+        if self._table_layout is None or costs.shape[-1] != len(self._table_layout[0]):
             return costs
         return completed(costs, *self._table_layout)
 

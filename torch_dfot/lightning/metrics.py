@@ -21,13 +21,14 @@ from torch_dfot.runtime.devices import CPU, lacks_float64, with_float64
 from torch_dfot.runtime.entry import entry_point
 from torch_dfot.runtime.frames import ColumnOrder
 from torch_dfot.runtime.shards import copy_on_same_group
+from torch_dfot.runtime.stored import Stored
 from torch_dfot.solvers.settings import HasSettings, Mode, Settings
 from torch_dfot.stats.mmd import cost_mmd, decision_mmd
 from torch_dfot.stats.objectives import objective_error
 from torch_dfot.stats.scenarios import mean_scenario_scores
 
 
-class PointMetric(Metric):
+class PointMetric(Stored, Metric):
     """Keeps every point until `compute`.
 
     The states are flat and float64, so that a rank without data can join the others. They do not depend on
@@ -283,8 +284,8 @@ class ScenarioScoresMetric(ScenarioMetric):
 
     def compute(self) -> dict[str, Tensor]:
         x, y, counts = self.cases()
-        source, target, _ = checked_measures(self.oracle, x, y, None, None)
-        scores = mean_scenario_scores(source, target, counts, self.oracle)
+        source, target = checked_measures(self.oracle, x, y)
+        scores = mean_scenario_scores(source[0].on_device(), target[0].on_device(), counts, self.oracle)
         return {name: self._on_own_device(score.to(x.dtype)) for name, score in scores.items()}
 
 

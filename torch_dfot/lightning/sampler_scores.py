@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.measure import Measure
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.distinct import order_by_content
-from torch_dfot.runtime.kernels import from_numpy, to_numpy
 from torch_dfot.stats.mmd import cost_distances, decision_distances
 from torch_dfot.stats.objectives import objective_distance
 
@@ -22,7 +22,7 @@ def sampler_scores(source: Measure, target: Measure, oracle: Oracle) -> dict[str
     if target.logged:
         return scores
 
-    costs = cost_distances(_subsample(source.points[0], seed=0), _subsample(target.points[0], seed=1))
+    costs = cost_distances(_subsample(source, seed=0), _subsample(target, seed=1))
     if costs.within_y > 0:
         scores["cost_mmd"] = costs.energy_distance / costs.within_y
         # Like the cost MMD, it is freed of its units. If the data all lead to one decision, it has none to go by.
@@ -35,9 +35,9 @@ def sampler_scores(source: Measure, target: Measure, oracle: Oracle) -> dict[str
     return scores
 
 
-def _subsample(points: Tensor, seed: int) -> Tensor:
+def _subsample(measure: Measure, seed: int) -> Tensor:
     """Random rows, which are the same ones whatever their order, and so on any number of ranks."""
-    if len(points) <= _COST_MMD_ROWS:
-        return points
-    chosen = np.random.default_rng(seed).choice(order_by_content(to_numpy(points)), _COST_MMD_ROWS, replace=False)
-    return points[from_numpy(chosen, points.device)]
+    points = measure.points[0]
+    if len(points) > _COST_MMD_ROWS:
+        points = points[np.random.default_rng(seed).choice(order_by_content(to_numpy(points)), _COST_MMD_ROWS, False)]
+    return measure.tensor(points)

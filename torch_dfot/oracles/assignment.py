@@ -1,13 +1,10 @@
 """Matchings in a complete bipartite graph that leave no row out."""
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torch_dfot.oracles.base import Oracle, Sense
+from torch_dfot.oracles.base import Oracle, Sense, on_arrays
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.runtime.checks import as_count
-from torch_dfot.runtime.kernels import to_numpy
 
 
 class Assignment(Oracle):
@@ -36,12 +33,13 @@ class Assignment(Oracle):
         super().__init__(sense, rows * jobs)
         self.n = rows
 
-    def minimize(self, costs: Tensor) -> Tensor:
+    @on_arrays
+    def minimize(self, costs: np.ndarray) -> np.ndarray:
         from scipy.optimize import linear_sum_assignment
 
-        tables = to_numpy(costs).reshape(len(costs), self.n, -1)
+        tables = costs.reshape(len(costs), self.n, -1)
         jobs = np.array([linear_sum_assignment(table)[1] for table in tables])
-        return torch.nn.functional.one_hot(torch.from_numpy(jobs), tables.shape[2]).flatten(1).to(costs)
+        return np.eye(tables.shape[2])[jobs].reshape(costs.shape)
 
     def relaxation(self, dim: int) -> Polytope:
         """The matrices whose rows total 1 and whose columns total at most 1. Their vertices are the matchings."""

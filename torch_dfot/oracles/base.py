@@ -3,22 +3,22 @@
 import contextlib
 import math
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torch_dfot.oracles.damage import changed_tensors
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.oracles.variables import Variables, positions_in
+from torch_dfot.runtime.arrays import Array, from_numpy, to_numpy
 from torch_dfot.runtime.checks import FLATTEN_IMAGES, ArrayLike, as_finite, as_real, check_choice, result_dtype
 from torch_dfot.runtime.devices import CPU
-from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.entry import entry_point
 from torch_dfot.runtime.frames import ColumnOrder, Names, completed
-from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.runtime.protected import ProtectedModule
 
 Sense = Literal["min", "max"]
@@ -145,17 +145,21 @@ class Oracle(ProtectedModule):
         """For each of `costs` (n, d), a float64 direction in which it falls for ever, or zeros if none is known."""
         return torch.zeros_like(costs, dtype=torch.float64)
 
-    def distinct_minimizers(self, costs: Tensor) -> tuple[Tensor, Tensor]:
-        """Like `minimize`, as distinct float64 decisions (K, d), maybe not all in use, and an index (n,)."""
-        return distinct_rows(self.minimize(costs))
+    def listed_minimizers(self, costs: Any) -> tuple[Any, Any]:
+        """Like `minimize`, for a model's vectors: `(decisions, None)`, or distinct decisions and an index into them."""
+        return self.minimize(costs), None
 
-    def as_costs(self, vectors: Tensor) -> Tensor:
+    def takes_arrays(self, device: torch.device) -> bool:
+        """Whether `listed_minimizers` should get the costs from this device as an array. It then returns arrays."""
+        return hasattr(self.minimize, "on_arrays")
+
+    def as_costs(self, vectors: Array) -> Array:
         """Turn the user's vectors into costs to minimise. This is the only place that reads the sense."""
         return -vectors if self.sense == "max" else vectors
 
-    def clipped(self, vectors: Tensor) -> Tensor:
+    def clipped(self, vectors: Array) -> Array:
         """The user's vectors, as they are decided for."""
-        return vectors.clamp(min=0) if self.nonnegative and vectors.min() < 0 else vectors
+        return vectors.clip(min=0) if self.nonnegative else vectors
 
     def check_dim(self, costs: Tensor, name: str) -> None:
         """Require that the problem has its data, and that the last dimension of `costs` suits it."""
@@ -247,6 +251,17 @@ class Oracle(ProtectedModule):
     def _is_derived(self, name: str) -> bool:
         # What is cached from the problem is neither copied nor kept past a load.
         return isinstance(getattr(type(self), name, None), cached_property)
+
+
+def on_arrays(method: Callable[[Any, np.ndarray], np.ndarray]) -> Callable[[Any, Any], Any]:
+    """Decorator: make an oracle's `minimize` from a method on float64 arrays. It answers a tensor with a tensor."""
+
+    def minimize(self: Oracle, costs: Tensor | np.ndarray) -> Tensor | np.ndarray:
+        decisions = method(self, to_numpy(costs))
+        return from_numpy(decisions, costs.device) if isinstance(costs, Tensor) else decisions
+
+    minimize.on_arrays = True  # type: ignore[attr-defined]
+    return minimize
 
 
 @contextlib.contextmanager

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.oracles.wrapper import Wrapper
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import as_number
 from torch_dfot.runtime.distinct import as_bytes, label_rows
-from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.runtime.store import Store
 
 

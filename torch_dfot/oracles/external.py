@@ -1,14 +1,12 @@
 """What the oracles that call a general solver, one cost vector at a time, have in common."""
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torch_dfot.oracles.base import IF_NEVER_NEGATIVE, Oracle, Sense
+from torch_dfot.oracles.base import IF_NEVER_NEGATIVE, Oracle, Sense, on_arrays
 from torch_dfot.oracles.programs.errors import UnboundedError
 from torch_dfot.runtime.checks import as_flag
 from torch_dfot.runtime.distinct import label_rows
-from torch_dfot.runtime.kernels import run_in_chunks, to_numpy
+from torch_dfot.runtime.kernels import run_in_chunks
 
 # Solvers have absolute tolerances near 1e-9, so the costs that matter are brought to [1e-3, 1e3]. These are the top of
 # that range and its span. Costs that span more are solved in tiers of that span.
@@ -49,9 +47,10 @@ class ExternalOracle(Oracle):
         """
         return np.full(costs.shape, np.nan)
 
-    def minimize(self, costs: Tensor) -> Tensor:
-        first, index = label_rows(rows := to_numpy(costs))
-        rows = rows[first]
+    @on_arrays
+    def minimize(self, costs: np.ndarray) -> np.ndarray:
+        first, index = label_rows(costs)
+        rows = costs[first]
         decisions = self.recall(rows[:_BLOCK])
         if len(rows) > _BLOCK or np.isnan(decisions[:, 0]).any():
             try:
@@ -60,7 +59,7 @@ class ExternalOracle(Oracle):
                 if self.nonnegative or self.as_costs(costs).min() >= 0:
                     raise
                 raise UnboundedError(f"{error}. {IF_NEVER_NEGATIVE}") from error
-        return torch.from_numpy(decisions[index]).to(costs.device)
+        return decisions[index]
 
     def _solve_unknown(self, costs: np.ndarray, first_block: np.ndarray) -> np.ndarray:
         """All decisions, given what was recalled of the first block."""

@@ -47,7 +47,8 @@ class Function(Oracle):
     def minimize(self, costs: Tensor) -> Tensor:
         # Changing the sign twice restores the user's vectors; the copy protects them from `fn`.
         vectors = self.clipped(self.as_costs(costs)).clone()
-        with torch.autocast(costs.device.type, enabled=False):
+        kind = costs.device.type
+        with torch.autocast(kind if torch.amp.is_autocast_available(kind) else "cpu", enabled=False):
             decisions = as_finite(self.fn(vectors), "the result of fn").detach()
         if decisions.shape != costs.shape:
             raise ValueError(

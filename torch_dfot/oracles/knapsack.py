@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_dfot.oracles.base import ONE_FEASIBLE_SET, Oracle
+from torch_dfot.oracles.base import ONE_FEASIBLE_SET, Oracle, on_arrays
 from torch_dfot.oracles.linear_program import LinearProgram
 from torch_dfot.oracles.packing.one_limit import pack_within_one_limit
 from torch_dfot.oracles.packing.several_limits import pack_within_several_limits
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.oracles.precision import FLOAT32_ROUNDING, was_rounded
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import ArrayLike, as_finite, as_number
-from torch_dfot.runtime.kernels import to_numpy
 
 
 class Knapsack(Oracle):
@@ -54,15 +54,16 @@ class Knapsack(Oracle):
         self._rounding = FLOAT32_ROUNDING * was_rounded([weights, capacity])
         self._check_problem_tensors()
 
-    def minimize(self, costs: Tensor) -> Tensor:
-        rows, (weights, capacities) = to_numpy(costs), self._limits()
+    @on_arrays
+    def minimize(self, costs: np.ndarray) -> np.ndarray:
+        weights, capacities = self._limits()
         if len(weights) == 1:
-            return torch.from_numpy(pack_within_one_limit(rows, weights[0], capacities[0])).to(costs.device)
-        decisions = pack_within_several_limits(rows, weights, capacities)
+            return pack_within_one_limit(costs, weights[0], capacities[0])
+        decisions = pack_within_several_limits(costs, weights, capacities)
         if (hard := np.isnan(decisions[:, 0])).any():
-            packed = self._program.minimize(torch.from_numpy(rows[hard].clip(max=0)))
-            decisions[hard] = packed.numpy() * (rows[hard] < 0)
-        return torch.from_numpy(decisions).to(costs.device)
+            packed = self._program.minimize(torch.from_numpy(costs[hard].clip(max=0)))
+            decisions[hard] = packed.numpy() * (costs[hard] < 0)
+        return decisions
 
     def relaxation(self, dim: int) -> Polytope:
         return Polytope.in_unit_cube(to_numpy(self.weights).reshape(-1, dim), -np.inf, to_numpy(self.capacity))
@@ -76,8 +77,15 @@ class Knapsack(Oracle):
 
     def _limits(self) -> tuple[np.ndarray, np.ndarray]:
         """The weights (r, d), and the r capacities with their room for rounding."""
-        weights, given = np.atleast_2d(to_numpy(self.weights)), to_numpy(self.capacity).ravel() * (1 + self._rounding)
-        return weights, np.array([_usable_capacity(*limit) for limit in zip(weights, given, strict=True)])
+        # They are read again only after a change, as on a device that takes two transfers.
+        version = [(id(tensor), tensor.is_inference() or tensor._version) for tensor in (self.weights, self.capacity)]
+        if self.cache.get("version") != version:
+            weights = np.atleast_2d(to_numpy(self.weights))
+            given = to_numpy(self.capacity).ravel() * (1 + self._rounding)
+            usable = np.array([_usable_capacity(*limit) for limit in zip(weights, given, strict=True)])
+            # The tensors are held, so that no others can take their ids.
+            self.cache.update(limits=(weights, usable), held=(self.weights, self.capacity), version=version)
+        return self.cache["limits"]
 
     @cached_property
     def _program(self) -> LinearProgram:

@@ -25,8 +25,8 @@ from torch_dfot.oracles.programs.arguments import (
 from torch_dfot.oracles.programs.feasibility import feasible_solver
 from torch_dfot.oracles.programs.integer import IntegerSolver, TimeLimit
 from torch_dfot.oracles.programs.linear import LinearSolver
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import as_finite, as_number
-from torch_dfot.runtime.kernels import to_numpy
 
 Solver = LinearSolver | IntegerSolver | ConicSolver
 

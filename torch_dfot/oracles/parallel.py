@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.oracles.wrapper import Wrapper
+from torch_dfot.runtime.arrays import as_stored, to_numpy
 from torch_dfot.runtime.checks import as_count
 from torch_dfot.runtime.distinct import label_rows
 from torch_dfot.runtime.entry import warn
-from torch_dfot.runtime.kernels import as_stored, to_numpy
 from torch_dfot.runtime.workers import Workers, cores_for_this_rank
 
 # More parts of a batch even out slow solves, but each costs a hand-over of a few milliseconds. So a part is given

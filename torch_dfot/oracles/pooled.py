@@ -13,8 +13,8 @@ from torch import Tensor
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.oracles.vertices import best_among
 from torch_dfot.oracles.wrapper import Wrapper
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.distinct import label_rows
-from torch_dfot.runtime.kernels import to_numpy
 
 # The most numbers in a pool: 8 MB, which a vector is scored against in a quarter of a millisecond.
 _MOST_ENTRIES = 1 << 20
@@ -31,7 +31,7 @@ class Pooled(Wrapper):
     """The oracle of one training step. It starts from what `pool` held as `known`, and leaves there all that it learns.
 
     It must first learn the decisions of the step's data.
-    `distinct_minimizers`, which decides for a model's vectors, solves only a `share` of them. `minimize` stays exact.
+    `listed_minimizers`, which decides for a model's vectors, solves only a `share` of them. `minimize` stays exact.
     """
 
     always_optimal = False
@@ -40,7 +40,7 @@ class Pooled(Wrapper):
         super().__init__(oracle)
         self._share, self._pool, self._known = share, pool, known
 
-    def learn(self, decisions: Tensor) -> None:
+    def learn(self, decisions: Tensor | np.ndarray) -> None:
         """Take in decisions (K, d) that the oracle gave."""
         new, was_current = to_numpy(decisions), self._known is self._pool.decisions
         listed = np.concatenate([new, self._known]) if self._known.shape[1] == new.shape[1] else new
@@ -48,7 +48,7 @@ class Pooled(Wrapper):
         if was_current:  # Otherwise this is checkpointing's second pass, and the pool has moved on.
             self._pool.decisions = self._known
 
-    def distinct_minimizers(self, costs: Tensor) -> tuple[Tensor, Tensor]:
+    def listed_minimizers(self, costs: Tensor) -> tuple[Tensor, Tensor]:
         # Seeded by the costs, so that a resumed or a repeated step makes the same choice.
         random = np.random.default_rng(zlib.crc32(to_numpy(costs).tobytes()))
         if count := int(self._share * len(costs) + random.random()):

@@ -19,6 +19,7 @@ from torch_dfot.oracles.user_models.examination import HOW_TO_MAP, LARGEST_EXAMI
 from torch_dfot.oracles.user_models.stand_in import StandIn, Uncopyable, checked_copy
 from torch_dfot.runtime.arithmetic import ratio
 from torch_dfot.runtime.checks import as_flag, import_extra
+from torch_dfot.runtime.stored import stored_form
 
 # A total of known costs is a difference of two objectives. It keeps so many digits, which leaves out their round-off.
 _DIGITS_OF_KNOWN_COSTS = 8
@@ -196,11 +197,13 @@ class PyEPO(ExternalOracle):
         return round(total, _DIGITS_OF_KNOWN_COSTS - 1 - math.floor(math.log10(size))) + 0.0
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"model": packed(self.model) if self._is_copy else Uncopyable(self.model)}
+        model = packed(self.model) if self._is_copy else Uncopyable(self.model)
+        return super().__getstate__() | {"model": stored_form(model)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        stored = state["model"]
-        super().__setstate__(state | {"model": stored.model if isinstance(stored, Uncopyable) else unpacked(stored)})
+        super().__setstate__(state)
+        stored = vars(self)["model"]
+        vars(self)["model"] = stored.model if isinstance(stored, Uncopyable) else unpacked(stored)
 
 
 class _NoDecisionError(ValueError):

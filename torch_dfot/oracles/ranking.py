@@ -5,8 +5,8 @@ from torch import Tensor
 from torch_dfot.oracles.assignment import Assignment
 from torch_dfot.oracles.base import ONE_FEASIBLE_SET, Oracle
 from torch_dfot.oracles.polytope import Polytope
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import ArrayLike, as_finite
-from torch_dfot.runtime.kernels import to_numpy
 
 
 class Ranking(Oracle):

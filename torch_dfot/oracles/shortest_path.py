@@ -6,16 +6,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torch_dfot.oracles.base import Oracle, check_single
+from torch_dfot.oracles.base import Oracle, check_single, on_arrays
 from torch_dfot.oracles.graphs.acyclic import AcyclicGraph, acyclic_graph
 from torch_dfot.oracles.graphs.edges import read_edges
 from torch_dfot.oracles.graphs.network import Network
 from torch_dfot.oracles.polytope import Polytope
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import as_count
-from torch_dfot.runtime.kernels import to_numpy
 
 
 class ShortestPath(Oracle):
@@ -61,8 +60,9 @@ class ShortestPath(Oracle):
         """Whether the graph has a cycle."""
         return isinstance(self._graph, Network)
 
-    def minimize(self, costs: Tensor) -> Tensor:
-        return torch.from_numpy(self._graph.cheapest_paths(to_numpy(costs))).to(costs.device)
+    @on_arrays
+    def minimize(self, costs: np.ndarray) -> np.ndarray:
+        return self._graph.cheapest_paths(costs)
 
     def relaxation(self, dim: int) -> Polytope:
         """Unit flows. Without cycles, their vertices are the paths."""
@@ -154,12 +154,13 @@ class TerrainPath(Oracle):
         super().__init__("min", rows * cols)
         self.rows, self.cols = rows, cols
 
-    def minimize(self, costs: Tensor) -> Tensor:
-        maps = to_numpy(costs).copy()
+    @on_arrays
+    def minimize(self, costs: np.ndarray) -> np.ndarray:
+        maps = costs.copy()
         maps[:, -1] = 0.0  # Every path pays for the last cell, where a huge cost would round the rest away.
         decisions = self._network.cheapest_paths(maps)
         decisions[:, 0] = 1.0
-        return torch.from_numpy(decisions).to(costs.device)
+        return decisions
 
     def relaxation(self, dim: int) -> Polytope:
         """The flow into each cell."""

@@ -4,13 +4,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torch_dfot.oracles.base import Oracle, Sense
+from torch_dfot.oracles.base import Oracle, Sense, on_arrays
 from torch_dfot.oracles.graphs.edges import EdgeList, read_edges
 from torch_dfot.oracles.polytope import Polytope
-from torch_dfot.runtime.kernels import kernel, run_in_chunks, to_numpy
+from torch_dfot.runtime.arrays import to_numpy
+from torch_dfot.runtime.kernels import kernel, run_in_chunks
 
 
 class SpanningTree(Oracle):
@@ -35,14 +35,15 @@ class SpanningTree(Oracle):
         self.register_buffer("edges", graph.ends)
         _check_connected(graph)
 
-    def minimize(self, costs: Tensor) -> Tensor:
-        rows, decisions = to_numpy(costs), np.zeros(costs.shape)
+    @on_arrays
+    def minimize(self, costs: np.ndarray) -> np.ndarray:
+        decisions = np.zeros(costs.shape)
 
         def solve_span(start: int, stop: int) -> None:
-            _join_greedily(_stable_orders(rows[start:stop]), self._ends, decisions[start:stop])
+            _join_greedily(_stable_orders(costs[start:stop]), self._ends, decisions[start:stop])
 
-        run_in_chunks(solve_span, len(rows), 20 * rows.shape[1])
-        return torch.from_numpy(decisions).to(costs.device)
+        run_in_chunks(solve_span, len(costs), 20 * costs.shape[1])
+        return decisions
 
     def relaxation(self, dim: int) -> Polytope:
         """One edge fewer than nodes, and at least one at each node. The exact hull has exponentially many rows."""

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle, Sense, check_single
 from torch_dfot.oracles.polytope import Polytope
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import as_count
 
 
@@ -35,13 +36,13 @@ class TopK(Oracle):
         places_left = self.k - cheaper.sum(1, keepdim=True)
         return (cheaper | (tied & (tied.cumsum(1) <= places_left))).to(costs.dtype)
 
-    def distinct_minimizers(self, costs: Tensor) -> tuple[Tensor, Tensor]:
+    def listed_minimizers(self, costs: Tensor) -> tuple[Tensor, Tensor | None]:
         if self.k > 1:
-            return super().distinct_minimizers(costs)
-        item = costs.argmin(1)
-        used = item.bincount(minlength=costs.shape[1]) > 0
-        decisions = torch.nn.functional.one_hot(used.nonzero()[:, 0], costs.shape[1])
-        return decisions.double(), (used.cumsum(0) - 1)[item]
+            return super().listed_minimizers(costs)
+        item = to_numpy(costs.argmin(1))
+        used = np.bincount(item) > 0
+        decisions = np.flatnonzero(used)[:, None] == np.arange(costs.shape[1])
+        return torch.from_numpy(decisions * 1.0), torch.from_numpy((used.cumsum() - 1)[item])
 
     def relaxation(self, dim: int) -> Polytope:
         return Polytope.in_unit_cube(np.ones((1, dim)), self.k, self.k)

@@ -1,16 +1,15 @@
 """Shortest round trips through all nodes."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torch_dfot.errors import TooLargeError
-from torch_dfot.oracles.base import Oracle, Sense
+from torch_dfot.oracles.base import Oracle, Sense, on_arrays
 from torch_dfot.oracles.graphs.tour_search import UNSOLVED, search_tours
 from torch_dfot.oracles.graphs.tour_table import tabulate_tour
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.runtime.checks import as_count
-from torch_dfot.runtime.kernels import run_in_chunks, run_interruptibly, to_numpy
+from torch_dfot.runtime.kernels import run_in_chunks, run_interruptibly
 
 # A search gets so many steps, of a nanosecond or two each and n² to a 1-tree. Nearly every tour of 20 nodes needs far
 # less than the first. The second is for those that are too large for a table.
@@ -49,18 +48,19 @@ class TravellingSalesman(Oracle):
             )
         super().check_dim(costs, name)
 
-    def minimize(self, costs: Tensor) -> Tensor:
-        rows, n, pairs = to_numpy(costs), self.n, np.triu_indices(self.n, 1)
-        entry, tours = np.zeros((n, n), np.int64), np.empty((len(rows), n, 2), np.int64)
-        entry[pairs] = entry[pairs[::-1]] = np.arange(rows.shape[1])
+    @on_arrays
+    def minimize(self, costs: np.ndarray) -> np.ndarray:
+        n, pairs = self.n, np.triu_indices(self.n, 1)
+        entry, tours = np.zeros((n, n), np.int64), np.empty((len(costs), n, 2), np.int64)
+        entry[pairs] = entry[pairs[::-1]] = np.arange(costs.shape[1])
 
         def search(start: int, stop: int, steps: int) -> None:
-            search_tours(0, stop - start, _tables(rows[start:stop], entry), steps // n**2, tours[start:stop])
+            search_tours(0, stop - start, _tables(costs[start:stop], entry), steps // n**2, tours[start:stop])
 
-        run_in_chunks(search, len(rows), 3 * n**4, _FEW_STEPS)
+        run_in_chunks(search, len(costs), 3 * n**4, _FEW_STEPS)
         for row in np.flatnonzero(tours[:, 0, 0] == UNSOLVED).tolist():
             if n <= _MOST_TABULATED_NODES:
-                tours[row] = tabulate_tour(_tables(rows[row, None], entry)[0])
+                tours[row] = tabulate_tour(_tables(costs[row, None], entry)[0])
             else:
                 run_interruptibly(_MOST_STEPS, search, row, row + 1, _MOST_STEPS)
             if tours[row, 0, 0] == UNSOLVED:
@@ -68,9 +68,9 @@ class TravellingSalesman(Oracle):
                     f"no tour of cost vector {row} was proven the shortest within {_MOST_STEPS // n**2:,} bounds; "
                     f"with {n} nodes, wrap a dedicated solver in oracles.Function"
                 )
-        decisions = np.zeros(rows.shape)
+        decisions = np.zeros(costs.shape)
         np.put_along_axis(decisions, entry[tours[..., 0], tours[..., 1]], 1.0, 1)
-        return torch.from_numpy(decisions).to(costs.device)
+        return decisions
 
     def relaxation(self, dim: int) -> Polytope:
         """Two edges at each node. Subtours are not ruled out, as that takes exponentially many rows."""

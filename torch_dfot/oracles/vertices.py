@@ -1,16 +1,16 @@
 """A polytope given by its vertices."""
 
-from functools import cached_property
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import ONE_FEASIBLE_SET, Oracle, Sense
 from torch_dfot.oracles.polytope import Polytope
+from torch_dfot.runtime.arrays import Array, as_stored, to_numpy
 from torch_dfot.runtime.checks import ArrayLike, as_finite
+from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.distinct import distinct_rows, varying_part
-from torch_dfot.runtime.kernels import as_stored, kernel, run_in_chunks, to_numpy
+from torch_dfot.runtime.kernels import kernel, run_in_chunks
 
 # The CPU scores so many points at a time, so that their costs stay in its first-level cache.
 _TILE = 256
@@ -42,18 +42,21 @@ class Vertices(Oracle):
         self.register_buffer("vertices", listed.to(torch.float64, copy=True))
 
     def minimize(self, costs: Tensor) -> Tensor:
-        vertices, index = self.distinct_minimizers(costs)
-        return vertices.index_select(0, index)
+        vertices, index = self.listed_minimizers(costs)
+        return vertices.to(costs.device).index_select(0, index)
 
-    def distinct_minimizers(self, costs: Tensor) -> tuple[Tensor, Tensor]:
-        vertices, varying, offsets = self._distinct
-        return vertices if costs.is_cpu else vertices.to(costs.device), best_vertex(costs, varying, offsets)
+    def listed_minimizers(self, costs: Array) -> tuple[Array, Array]:
+        if (key := ("listed", costs.device)) not in self.cache:  # An array's device is the text "cpu".
+            with torch.inference_mode(False):
+                vertices, _ = distinct_rows(self.vertices.cpu())
+                varying = varying_part(vertices).to(costs.device)
+                parts = vertices, varying, varying.new_zeros(len(vertices))
+                self.cache[key] = parts if isinstance(costs, Tensor) else tuple(map(to_numpy, parts))
+        vertices, varying, offsets = self.cache[key]
+        return vertices, best_vertex(costs, varying, offsets)
 
-    @cached_property
-    def _distinct(self) -> tuple[Tensor, Tensor, Tensor]:
-        with torch.inference_mode(False):
-            vertices, _ = distinct_rows(self.vertices.cpu())
-            return vertices, varying_part(vertices), vertices.new_zeros(len(vertices))
+    def takes_arrays(self, device: torch.device) -> bool:
+        return device == CPU
 
     def relaxation(self, dim: int) -> Polytope:
         """The convex hull: w = Vᵀλ, with λ in the simplex. The vertices' common part goes into the limits."""
@@ -71,14 +74,16 @@ def best_among(costs: Tensor, decisions: Tensor) -> Tensor:
     return best_vertex(costs, varying_part(decisions), decisions.new_zeros(len(decisions)))
 
 
-def best_vertex(costs: Tensor, vertices: Tensor, offsets: Tensor) -> Tensor:
+def best_vertex(costs: Array, vertices: Array, offsets: Array) -> Array:
     """For each of `costs`, the first k that minimises `cost·vertices[k] + offsets[k]`."""
-    if not costs.is_cpu:
-        return _best_in_torch(costs, vertices.to(costs.device), offsets.to(costs.device))
-    # A matrix product would round a row differently at different places in the batch, and so move ties.
-    index, arrays = np.empty(costs.shape[0], np.int64), (as_stored(costs), to_numpy(vertices), to_numpy(offsets))
-    run_in_chunks(_scan, len(index), vertices.numel() / 4, *arrays, index)
-    return torch.from_numpy(index)
+    if isinstance(costs, np.ndarray):
+        # A matrix product would round a row differently at different places in the batch, and so move ties.
+        index = np.empty(len(costs), np.int64)
+        run_in_chunks(_scan, len(index), vertices.size / 4, costs, vertices, offsets, index)
+        return index
+    if costs.is_cpu:
+        return torch.from_numpy(best_vertex(as_stored(costs), to_numpy(vertices), to_numpy(offsets)))
+    return _best_in_torch(costs, vertices.to(costs.device), offsets.to(costs.device))
 
 
 def _best_in_torch(costs: Tensor, vertices: Tensor, offsets: Tensor) -> Tensor:

@@ -8,8 +8,8 @@ from torch_dfot.distance import solve
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.plot.axes import axes_or_new
 from torch_dfot.problem.logs import Source, rows_of
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import ArrayLike, as_finite, as_number, as_points
-from torch_dfot.runtime.kernels import to_numpy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

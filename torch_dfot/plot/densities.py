@@ -9,9 +9,9 @@ import torch
 from torch_dfot.couplings.coupling import Coupling
 from torch_dfot.plot.axes import axes_or_new, checked_coupling, name_axes
 from torch_dfot.problem.measure import normalised
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import ArrayLike, as_number, as_points, as_weights
 from torch_dfot.runtime.frames import column_names
-from torch_dfot.runtime.kernels import to_numpy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torch_dfot.couplings.coupling import Coupling
 from torch_dfot.plot.axes import as_tuple, axes_or_new, checked_coupling, label_items
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import as_count
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.frames import Names
-from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.runtime.wording import describe
 
 if TYPE_CHECKING:

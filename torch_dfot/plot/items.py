@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torch_dfot.plot.axes import axes_or_new, label_items
-from torch_dfot.runtime.kernels import to_numpy
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.stats.comparison import Comparison
 from torch_dfot.stats.items import changed_items
 

@@ -8,9 +8,9 @@ import numpy as np
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.plot.axes import Extent, as_tuple, axes_or_new, name_axes
 from torch_dfot.problem.inputs import checked_cloud, column_order
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import ArrayLike
 from torch_dfot.runtime.distinct import distinct_rows
-from torch_dfot.runtime.kernels import to_numpy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

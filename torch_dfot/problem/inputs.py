@@ -119,7 +119,7 @@ def checked_named_samples(
             raise ValueError(f"{together} must all have the same {kind}, got {sorted(found)}")
     for name, (points, weights) in clouds.items():
         check_observed(oracle, points, name, weights)
-    return [replace(measure_of(oracle, *cloud).detach(), names=order.names) for cloud in clouds.values()]
+    return [replace(measure_of(oracle, *cloud), names=order.names) for cloud in clouds.values()]
 
 
 def checked_clouds(
@@ -153,21 +153,16 @@ def checked_measures(
     oracle: Oracle,
     x: Source,
     y: Source,
-    a: ArrayLike | None,
-    b: ArrayLike | None,
-    shards: Shards = ALONE,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
     *,
-    batched: bool = True,
     y_may_be_log: bool = False,
-) -> tuple[Measure, Measure, bool]:
-    """Check the arguments of a distance and call the oracle: source, target, and whether they came batched."""
-    # The oracle is checked later, on all ranks together.
-    order = oracle.new_column_order() if isinstance(oracle, Oracle) else ColumnOrder()
-    clouds = checked_parts(oracle, x, y, a, b, shards, batched=batched, order=order, y_may_be_log=y_may_be_log)
-    source, target = measures_of(oracle, x, y, *clouds, shards)
-    if order.names is not None:
-        source, target = replace(source, names=order.names), replace(target, names=order.names)
-    return source, target, clouds[0][0].ndim == 3
+) -> tuple[Measure, Measure]:
+    """Check the arguments of one distance in one process, and return its source and its target, as batches of one."""
+    order = column_order(oracle)
+    clouds = checked_parts(oracle, x, y, a, b, ALONE, batched=False, order=order, y_may_be_log=y_may_be_log)
+    source, target = measures_of(oracle, x, y, *clouds, ALONE)
+    return replace(source, names=order.names), replace(target, names=order.names)
 
 
 def measures_of(
@@ -204,6 +199,8 @@ def checked_parts(
         source, target = checked_clouds(
             oracle, rows_of(x), y, a, b, batched=batched, empty=empty, order=order, y_may_be_log=y_may_be_log
         )
+    if shards.all_here:
+        return source, target
     logged = isinstance(x, Decisions), isinstance(y, Decisions)
     check_same_problem(oracle, shards, d=source[0].shape[-1], sense=oracle.sense, logged=logged)
     return _checked_across_ranks(source, ("x", "a"), shards), _checked_across_ranks(target, ("y", "b"), shards)

@@ -67,6 +67,12 @@ class Decisions(HasHome):
 Source: TypeAlias = ArrayLike | Decisions
 
 
+def refuse_log(logged: bool, purpose: str) -> None:
+    """Raise if x is a log, for a purpose that needs its cost vectors."""
+    if logged:
+        raise ValueError(f"{purpose} needs the cost vectors of x, but {NO_COST_VECTORS}")
+
+
 def rows_of(x: Source) -> ArrayLike:
     """Cost vectors as they are, or a log's decisions: the array to check."""
     if isinstance(x, Decisions):

@@ -1,144 +1,113 @@
-"""Checked, weighted cost vectors with their best decisions: all that the oracle is asked for."""
+"""Checked, weighted cost vectors with their best decisions. This is where a call crosses from torch to NumPy."""
 
-import itertools
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
-from torch_dfot.problem.logs import NO_COST_VECTORS, ORACLE_ROUNDING, Decisions, Source, check_log, logged_decisions
+from torch_dfot.problem.deciding import array_decisions
+from torch_dfot.problem.logs import check_log, logged_decisions
+from torch_dfot.runtime.arrays import as_stored, copied, from_numpy, to_numpy
 from torch_dfot.runtime.distinct import distinct_rows, first_within
 from torch_dfot.runtime.frames import Names
-from torch_dfot.runtime.kernels import copied, to_numpy
-from torch_dfot.runtime.pickles import renamed_fields
 from torch_dfot.runtime.shards import ALONE, Shards
 
+# From so many decisions, a side's repeats are dropped before it joins the other. That only bounds the memory.
+_CONDENSED_FROM = 1 << 13
 
-@renamed_fields(seams="part_starts")
-@dataclass(frozen=True)
-class Measure:
-    """Weighted cost vectors, with or without a leading batch dimension.
 
-    Decisions are signed: a maximising oracle's are negated, so that the best one always minimises
-    `points·decision`, and nothing downstream needs the sense.
-    """
+class DeviceMeasure(NamedTuple):
+    """One problem's `Measure` as tensors on the user's device, for what is computed there."""
 
-    points: Tensor  # (n, d), as given, and in the autograd graph
-    weights: Tensor  # (n,), float64, with total 1. The graph treats the total as a constant; see `centred`.
-    decisions: Tensor  # (V, d), float64, for the whole batch and for all ranks
-    choice: Tensor  # (n,), into `decisions`
-    part_starts: tuple[int, ...] = ()  # In a mixture, where each later part begins. Each was normalised on its own.
-    logged: bool = False  # Whether the decisions were given, and `points` only holds their place.
-    names: Names | None = None  # The items', for summaries and plots.
-    resolution: float = 0.0  # The oracle's, if it made the decisions.
-
-    def __getitem__(self, problem: int | None) -> "Measure":
-        parts = self.points[problem], self.weights[problem], self.decisions, self.choice[problem]
-        return Measure(*parts, self.part_starts, self.logged, self.names, self.resolution)
-
-    def cost_vectors(self, purpose: str) -> Tensor:
-        """`points`, for a purpose that a log cannot serve."""
-        if self.logged:
-            raise ValueError(f"{purpose} needs the cost vectors of x, but {NO_COST_VECTORS}")
-        return self.points
-
-    def detach(self) -> "Measure":
-        """Out of the graph. Its points may still be the caller's array."""
-        if not (self.points.requires_grad or self.weights.requires_grad):
-            return self
-        return self._with(self.points.detach(), self.weights.detach())
-
-    def copy(self) -> "Measure":
-        """Out of the graph, and safe from what the caller does to its array later. For a result that is kept."""
-        own = self.detach()
-        return self._with(copied(own.points), own.weights)
-
-    def _with(self, points: Tensor, weights: Tensor) -> "Measure":
-        return Measure(
-            points, weights, self.decisions, self.choice, self.part_starts, self.logged, self.names, self.resolution
-        )
-
-    def subset(self, rows: np.ndarray) -> "Measure":
-        """The measure of some rows of each problem. They must have weight."""
-        index = torch.from_numpy(rows).to(self.choice.device)
-        weights = self.weights[..., index]
-        weights = weights / weights.sum(-1, keepdim=True)
-        return replace(self, points=self.points[..., index, :], weights=weights, choice=self.choice[..., index])
-
-    def without_weightless(self) -> "Measure":
-        """Only the points with weight, for a batch of one measure."""
-        return self if self.weights.all() else self.subset(np.flatnonzero(to_numpy(self.weights[0])))
+    points: Tensor
+    weights: Tensor
+    decisions: Tensor
+    choice: Tensor
+    logged: bool
+    names: Names | None
 
     def chosen(self) -> Tensor:
         """Each point's signed decision, (n, d)."""
         return self.decisions[self.choice]
 
-    def centred(self, potential: Tensor, shards: Shards) -> Tensor:
-        """Turn a derivative in the normalised weights into one that allows for their normalisation."""
-        parts = []
-        for start, stop in itertools.pairwise((0, *self.part_starts, len(potential))):
-            weights, part = self.weights[start:stop], potential[start:stop]
-            weighted, total = shards.sum(torch.stack([weights @ part, weights.sum()]))
-            parts.append(part - weighted / total)
-        return torch.cat(parts)
+
+@dataclass
+class Measure:
+    """Weighted cost vectors and their signed decisions, with or without a leading batch dimension."""
+
+    points: np.ndarray  # (n, d), in float32 or float64 as given. On the CPU it may be the caller's own memory.
+    weights: np.ndarray  # (n,), with total 1 over all ranks
+    decisions: np.ndarray  # (V, d), for the whole batch and for all ranks. They need not all be in use.
+    choice: np.ndarray  # (n,), into `decisions`
+    device: torch.device  # Where the points came from, and so where results go.
+    logged: bool = False  # Whether the decisions were given, and `points` only holds their place.
+    names: Names | None = None  # The items', for summaries and plots.
+    resolution: float = 0.0  # The oracle's, if it made the decisions.
+
+    def __getitem__(self, problem: int | None) -> "Measure":
+        return self._with(self.points[problem], self.weights[problem], self.decisions, self.choice[problem])
+
+    def copy(self, names: Names | None) -> "Measure":
+        """With these names, and safe from what the caller does to its array later. For a result that is kept."""
+        points = copied(self.points)
+        return Measure(points, self.weights, self.decisions, self.choice, self.device, self.logged, names)
+
+    def subset(self, rows: np.ndarray) -> "Measure":
+        """The measure of some rows of each problem. They must have weight."""
+        weights = self.weights.take(rows, -1)
+        weights /= weights.sum(-1, keepdims=True)
+        return self._with(self.points.take(rows, -2), weights, self.decisions, self.choice.take(rows, -1))
+
+    def without_weightless(self) -> "Measure":
+        """Only the points with weight, for a batch of one measure."""
+        return self if self.weights.all() else self.subset(np.flatnonzero(self.weights[0]))
+
+    def chosen(self) -> np.ndarray:
+        """Each point's signed decision, (n, d)."""
+        return self.decisions.take(self.choice, 0)
 
     def mixed_with(self, other: "Measure") -> "Measure":
-        """The equal mixture of two measures. Its decisions may repeat, so it serves as a target only."""
-        return Measure(
-            torch.cat([self.points, other.points], -2),
-            torch.cat([self.weights, other.weights], -1) / 2,
-            torch.cat([self.decisions, other.decisions]),
-            torch.cat([self.choice, other.choice + len(self.decisions)], -1),
-            (self.weights.shape[-1],),
-        )
+        """The equal mixture of two measures that share their decisions."""
+        points = np.concatenate([self.points, other.points], -2)
+        weights = np.concatenate([self.weights, other.weights], -1) / 2
+        return Measure(points, weights, self.decisions, np.concatenate([self.choice, other.choice], -1), self.device)
 
+    def on_device(self) -> DeviceMeasure:
+        """The same as tensors, for a measure without a batch dimension."""
+        points, weights, decisions, choice = map(self.tensor, (self.points, self.weights, self.decisions, self.choice))
+        return DeviceMeasure(points, weights, decisions, choice, self.logged, self.names)
 
-def pooled_decisions(source: Measure, target: Measure) -> tuple[Tensor, Tensor]:
-    """The distinct decisions in two batches of one measure each, and the index into them of x's points, then y's."""
-    decisions, label = distinct_rows(torch.cat([source.decisions, target.decisions]))
-    choice = torch.cat([source.choice[0], target.choice[0] + len(source.decisions)])
-    if resolution := max(source.resolution, target.resolution):
-        label = first_within(decisions, resolution * decisions.abs().max().item())[label]
-    used, label = label[choice].unique(return_inverse=True)
-    return decisions[used], label
+    def tensor(self, array: np.ndarray) -> Tensor:
+        """Any array as a tensor beside the user's."""
+        return from_numpy(array, self.device)
 
-
-def best_decisions(oracle: Oracle, points: Tensor) -> tuple[Tensor, Tensor]:
-    """Distinct signed decisions (V, d), maybe not all in use, and the index into them of each of `points`."""
-    rows = points.detach() if points.ndim == 2 else points.detach().reshape(-1, points.shape[-1])
-    if rows.shape[0] == 0:
-        return rows.double(), rows.new_zeros(points.shape[:-1], dtype=torch.int64)
-    decisions, choice = oracle.distinct_minimizers(oracle.as_costs(oracle.clipped(rows)))
-    return oracle.as_costs(decisions), choice if points.ndim == 2 else choice.view(points.shape[:-1])
-
-
-def decide(oracle: Oracle, points: Tensor) -> Tensor:
-    """The signed float64 decision of each of `points`, (..., d)."""
-    decisions, choice = best_decisions(oracle, points)
-    return decisions[choice]
-
-
-def decisions_of(oracle: Oracle, x: Source, points: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
-    """As `best_decisions`, where `points` are the checked rows of an `x` that may be a log. `known` are those of y."""
-    return logged_decisions(oracle, points, known) if isinstance(x, Decisions) else best_decisions(oracle, points)
-
-
-def check_regret(regret: float, size: float, oracle: Oracle) -> None:
-    """Refuse a mean regret that is below zero by more than the rounding of objectives with terms of this size."""
-    if oracle.always_optimal and regret < -ORACLE_ROUNDING * size:
-        raise ValueError(
-            f"oracle returned decisions that are not optimal, since the regret is {regret:.3g}; "
-            f"check its sense, which is {oracle.sense!r}"
-        )
+    def _with(self, points: np.ndarray, weights: np.ndarray, decisions: np.ndarray, choice: np.ndarray) -> "Measure":
+        return Measure(points, weights, decisions, choice, self.device, self.logged, self.names, self.resolution)
 
 
 def measure_of(oracle: Oracle, points: Tensor, weights: Tensor | None = None, shards: Shards = ALONE) -> Measure:
-    """The measure of checked points, as a batch. `weights` may have any positive total."""
+    """Return the measure of checked points, as a batch. `weights` may have any positive total."""
+    measure = decided(oracle, points, weights, shards, distinct=True)
+    return measure if shards.all_here else sharing_decisions([measure], shards)[0]
+
+
+def decided(
+    oracle: Oracle, points: Tensor, weights: Tensor | None, shards: Shards, *, distinct: bool = False
+) -> Measure:
+    """Like `measure_of`, but its decisions are only this rank's. Unless `distinct`, they may repeat."""
+    array = as_stored(points)
     with shards.raising_together():
-        decided = best_decisions(oracle, points)
-    return _batch_of(points, weights, decided, shards, oracle.decision_resolution)
+        decisions, choice = array_decisions(oracle, array.reshape(-1, array.shape[-1]), points.device, points)
+    if choice is None and (distinct or len(decisions) >= _CONDENSED_FROM):
+        decisions, choice = distinct_rows(decisions)
+    elif choice is None:
+        choice = np.arange(len(decisions))
+    array, shares, choice = _as_batch(array, weights, choice, shards)
+    return Measure(array, shares, decisions, choice, points.device, resolution=oracle.decision_resolution)
 
 
 def measure_of_log(
@@ -149,38 +118,71 @@ def measure_of_log(
     shards: Shards,
     names: tuple[str, str] = ("x", "y"),
 ) -> Measure:
-    """The same for checked logged decisions, none of which may beat the oracle's at a point of the `other` side.
+    """Like `measure_of`, for checked logged decisions. None may beat the oracle's at a point of the `other` side.
 
     `names` are those of the log and of the other side.
     """
-    known = log.new_zeros(0, log.shape[-1]) if other is None else other.decisions
-    measure = replace(_batch_of(log, weights, logged_decisions(oracle, log, known), shards), logged=True)
+    known = log.new_zeros(0, log.shape[-1]) if other is None else other.tensor(other.decisions)
+    decisions, choice = map(to_numpy, logged_decisions(oracle, log, known))
+    rows, shares, choice = _as_batch(as_stored(log), weights, choice, shards)
+    (measure,) = sharing_decisions([Measure(rows, shares, decisions, choice, log.device, logged=True)], shards)
     if other is None or other.logged:
         return measure
     for own, faced in ((measure[p], other[p]) for p in range(len(measure.choice))):
-        made, _ = shards.gather(own.decisions[own.choice[own.weights > 0].unique()])
+        made, _ = shards.gather(own.decisions[np.unique(own.choice[own.weights > 0])])
         costs = faced.points[faced.weights > 0]
         best = faced.chosen()[faced.weights > 0]
         with shards.raising_together():
-            check_log(oracle, made, costs, best, names)
+            check_log(oracle, own.tensor(made), own.tensor(costs), own.tensor(best), names)
     return measure
 
 
-def _batch_of(
-    points: Tensor, weights: Tensor | None, decided: tuple[Tensor, Tensor], shards: Shards, resolution: float = 0.0
-) -> Measure:
-    decisions, choice = shards.pool_rows(*decided)
-    if points.ndim == 2:
-        points, weights, choice = points.unsqueeze(0), None if weights is None else weights[None], choice.unsqueeze(0)
-    return Measure(points, normalised(weights, points, shards), decisions, choice, resolution=resolution)
+def sharing_decisions(measures: Sequence[Measure], shards: Shards = ALONE) -> list[Measure]:
+    """Give the measures one array of distinct decisions, for all of them and for all ranks."""
+    listed = [measure.decisions for measure in measures]
+    distinct, label = distinct_rows(np.concatenate(listed))
+    if not shards.all_here:
+        everyone, own = shards.gather(distinct)
+        distinct, pooled_label = distinct_rows(everyone)
+        label = pooled_label[own][label]
+    shared = []
+    for measure in measures:
+        shared.append(measure._with(measure.points, measure.weights, distinct, label.take(measure.choice)))
+        label = label[len(measure.decisions) :]
+    return shared
+
+
+def pooled_decisions(source: Measure, target: Measure) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct decisions in two batches of one measure each, and the index into them of x's points, then y's."""
+    if source.decisions is not target.decisions:
+        source, target = sharing_decisions([source, target])
+    decisions = source.decisions
+    label = np.concatenate([source.choice[0], target.choice[0]])
+    if resolution := max(source.resolution, target.resolution):
+        label = first_within(decisions, resolution * np.abs(decisions).max())[label]
+    used, label = np.unique(label, return_inverse=True)
+    return decisions[used], label
 
 
 def normalised(weights: Tensor | None, points: Tensor, shards: Shards = ALONE) -> Tensor:
-    """Weights with total 1 over all ranks; equal ones if there are none."""
+    """Return weights with total 1 over all ranks; equal ones if there are none. The graph takes the total as fixed."""
     if weights is None:
-        share = 1 / shards.total(points.shape[-2])
-        return torch.full(points.shape[:-1], share, dtype=torch.float64, device=points.device)
+        return points.new_full(points.shape[:-1], 1 / shards.total(points.shape[-2]), dtype=torch.float64)
     # By the largest first, so that the total can neither overflow nor vanish.
     largest = weights.detach().amax(-1, keepdim=True) if weights.numel() else weights.new_zeros(1)
     weights = weights / shards.max(largest)
     return weights / shards.sum(weights.detach().sum(-1, keepdim=True))
+
+
+def _as_batch(
+    points: np.ndarray, weights: Tensor | None, choice: np.ndarray, shards: Shards
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give points, normalised weights and their choices a batch dimension, if they have none."""
+    points = points if points.ndim == 3 else points[None]
+    shape = points.shape[:-1]
+    if weights is None:
+        shares = np.empty(shape)
+        shares.fill(1 / shards.total(shape[1]))
+    else:
+        shares = to_numpy(normalised(weights, weights, shards)).reshape(shape)
+    return points, shares, choice.reshape(shape)

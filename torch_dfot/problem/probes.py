@@ -5,17 +5,19 @@ decisions, and a step in the direction in which its cost falls for ever. A gradi
 raises the cost of the direction, and so keeps a model where the program is bounded.
 """
 
-from collections.abc import Callable
+import contextlib
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_dfot.errors import ConvergenceError
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.oracles.programs.errors import UnboundedError
-from torch_dfot.problem.measure import best_decisions, decide
-from torch_dfot.runtime.distinct import distinct_rows
+from torch_dfot.oracles.vertices import best_among
+from torch_dfot.problem.deciding import array_decisions, decide
+from torch_dfot.runtime.arrays import from_numpy, to_numpy
 from torch_dfot.runtime.entry import warn
 
 # What solvers raise for a program without an optimum. A wrapper of `linprog` trips over the None that it returns.
@@ -23,18 +25,22 @@ _REFUSALS = (ValueError, RuntimeError, TypeError, ArithmeticError)
 
 
 def probe_decisions(
-    oracle: Oracle, probes: Tensor, best_known: Callable[[Tensor], Tensor], step: float
-) -> tuple[Tensor, Tensor]:
-    """As `best_decisions`. `best_known` gives a signed decision for each probe, (n, d), and `step` is a length."""
-    try:
-        return best_decisions(oracle, probes)
-    except _REFUSALS:
-        rows = probes.detach().flatten(0, -2)
+    oracle: Oracle, probes: np.ndarray, device: torch.device, known: np.ndarray, step: float
+) -> np.ndarray:
+    """Return the signed decisions of probes (n, d). `known` holds some signed decisions, and `step` is a length."""
+    with contextlib.suppress(*_REFUSALS):
+        decisions, choice = array_decisions(oracle, probes, device)
+        return decisions if choice is None else decisions.take(choice, 0)
+    rows, listed = from_numpy(probes, device), from_numpy(known, device)
+    return to_numpy(_despite_refusals(oracle, rows, listed[best_among(rows.double(), listed)], step))
+
+
+def _despite_refusals(oracle: Oracle, rows: Tensor, best_known: Tensor, step: float) -> Tensor:
+    """Decide for probes of which the oracle refuses some, given the best known decision for each."""
     rays = oracle.as_costs(oracle.improving_rays(oracle.as_costs(rows)))
-    decisions = best_known(rows.double()) + step * torch.nn.functional.normalize(rays, eps=1e-300)
+    decisions = best_known + step * torch.nn.functional.normalize(rays, eps=1e-300)
     _decide_where_possible(oracle, rows, (~rays.any(1)).nonzero()[:, 0], decisions)
-    distinct, index = distinct_rows(decisions)
-    return distinct, index.view(probes.shape[:-1])
+    return decisions
 
 
 def mirrored_decisions(mirrored: Tensor, predicted: Tensor, best: Tensor, oracle: Oracle) -> Tensor:
@@ -49,12 +55,13 @@ def mirrored_decisions(mirrored: Tensor, predicted: Tensor, best: Tensor, oracle
     def better_of_the_pair(rows: Any) -> Tensor:
         return better(rows, decide(oracle, points[rows]), ideal[rows])
 
-    step = ideal.norm(dim=1).mean().item() or 1.0
-    decisions, choice = probe_decisions(oracle, probes, lambda _: better_of_the_pair(...), step)
-    found = decisions[choice]
+    try:
+        found = decide(oracle, probes)
+    except _REFUSALS:
+        found = _despite_refusals(oracle, probes, better_of_the_pair(...), ideal.norm(dim=1).mean().item() or 1.0)
     if oracle.nonnegative and (clipped := (probes < 0).any(1)).any():
-        found[clipped] = better(clipped, found[clipped], better_of_the_pair(clipped))
-    return found.view(mirrored.shape)
+        found = found.index_put((clipped,), better(clipped, found[clipped], better_of_the_pair(clipped)))
+    return found.reshape(mirrored.shape)
 
 
 def _decide_where_possible(oracle: Oracle, rows: Tensor, index: Tensor, decisions: Tensor) -> None:

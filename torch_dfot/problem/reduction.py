@@ -7,86 +7,100 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.charges import without_common_charges
 from torch_dfot.problem.measure import Measure
-from torch_dfot.runtime.kernels import from_numpy, lean_kernel, to_numpy
-from torch_dfot.runtime.pickles import renamed_fields
+from torch_dfot.runtime.arithmetic import total_by
+from torch_dfot.runtime.arrays import to_numpy
+from torch_dfot.runtime.kernels import kernel, run_in_chunks
 from torch_dfot.runtime.shards import ALONE, Shards
 from torch_dfot.solvers.plans import ROUNDING_MASS
 from torch_dfot.solvers.table import CostTable
 
-# Offsets are computed so many costs at a time: 2 MB, which stays in the CPU's cache.
-_BLOCK_ENTRIES = 1 << 18
+# Counting keys takes time in proportion to their range, and sorting to their number. Sorting is used once the range
+# is this many times the number: a round figure, as only a batch with many distinct decisions is far above it.
+_SORT_FROM_RANGE_PER_KEY = 8
 
 
-@dataclass(frozen=True)
+@dataclass
 class Grouping:
     """Points grouped by decision, with or without a leading batch dimension. Rows without mass pad a batch."""
 
-    decisions: Tensor  # (K, d), signed
-    mass: Tensor  # (K,)
-    index: Tensor  # (n,): each point's row
+    decisions: np.ndarray  # (K, d), signed
+    mass: np.ndarray  # (K,)
+    index: np.ndarray  # (n,): each point's row
 
     def __getitem__(self, problem: int) -> "Grouping":
         return Grouping(self.decisions[problem], self.mass[problem], self.index[problem])
 
     @cached_property
-    def shared(self) -> Tensor:
+    def shared(self) -> np.ndarray:
         """What all decisions with mass have in common, (1, d), and zero where they differ.
 
         It is left out of cost tables: it changes no plan, and a huge cost on it would drown the rest.
         """
-        decisions, mass = to_numpy(self.decisions), to_numpy(self.mass)
-        if mass.all():
+        decisions, mass = self.decisions, self.mass
+        if np.count_nonzero(mass) == mass.size:
             first = decisions[..., :1, :]
-            differs = decisions != first
+            agrees = decisions == first
         else:
             first = np.take_along_axis(decisions, mass.argmax(-1)[..., None, None], -2)
-            differs = (decisions != first) & (mass > 0)[..., None]
-        return from_numpy(np.where(differs.any(-2, keepdims=True), 0.0, first), self.decisions.device)
+            agrees = (decisions == first) | (mass == 0)[..., None]
+        return first * np.logical_and.reduce(agrees, -2, keepdims=True)
 
-    def sources_of(self, decisions: Tensor, sign: float) -> Tensor:
+    def sources_of(self, decisions: np.ndarray, sign: float) -> np.ndarray:
         """Any signed decisions, as the sources of a cost table."""
         return decisions - self.shared if sign > 0 else self.shared - decisions
 
-    def offsets(self, target: Measure, points: Tensor) -> Tensor:
+    def offsets(self, target: Measure, points: np.ndarray) -> np.ndarray:
         """The part of the regret that such a table leaves out. It depends on the target alone."""
-        differences = self.shared - target.decisions
-        size = max(1, _BLOCK_ENTRIES // differences.shape[1])
-        blocks = zip(points.split(size), target.choice.split(size), strict=True)
-        return torch.cat([differences.index_select(0, choice).mul_(block).sum(1) for block, choice in blocks])
+        return pair_regrets(
+            self.shared,
+            np.zeros(len(points), np.int64),
+            points,
+            np.arange(len(points)),
+            target.decisions,
+            target.choice,
+        )
 
     def without_massless(self) -> "Grouping":
         """Only the decisions with mass, for one problem. Points without weight get some other row."""
         live = self.mass > ROUNDING_MASS
-        return Grouping(self.decisions[live], self.mass[live], (live.cumsum(0) - 1).clamp(min=0)[self.index])
+        return Grouping(self.decisions[live], self.mass[live], (live.cumsum() - 1).clip(min=0)[self.index])
 
 
 def group_by_decision(measure: Measure, shards: Shards = ALONE) -> Grouping:
     """Group each problem of a batch, keeping only the decisions that occur in it."""
-    choice, weights, batch, count = measure.choice, measure.weights, measure.choice.shape[0], measure.decisions.shape[0]
-    key = choice if batch == 1 else choice + count * torch.arange(batch, device=choice.device)[:, None]
-    present, index = shards.pool_keys(key, batch * count)
-    mass = shards.sum(total_by(index, weights, present.shape[0]))
+    batch, count = len(measure.choice), len(measure.decisions)
+    keys = measure.choice if batch == 1 else measure.choice + count * np.arange(batch)[:, None]
+    present, index = _present_keys(keys.ravel(), batch * count, shards)
+    mass = shards.sum(total_by(index, measure.weights.ravel(), len(present)))
     if batch == 1:
-        return Grouping(measure.decisions.index_select(0, present).unsqueeze(0), mass.unsqueeze(0), index)
+        return Grouping(measure.decisions.take(present, 0)[None], mass[None], index[None])
 
     # Pad each problem to the most decisions that any has, by repeating its first with no mass.
-    problem = present // count
-    sizes = problem.bincount()
-    first = sizes.cumsum(0) - sizes
-    column = torch.arange(int(sizes.max()), device=choice.device)
+    sizes = np.bincount(present // count)
+    first = (sizes.cumsum() - sizes)[:, None]
+    column = np.arange(sizes.max())
     filled = column < sizes[:, None]
-    row = first[:, None] + column * filled
-    return Grouping(measure.decisions[present[row] % count], mass[row] * filled, index - first[:, None])
+    row = first + column * filled
+    return Grouping(measure.decisions[present[row] % count], mass[row] * filled, index.reshape(keys.shape) - first)
 
 
-@renamed_fields(targets="target_points")
-@dataclass(frozen=True)
+def _present_keys(keys: np.ndarray, bound: int, shards: Shards) -> tuple[np.ndarray, np.ndarray]:
+    """Return the integers below `bound` that are in some rank's `keys`, sorted; and each key's position among them."""
+    if shards.all_here and bound > _SORT_FROM_RANGE_PER_KEY * len(keys):
+        return np.unique(keys, return_inverse=True)
+    (present,) = shards.sum(np.bincount(keys, minlength=bound)).nonzero()
+    if present[-1] == len(present) - 1:  # None is missing, as when x's decisions were numbered first.
+        return present, keys
+    position = np.empty(bound, np.int64)
+    position[present] = np.arange(len(present))
+    return present, position.take(keys)
+
+
+@dataclass
 class Problem:
     """A reduced problem, with or without a leading batch dimension.
 
@@ -96,47 +110,50 @@ class Problem:
     source: Measure
     grouping: Grouping
     target: Measure
-    target_points: Tensor  # `target.points` in float64, less any huge charge that all decisions pay.
+    target_points: np.ndarray  # `target.points` in float64, less any huge charge that all decisions pay.
     sign: float  # −1 in the robust mode.
 
     def __getitem__(self, problem: int) -> "Problem":
         parts = self.source[problem], self.grouping[problem], self.target[problem], self.target_points[problem]
         return Problem(*parts, self.sign)
 
-    @cached_property
-    def table(self) -> CostTable:
-        """What the solver minimises."""
-        return CostTable(self.target_points, self.grouping.sources_of(self.grouping.decisions, self.sign))
+    def table(self, decisions: np.ndarray | None = None) -> CostTable[np.ndarray]:
+        """What the solver minimises; or the same table for any other signed decisions."""
+        sources = self.grouping.sources_of(self.grouping.decisions if decisions is None else decisions, self.sign)
+        return CostTable(self.target_points, sources)
 
     @cached_property
-    def offset(self) -> Tensor:
+    def offset(self) -> np.ndarray:
         """The part of each target's regret that the table leaves out, (m,). Not for a batch."""
         return self.grouping.offsets(self.target, self.target_points)
 
 
 def reduce(source: Measure, target: Measure, oracle: Oracle, sign: float, shards: Shards = ALONE) -> Problem:
-    """Reduce a batch of problems. The result is outside the autograd graph."""
-    source, target = source.detach(), target.detach()
+    """Reduce a batch of problems."""
     grouping = group_by_decision(source, shards)
-    made = grouping.decisions[grouping.mass > 0] if source.logged else source.decisions
-    return Problem(source, grouping, target, without_common_charges(target.points, oracle, made).double(), sign)
+    made = grouping.decisions[grouping.mass > 0] if source.logged else grouping.decisions
+    costs = without_common_charges(target.points, oracle, made, target.device)
+    return Problem(source, grouping, target, to_numpy(costs), sign)
 
 
-def total_by(index: Tensor, weights: Tensor, count: int) -> Tensor:
-    """The total of normalised `weights` at each index."""
-    # Adding and removing 1 rounds a weight to a multiple of 2⁻⁵², and such multiples add exactly. With the small
-    # remainders added apart, a million equal weights still total what they should.
-    if weights.requires_grad or not weights.is_cpu:
-        index, leading, totals = index.flatten(), (weights.flatten() + 1.0) - 1.0, weights.new_zeros(count)
-        return totals.index_add(0, index, leading) + totals.index_add(0, index, weights.flatten() - leading)
-    sums = np.zeros((2, count))
-    _add_weights(to_numpy(index).ravel(), to_numpy(weights).ravel(), sums)
-    return torch.from_numpy(sums[0] + sums[1])
+def pair_regrets(
+    made: np.ndarray, k: np.ndarray, costs: np.ndarray, j: np.ndarray, best: np.ndarray, choice: np.ndarray
+) -> np.ndarray:
+    """Return the regret of each decision `made[k]` under `costs[j]`, whose best decision is `best[choice[j]]`."""
+    regrets = np.empty(len(j))
+    run_in_chunks(_fill_regrets, len(j), made.shape[1], (made, costs, best), (k, j, choice), regrets)
+    return regrets
 
 
-@lean_kernel
-def _add_weights(index: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
-    for i in range(len(index)):
-        leading = (weights[i] + 1.0) - 1.0
-        sums[0, index[i]] += leading
-        sums[1, index[i]] += weights[i] - leading
+@kernel
+def _fill_regrets(
+    start: int, stop: int, rows: tuple[np.ndarray, ...], indices: tuple[np.ndarray, ...], regrets: np.ndarray
+) -> None:
+    made, costs, best = rows
+    k, j, choice = indices
+    for e in range(start, stop):
+        cost, decision, ideal = costs[j[e]], made[k[e]], best[choice[j[e]]]
+        total = 0.0
+        for c in range(len(cost)):
+            total += cost[c] * (decision[c] - ideal[c])
+        regrets[e] = total

@@ -1,23 +1,28 @@
 """The paper's two ways to make a distance symmetric."""
 
-from collections.abc import Callable
-from typing import Literal
-
-from torch import Tensor
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
 
 from torch_dfot.problem.measure import Measure
 
 Symmetry = Literal["sum", "js"]
-SYMMETRIES = (None, "sum", "js")
 
 
-def symmetrised(
-    distance: Callable[[Measure, Measure], Tensor], first: Measure, second: Measure, symmetry: Symmetry | None
-) -> Tensor:
-    """`W(μ, ν)`; for "sum", `W(μ, ν) + W(ν, μ)`; for "js", the mean of both distances to `(μ + ν)/2`."""
-    if symmetry == "sum":
-        return distance(first, second) + distance(second, first)
-    if symmetry == "js":
-        middle = first.mixed_with(second)
-        return (distance(first, middle) + distance(second, middle)) / 2
-    return distance(first, second)
+class Term(NamedTuple):
+    """A `factor` times the distance from one of two measures to the other, or to the equal mixture of both."""
+
+    source: int
+    targets: tuple[int, ...]
+    factor: float = 1.0
+
+    def measures(self, pair: Sequence[Measure]) -> tuple[Measure, Measure]:
+        """Return its source and its target. For a mixture, the two measures must share their decisions."""
+        return pair[self.source], pair[self.targets[0]] if len(self.targets) == 1 else pair[0].mixed_with(pair[1])
+
+
+# `W(μ, ν)`; for "sum", `W(μ, ν) + W(ν, μ)`; for "js", the mean of both distances to `(μ + ν)/2`.
+SYMMETRIES: dict[Symmetry | None, list[Term]] = {
+    None: [Term(0, (1,))],
+    "sum": [Term(0, (1,)), Term(1, (0,))],
+    "js": [Term(0, (0, 1), 0.5), Term(1, (0, 1), 0.5)],
+}

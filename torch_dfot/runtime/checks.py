@@ -1,6 +1,5 @@
 """Input checks. They run once, at the public edge; the code behind it trusts its input."""
 
-import functools
 import importlib
 import math
 import numbers
@@ -12,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_dfot.runtime.devices import with_float64
+from torch_dfot.runtime.arrays import as_stored, to_numpy
+from torch_dfot.runtime.devices import CPU, with_float64
 from torch_dfot.runtime.frames import ColumnOrder, NamedColumns, column_names, float_bytes, is_frame, numbers_of
 
 
@@ -26,6 +26,7 @@ class _Frame(Protocol):
 
 ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence[Any] | _Frame
 
+_CHECKED_IN_NUMPY = 1 << 18  # Up to so many numbers, NumPy's single thread checks them sooner than torch's several.
 # The end of a message about costs that seem to have too many dimensions.
 FLATTEN_IMAGES = (
     "if each cost vector is an image or a matrix, flatten it row by row, as `costs.flatten(1)` does for a batch "
@@ -110,17 +111,25 @@ def as_finite(value: ArrayLike | float, name: str) -> Tensor:
 
 
 def all_finite(tensor: Tensor) -> bool:
-    """A finite sum proves it in one cheap pass; only an overflow needs the second look."""
-    total = tensor if tensor.numel() == 1 else (tensor.detach() if tensor.requires_grad else tensor).sum()
-    return math.isfinite(total.item()) or bool(tensor.isfinite().all())
+    """Whether no entry is NaN or infinite."""
+    if tensor.is_cpu and tensor.numel() <= _CHECKED_IN_NUMPY and tensor.dtype in (torch.float32, torch.float64):
+        return int(np.count_nonzero(np.isfinite(as_stored(tensor)))) == tensor.numel()
+    # A finite sum proves it in one cheap pass; only an overflow needs the second look.
+    return math.isfinite(tensor.detach().sum().item()) or bool(tensor.isfinite().all())
 
 
-def finite_result(value: Tensor, dtype: torch.dtype) -> Tensor:
-    """Round a float64 result to the caller's dtype, and refuse one that overflows."""
-    rounded = value.to(dtype)
-    if not all_finite(rounded):
-        raise ValueError(f"x and y hold costs so large that the regret overflows {dtype}; scale them down")
-    return rounded
+def finite_result(value: Tensor | np.ndarray, dtype: torch.dtype, device: torch.device = CPU) -> Tensor:
+    """Round a float64 result to the caller's dtype, and refuse one that overflows. An array goes to `device`."""
+    if isinstance(value, Tensor):
+        rounded = value.to(dtype)
+        if all_finite(rounded):
+            return rounded
+    elif value.ndim == 0:
+        if abs(number := float(value)) <= torch.finfo(dtype).max:
+            return torch.scalar_tensor(number, dtype=dtype, device=device)  # This needs no transfer.
+    else:
+        return finite_result(torch.from_numpy(value.copy()), dtype).to(device)
+    raise ValueError(f"x and y hold costs so large that the regret overflows {dtype}; scale them down")
 
 
 def as_integers(value: ArrayLike, name: str) -> Tensor:
@@ -150,9 +159,10 @@ def as_weights(value: ArrayLike, name: str, points: Tensor, *, empty: bool = Fal
     expected = points.shape[:-1]
     if weights.shape not in (expected, expected[-1:]):
         raise ValueError(f"{name} must hold one weight per point, shape {tuple(expected)}, got {tuple(weights.shape)}")
-    if (weights < 0).any():
-        raise ValueError(f"{name} must be non-negative, got {weights.min().item()}")
-    if not empty and not (weights > 0).any(-1).all():
+    given = to_numpy(weights)
+    if (given < 0).any():
+        raise ValueError(f"{name} must be non-negative, got {given.min()}")
+    if not empty and not given.any(-1).all():
         raise ValueError(f"{name} must have a positive total in every problem, got all zeros")
     return weights.expand(expected)
 
@@ -168,7 +178,7 @@ def check_same_space(x: Tensor, y: Tensor, names: str = "x and y") -> None:
 def result_dtype(*values: object) -> torch.dtype:
     """The widest floating dtype among `values`, at least float32; the default dtype if none has one."""
     dtypes = [dtype for dtype in map(_floating_dtype, values) if dtype is not None]
-    return functools.reduce(torch.promote_types, dtypes or [torch.get_default_dtype()], torch.float32)
+    return torch.float64 if torch.float64 in (dtypes or [torch.get_default_dtype()]) else torch.float32
 
 
 def _floating_dtype(value: object) -> torch.dtype | None:
@@ -208,7 +218,7 @@ def as_count(value: object, name: str, minimum: int = 1) -> int:
 def as_number(value: object, name: str, low: float = 0.0, high: float = math.inf, *, strict: bool = False) -> float:
     """Return a finite number between `low` and `high`; `strict` excludes both ends."""
     number = value.item() if isinstance(value, Tensor | np.ndarray) and value.ndim == 0 else value
-    if isinstance(number, numbers.Real) and not isinstance(number, bool):
+    if isinstance(number, (float, numbers.Real)) and not isinstance(number, bool):
         real = float(number)
         if math.isfinite(real) and (low < real < high if strict else low <= real <= high):
             return real

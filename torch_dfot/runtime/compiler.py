@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import gc
 import logging
 import traceback
 from pathlib import Path
@@ -25,7 +24,7 @@ def dispatcher_for(root: kernel, *, cached: bool = True, trimmed: bool = True, f
     """
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     if trimmed:
-        options |= {"no_cfunc_wrapper": True, "no_cpython_wrapper": not from_python, "_nrt": root.allocates}
+        options |= {"no_cfunc_wrapper": True, "no_cpython_wrapper": not from_python}
     function = _with_compiled_callees(root.function, trimmed)
     if cached:
         # Numba names a function's cache files after this.
@@ -92,28 +91,14 @@ def _watch_compilations() -> None:
     from numba.core import event
 
     class WhileCompiling(event.Listener):
-        """Says once why a call is slow, and pauses the garbage collector, which would take a tenth of the time.
-
-        Numba holds a lock while it compiles, so events never overlap, though they nest.
-        """
-
-        _was_collecting = False
-        _depth = 0
+        """Says once why a call is slow."""
 
         def on_start(self, started: event.Event) -> None:
-            if not _is_ours(started):
-                return
-            _say_once(_COMPILING)
-            if self._depth == 0:
-                self._was_collecting = gc.isenabled()
-                gc.disable()
-            self._depth += 1
+            if _is_ours(started):
+                _say_once(_COMPILING)
 
         def on_end(self, ended: event.Event) -> None:
-            if _is_ours(ended):
-                self._depth -= 1
-                if self._depth == 0 and self._was_collecting:
-                    gc.enable()
+            pass
 
     event.register("numba:compile", WhileCompiling())
 

@@ -6,31 +6,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_dfot.runtime.kernels import lean_kernel, to_numpy
+from torch_dfot.runtime.arrays import Array, to_numpy
+from torch_dfot.runtime.kernels import kernel
 
 
-def distinct_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
+def distinct_rows(rows: Array) -> tuple[Array, Array]:
     """Return `(distinct, index)` with `distinct[index] == rows`; `distinct` is float64."""
+    if isinstance(rows, np.ndarray):
+        first, index = label_rows(to_numpy(rows))
+        return to_numpy(rows.take(first, 0)), index
     if not rows.is_cpu:
         return torch.unique(rows.double(), dim=0, return_inverse=True)
-    array = to_numpy(rows)
-    first, index = label_rows(array)
-    return torch.from_numpy(array.take(first, 0)), torch.from_numpy(index)
+    distinct, index = distinct_rows(to_numpy(rows))
+    return torch.from_numpy(distinct), torch.from_numpy(index)
 
 
-def first_within(rows: Tensor, radius: float) -> Tensor:
+def first_within(rows: np.ndarray, radius: float) -> np.ndarray:
     """For each row, the position of the one that stands for it. No entry of the two differs by more than `radius`."""
     from scipy.spatial import KDTree
 
-    array = to_numpy(rows)
-    tree = KDTree(array)
-    leaders = np.full(len(array), -1)
+    tree = KDTree(rows)
+    leaders = np.full(len(rows), -1)
     # In an order that ignores which sample a row came from.
-    for row in order_by_content(array):
+    for row in order_by_content(rows):
         if leaders[row] < 0:
-            near = np.array(tree.query_ball_point(array[row], radius, p=np.inf))
+            near = np.array(tree.query_ball_point(rows[row], radius, p=np.inf))
             leaders[near[leaders[near] < 0]] = row
-    return torch.from_numpy(leaders).to(rows.device)
+    return leaders
 
 
 def varying_part(rows: Tensor) -> Tensor:
@@ -51,9 +53,9 @@ def label_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return first[:count], index
 
 
-def order_by_content(rows: np.ndarray, *tie_breaks: np.ndarray) -> np.ndarray:
+def order_by_content(rows: np.ndarray) -> np.ndarray:
     """An order of the rows that depends on neither their present order nor their units: that of one projection."""
-    return np.lexsort((*tie_breaks, projections(rows)))
+    return projections(rows).argsort()
 
 
 def projections(rows: np.ndarray, direction: np.ndarray | None = None) -> np.ndarray:
@@ -70,7 +72,7 @@ def _column_factors(count: int) -> np.ndarray:
     return np.random.default_rng(0).bit_generator.random_raw(count) | np.uint64(1)
 
 
-@lean_kernel
+@kernel
 def _label_rows(rows: np.ndarray, factor: np.ndarray, slots: np.ndarray, first: np.ndarray, index: np.ndarray) -> int:
     # A hash table: sorting rows, as torch.unique does, takes a hundred times longer.
     # The golden ratio's bits mix a row's code. `slots` holds a row's number plus one.

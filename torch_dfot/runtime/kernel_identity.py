@@ -41,7 +41,7 @@ def _described(value: Any) -> Any:
         function = value.function
         annotations = list(function.__annotations__.values())
         parts = [function.__code__, function.__defaults__, annotations, list(globals_of(function).items())]
-        return [value.allocates, *map(_described, parts)]
+        return list(map(_described, parts))
     if isinstance(value, CodeType):
         return [value.co_code, value.co_names, _described(value.co_consts)]
     if isinstance(value, type) and issubclass(value, tuple):  # A kernel reads a record's fields by their positions.

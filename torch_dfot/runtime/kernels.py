@@ -10,7 +10,6 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
-from torch import Tensor
 
 Returned = TypeVar("Returned")
 
@@ -30,9 +29,8 @@ class kernel:
     """Decorator: compile with Numba at the first call, so that importing the package stays cheap.
 
     A kernel may use other kernels and constants by their own names, but not as attributes of their modules.
+    Users wait for the compiler, so prefer plain loops: one `np.argsort` takes as long to compile as five kernels.
     """
-
-    allocates = True
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = cast(FunctionType, function)
@@ -55,49 +53,6 @@ class kernel:
                 raise
             dispatcher = self._dispatcher = working_dispatcher(self, dispatcher, args, error)
         return dispatcher(*args)
-
-
-class lean_kernel(kernel):
-    """A kernel that neither makes nor returns an array: its caller hands it room for results and for work.
-
-    It counts no references, so it compiles sooner and calls other kernels for free. All that a first training step
-    needs are lean, and use plain loops: one `np.argsort` would take as long to compile as five kernels.
-    """
-
-    allocates = False
-
-
-def to_numpy(tensor: Tensor) -> np.ndarray:
-    """A contiguous CPU array, float64 if floating, so that each kernel compiles for one signature."""
-    if tensor.dtype.is_floating_point and tensor.dtype is not torch.float64:
-        tensor = tensor.cpu().double()
-    return as_stored(tensor)
-
-
-def as_stored(tensor: Tensor) -> np.ndarray:
-    """A contiguous CPU array of the same dtype, for a kernel that is worth compiling twice to save a copy."""
-    if tensor.is_cpu and tensor.is_contiguous() and not (tensor.requires_grad or tensor.is_neg()):
-        return tensor.numpy()  # In a third of the time, which counts at forty calls a training step.
-    return tensor.contiguous().numpy(force=True)
-
-
-def from_numpy(array: np.ndarray, device: torch.device) -> Tensor:
-    """An array as a tensor on `device`."""
-    return torch.from_numpy(array) if device.type == "cpu" else torch.from_numpy(array).to(device)
-
-
-def copied(tensor: Tensor) -> Tensor:
-    """A contiguous copy. NumPy asks for large pages, which a big one fills several times sooner than `clone` does."""
-    if not tensor.is_cpu:
-        return tensor.clone()
-    original = as_stored(tensor)
-    copy = np.empty_like(original)
-    run_in_chunks(_copy_part, copy.size, copy.itemsize / 4, original.ravel(), copy.ravel())
-    return torch.from_numpy(copy)
-
-
-def _copy_part(start: int, stop: int, original: np.ndarray, copy: np.ndarray) -> None:
-    copy[start:stop] = original[start:stop]
 
 
 def run_in_chunks(task: Callable[..., object], count: int, work: float, *args: Any, threaded: bool = True) -> None:

@@ -3,22 +3,23 @@
 A marker says "never choose this", and is no cost to be learnt. Left in, it would be all of every Euclidean distance.
 """
 
-import math
-
 import numpy as np
+
+from torch_dfot.runtime.kernels import kernel
 
 # One value marks a forbidden choice if it is this many times every ordinary cost. Price spikes stay under it, and have
 # other spikes between them and the rest.
 _MARKER_RATIO = 1e3
 # From this ratio, so do values that differ from each other. It is about where float32 would lose the rest beside them.
 _VARYING_MARKER_RATIO = 1e6
+_EXPONENTS = 2048  # Those of a float64.
 
 
 def with_markers_as_nan(costs: np.ndarray) -> np.ndarray:
     """The cost vectors (n, d), with NaN for each entry that stands above a wide gap in the costs' sizes."""
-    sizes = np.abs(costs)
-    if not _has_wide_gap(sizes):
+    if not _has_wide_gap(costs.ravel().view(np.int64)):
         return costs
+    sizes = np.abs(costs)
     distinct = np.unique(sizes[sizes > 0])
     # A gap in the lower half parts rounding errors from ordinary costs.
     upper_half = distinct[(len(distinct) - 1) // 2 :]
@@ -54,11 +55,19 @@ def without_markers(samples: list[np.ndarray]) -> list[np.ndarray]:
     return [np.where(unknown, 0.0, _filled(costs, mask)) for costs, mask in zip(samples, marked, strict=True)]
 
 
-def _has_wide_gap(sizes: np.ndarray) -> bool:
-    """Whether the sizes skip enough powers of two to hide a marker's gap. It spares most batches a sort."""
-    exponents = sizes.ravel().view(np.int64) >> 52
-    present = np.flatnonzero(np.bincount(exponents)[1:])  # The first bin holds the zeros.
-    return bool((np.diff(present) >= int(math.log2(_MARKER_RATIO))).any())
+@kernel
+def _has_wide_gap(bits: np.ndarray) -> bool:
+    """Whether floats with these bits skip enough powers of two to hide a marker's gap. Few batches do."""
+    seen = np.zeros(_EXPONENTS, np.bool_)
+    for word in bits:
+        seen[(word >> 52) & (_EXPONENTS - 1)] = True
+    last = _EXPONENTS
+    for exponent in range(1, _EXPONENTS):  # The first is that of zero.
+        if seen[exponent]:
+            if 2.0 ** (exponent - last + 1) > _MARKER_RATIO:
+                return True
+            last = exponent
+    return False
 
 
 def _unknown_columns(marked: list[np.ndarray]) -> np.ndarray:

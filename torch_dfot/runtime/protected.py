@@ -11,12 +11,13 @@ import torch
 from torch import Tensor, nn
 
 from torch_dfot.runtime.devices import CPU, lacks_float64
+from torch_dfot.runtime.stored import Stored
 
 # What DistributedDataParallel and torch.compile put into the keys of the module that they wrap.
 _WRAPPER_NAMES = ("module", "_orig_mod")
 
 
-class ProtectedModule(nn.Module):
+class ProtectedModule(Stored, nn.Module):
     """A module whose protected tensors follow it to a device and enter its state dict, and change in no other way."""
 
     # Both are replaced and never changed, so that these defaults can be shared.

@@ -15,17 +15,13 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torch_dfot.runtime.arrays import Array
 from torch_dfot.runtime.devices import CPU
-from torch_dfot.runtime.distinct import distinct_rows
-from torch_dfot.runtime.kernels import from_numpy, to_numpy
 
-Array = TypeVar("Array", Tensor, np.ndarray)
 Module = TypeVar("Module", bound=torch.nn.Module)
 Group: TypeAlias = dist.ProcessGroup | Literal["world"] | None
 
-# Counting keys takes time in proportion to their range, and sorting to their number. Sorting is used once the range
-# is this many times the number: a round figure, as only a batch with many distinct decisions is far above it.
-_SORT_FROM_RANGE_PER_KEY = 4
+_NO_CONTEXT = contextlib.nullcontext()
 
 
 class Shards:
@@ -62,16 +58,6 @@ class Shards:
         """float64 if any rank has it, and else `dtype`."""
         return torch.float64 if self.total(dtype == torch.float64) else dtype
 
-    def pool_rows(self, distinct: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
-        """The distinct rows of all ranks, given this rank's; and `index` turned into one into them."""
-        return distinct, index
-
-    def pool_keys(self, keys: Tensor, bound: int) -> tuple[Tensor, Tensor]:
-        """The integers in [0, bound) that are in some rank's `keys`, sorted; and each key's position among them."""
-        if bound > _SORT_FROM_RANGE_PER_KEY * keys.numel():
-            return keys.unique(return_inverse=True)
-        return self._counted_keys(keys, bound)
-
     def read_together(self, owner: object, *properties: str) -> None:
         """Fill in cached properties that are collective: later, one rank alone might ask for them, and hang."""
 
@@ -83,13 +69,7 @@ class Shards:
 
     def raising_together(self) -> contextlib.AbstractContextManager[None]:
         """A block without collectives, whose failure on one rank is raised on all, so that none hangs."""
-        return contextlib.nullcontext()
-
-    def _counted_keys(self, keys: Tensor, bound: int) -> tuple[Tensor, Tensor]:
-        occurs = self.sum(np.bincount(to_numpy(keys).ravel(), minlength=bound)) > 0
-        present = occurs.nonzero()[0]
-        position = keys if len(present) == bound else from_numpy((occurs.cumsum() - 1)[to_numpy(keys)], keys.device)
-        return from_numpy(present, keys.device), position
+        return _NO_CONTEXT
 
 
 ALONE = Shards()
@@ -135,14 +115,6 @@ class ProcessShards(Shards):
                 dist.broadcast(part, dist.get_global_rank(self._group, rank), self._group)
         start = int(lengths[: self._rank].sum())
         return _like(array, joined), slice(start, start + len(array))
-
-    def pool_rows(self, distinct: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
-        everyone, own = self.gather(distinct)
-        pooled, label = distinct_rows(everyone)
-        return pooled, label[own][index]
-
-    def pool_keys(self, keys: Tensor, bound: int) -> tuple[Tensor, Tensor]:
-        return self._counted_keys(keys, bound)
 
     def read_together(self, owner: object, *properties: str) -> None:
         for name in properties:
@@ -204,9 +176,9 @@ def copy_on_same_group(module: Module, group: object, memo: dict[int, Any]) -> M
 
 def shards_of(group: Group) -> Shards:
     """The shards that a public `group` argument stands for. "world" without a default group is one process."""
-    check_group(group)
     if group is None or (group == "world" and not dist.is_initialized()):
         return ALONE
+    check_group(group)
     group = dist.group.WORLD if group == "world" else group
     if not isinstance(group, dist.ProcessGroup):
         raise ValueError("group does not hold this rank, so only its own ranks may make this call")

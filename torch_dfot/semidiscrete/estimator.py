@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_dfot.oracles.vertices import best_vertex
+from torch_dfot.runtime.arrays import from_numpy
 from torch_dfot.runtime.distinct import distinct_rows
-from torch_dfot.runtime.pickles import renamed_fields
 from torch_dfot.semidiscrete.curvature import inverse_curvature
 from torch_dfot.solvers.entropic.solve import solve_entropic, typical_cost_scale
 from torch_dfot.solvers.plans import GibbsPlan
@@ -23,7 +23,6 @@ from torch_dfot.solvers.table import CostTable
 _TIE_WIDTH = 1e-9
 
 
-@renamed_fields(_anchor="_base_f", _tilt="_log_weights", _folded="_closed_sums")
 class Estimator:
     """Solves on a reservoir of distinct points, and averages the potentials of the reservoirs that filled up.
 
@@ -115,5 +114,6 @@ class Estimator:
             return count * torch.stack([mean - self._mass @ mean, self._mass.log()])
         solution = solve_entropic(table, self._mass, b, Settings(eps=self._plan_eps, tol=self._tol))
         plan = solution.plans[0]
-        parts = [plan.base_f, plan.log_weights] if isinstance(plan, GibbsPlan) else [solution.f[0], self._mass.log()]
-        return count * torch.stack(parts)
+        if isinstance(plan, GibbsPlan):
+            return count * torch.stack([plan.base_f, plan.log_weights])
+        return count * torch.stack([from_numpy(solution.f[0], b.device), self._mass.log()])

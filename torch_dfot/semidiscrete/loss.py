@@ -3,19 +3,22 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_dfot.gradients.dual import differentiable_value
+from torch_dfot.gradients.dual import Reduction, differentiable_value
 from torch_dfot.gradients.lifting import clipped_for
 from torch_dfot.gradients.surrogates import Gradient
-from torch_dfot.loss_base import Reduction, TransportLoss
+from torch_dfot.loss_base import TransportLoss
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.inputs import check_observed, checked_cloud, column_order
 from torch_dfot.problem.logs import Decisions, Source, rows_of
-from torch_dfot.problem.measure import measure_of, measure_of_log
+from torch_dfot.problem.measure import decided, measure_of, measure_of_log, sharing_decisions
 from torch_dfot.problem.reduction import reduce
+from torch_dfot.problem.symmetry import Term
 from torch_dfot.problem.transport import TransportBatch
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import ArrayLike, as_count, result_dtype
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.entry import entry_point
@@ -108,33 +111,34 @@ class SemiDiscreteDFLoss(TransportLoss):
         except StreamEnded:
             raise ValueError(f"target is a stream that ended before it gave {self.samples:,} more points") from None
         check_observed(self.oracle, drawn, "each sample of target")
-        target, shape = measure_of(self.oracle, drawn), (len(points) if points.ndim == 3 else 1, self.samples)
-        target = dataclasses.replace(
-            target,
-            points=drawn.expand(*shape, -1),
-            weights=target.weights.expand(shape),
-            choice=target.choice.expand(shape),
-        )
+        batch_size = len(points) if points.ndim == 3 else 1
+        target = measure_of(self.oracle, drawn)
+        repeated = {name: getattr(target, name).repeat(batch_size, 0) for name in ("points", "weights", "choice")}
+        target = dataclasses.replace(target, **repeated)
         if isinstance(x, Decisions):
             source = measure_of_log(self.oracle, points, weights, target, ALONE)
         else:
-            source = measure_of(self.oracle, clipped_for(self.oracle, points), weights)
+            points = clipped_for(self.oracle, points)
+            source = decided(self.oracle, points, weights, ALONE)
+        source, target = sharing_decisions([source, target])
         surrogate = self._surrogate_for(call, source)
         problem = reduce(source, target, self.oracle, self.settings.sign)
         start = call.choose("start", lambda: self._start(problem.grouping.decisions))
-        batch = TransportBatch(problem, self.oracle, self.settings, start=start)
-        live = batch.solution.f[0].isfinite()
-        self._last = problem.grouping.decisions[0, live], batch.solution.f[0, live]
-        values = call.keep_with(differentiable_value(batch, source, target, surrogate))
-        return self._reduced(values if points.ndim == 3 else values[0], result_dtype(x))
+        batch = TransportBatch.solve(problem, self.oracle, self.settings, start=start)
+        live = np.isfinite(batch.solution.f[0])
+        self._last = torch.from_numpy(problem.grouping.decisions[0, live]), torch.from_numpy(batch.solution.f[0, live])
+        clouds = (points, weights), (drawn.expand(*points.shape[:-2], -1, -1), None)
+        solved = [(Term(source=0, targets=(1,)), batch)]
+        return call.keep_with(differentiable_value(solved, clouds, result_dtype(x), surrogate, self.reduction))
 
-    def _start(self, decisions: Tensor) -> Tensor | None:
+    def _start(self, decisions: np.ndarray) -> np.ndarray | None:
         """The last potentials, if most of these decisions had one. A new one starts with the lowest."""
         if self._last is None or self._last[0].shape[1] != decisions.shape[2]:
             return None
-        known, f = (tensor.to(decisions.device) for tensor in self._last)
-        distinct, label = distinct_rows(torch.cat([known, decisions.flatten(0, 1)]))
-        start = f.new_full((len(distinct),), torch.nan).index_copy_(0, label[: len(f)], f)[label[len(f) :]]
-        if start.isnan().sum() >= len(start) / 2:
+        known, f = map(to_numpy, self._last)
+        _, label = distinct_rows(np.concatenate([known, *decisions]))
+        row = label[len(f) :]  # The known decisions are distinct, so each is numbered by its place.
+        is_new = row >= len(f)
+        if is_new.mean() >= 1 / 2:
             return None
-        return start.nan_to_num(f.min().item()).view(decisions.shape[:2])
+        return np.where(is_new, f.min(), f.take(row, mode="clip")).reshape(decisions.shape[:2])

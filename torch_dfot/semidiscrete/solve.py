@@ -20,12 +20,15 @@ from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.charges import without_common_charges
 from torch_dfot.problem.inputs import check_observed, checked_cloud, column_order
 from torch_dfot.problem.logs import Decisions, Source, check_log, rows_of
-from torch_dfot.problem.measure import Measure, decisions_of, measure_of, normalised
+from torch_dfot.problem.measure import Measure, measure_of, measure_of_log
 from torch_dfot.problem.reduction import Grouping, group_by_decision
+from torch_dfot.runtime.arrays import from_numpy, to_numpy
 from torch_dfot.runtime.checks import ArrayLike, as_count, as_number, as_points, finite_result, result_dtype
 from torch_dfot.runtime.devices import with_float64
 from torch_dfot.runtime.entry import HasHome, entry_point
 from torch_dfot.runtime.frames import ColumnOrder, Names
+from torch_dfot.runtime.shards import ALONE
+from torch_dfot.runtime.stored import Stored
 from torch_dfot.semidiscrete.estimator import Estimator
 from torch_dfot.semidiscrete.target import Draws, StreamEnded, Target
 from torch_dfot.solvers.settings import Mode, Settings
@@ -44,7 +47,7 @@ _SOLVER_SHARE_OF_TOL = 1 / 20
 
 
 @dataclass(frozen=True)
-class SemiDiscreteResult(HasHome):
+class SemiDiscreteResult(Stored, HasHome):
     """What `solve_semidiscrete` found.
 
     Attributes:
@@ -146,9 +149,14 @@ def solve_semidiscrete(
     max_samples, draws = as_count(max_samples, "max_samples", 4), Draws(target, generator)
     order = column_order(oracle)
     points, weights = checked_cloud(oracle, rows_of(x), a, order=order)
-    source = Measure(points, normalised(weights, points), *decisions_of(oracle, x, points, points[:0]))
-    grouping = group_by_decision(source[None])[0].without_massless()
-    planned = _sufficient_size(grouping.mass * (1 - grouping.mass), tol)
+    source = (
+        measure_of_log(oracle, points, weights, None, ALONE)
+        if isinstance(x, Decisions)
+        else measure_of(oracle, points, weights)
+    )
+    grouping = group_by_decision(source)[0].without_massless()
+    made, mass = source.tensor(grouping.decisions), source.tensor(grouping.mass)
+    planned = _sufficient_size(mass * (1 - mass), tol)
     expected = planned + _check_size(planned)
     if strict and planned > 2 * max_samples:
         raise ConvergenceError(
@@ -157,10 +165,10 @@ def solve_semidiscrete(
         )
 
     chunk = max(_FIRST_SAMPLE, _CHUNK_ENTRIES // points.shape[1])
-    sources = grouping.sources_of(grouping.decisions, settings.sign)
+    sources = source.tensor(grouping.sources_of(grouping.decisions, settings.sign))
     plan_eps = math.inf if mode == "independent" else settings.eps
     solver_tol, capacity = _SOLVER_SHARE_OF_TOL * tol, _CHUNKS_PER_RESERVOIR * chunk
-    unfitted = functools.partial(Estimator, sources, grouping.mass, plan_eps, solver_tol, capacity)
+    unfitted = functools.partial(Estimator, sources, mass, plan_eps, solver_tol, capacity)
     total = min(expected, max_samples)
     bar = tqdm(desc="semi-discrete", total=total, unit="draw", unit_scale=True, disable=not progress)
     drawn = 0
@@ -172,12 +180,12 @@ def solve_semidiscrete(
             drawn += len(part)
             bar.update(len(part))
             check_observed(oracle, part, "each sample of target")
-            yield without_common_charges(part, oracle, grouping.decisions)
+            yield without_common_charges(part, oracle, made)
 
     def decided(part: Tensor) -> Measure:
         measure = measure_of(oracle, part)[0]
         if isinstance(x, Decisions):
-            check_log(oracle, grouping.decisions, part, measure.chosen())
+            check_log(oracle, made, part, measure.tensor(measure.chosen()))
         return measure
 
     estimator, fitted, best, finished = unfitted(newton=True), 0, None, False
@@ -208,7 +216,7 @@ def solve_semidiscrete(
             f"{expected:,} draws, so "
             "raise tol, or pass strict=False and read `converged`"
         )
-    tensors = score.value, score.stderr, oracle.as_costs(grouping.decisions), grouping.mass, settings.sign * estimator.f
+    tensors = score.value, score.stderr, oracle.as_costs(made), mass, settings.sign * estimator.f
     value, stderr, decisions, mass, potentials = (finite_result(tensor, result_dtype(x)) for tensor in tensors)
     return SemiDiscreteResult(
         value,
@@ -264,10 +272,12 @@ def _score(
     sign: float,
 ) -> _Score:
     """The dual objective and the masses' error on fresh points, for potentials that were fitted to so many."""
-    tally, moments, count, centre = grouping.mass.new_zeros(2, len(grouping.mass)), grouping.mass.new_zeros(2), 0, 0.0
+    mass = from_numpy(grouping.mass, estimator.f.device)
+    tally, moments, count, centre = mass.new_zeros(2, len(mass)), mass.new_zeros(2), 0, 0.0
     for points in fresh:
         wide = points.double()
-        values = sign * estimator.g(wide) + grouping.offsets(decided(points), wide)
+        measure = decided(points)
+        values = sign * estimator.g(wide) + measure.tensor(grouping.offsets(measure, to_numpy(measure.points)))
         # Squares are summed about the first chunk's mean, or large costs would cancel the variance away.
         centre = centre if count else values.mean().item()
         values -= centre
@@ -275,11 +285,11 @@ def _score(
         tally += estimator.tally(wide)
         count += len(points)
     mean, square = moments / count
-    value = sign * (grouping.mass @ estimator.f) + centre + mean
+    value = sign * (mass @ estimator.f) + centre + mean
     stderr = ((square - mean**2).clamp(min=0) / (count - 1)).sqrt()
 
     sent, sent_square = tally / count
-    seen, noise = (sent - grouping.mass).abs().sum().item(), _mean_noise(sent_square - sent**2)
+    seen, noise = (sent - mass).abs().sum().item(), _mean_noise(sent_square - sent**2)
     # Take out the fresh points' own noise, but claim no less than the noise of the fit.
     mass_error = max(seen**2 - noise**2 / count, noise**2 / fitted) ** 0.5
     return _Score(value.clamp(min=0), stderr, mass_error, fitted, sent_square - sent**2)

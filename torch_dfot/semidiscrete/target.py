@@ -11,7 +11,6 @@ from torch.distributions import Distribution
 
 from torch_dfot.runtime.checks import ArrayLike, as_points
 from torch_dfot.runtime.frames import ColumnOrder
-from torch_dfot.runtime.pickles import renamed_fields
 from torch_dfot.runtime.randomness import seed_from, seeded
 from torch_dfot.runtime.replay import Call
 
@@ -22,7 +21,6 @@ class StreamEnded(Exception):
     """A stream has no more points."""
 
 
-@renamed_fields(_generator="generator")
 class Draws:
     """Hands out points of a target. A stream that `repeats` starts again at its end, if it can."""
 

@@ -2,10 +2,13 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_dfot.errors import ConvergenceError
+from torch_dfot.runtime.arrays import from_numpy
+from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.shards import ALONE, Shards
 from torch_dfot.solvers.entropic.geomloss import geomloss_potentials
 from torch_dfot.solvers.entropic.solve import solve_entropic
@@ -17,22 +20,32 @@ from torch_dfot.solvers.table import CostTable
 
 
 def solve_table(
-    table: CostTable, a: Tensor, b: Tensor, settings: Settings, start: Tensor | None = None, shards: Shards = ALONE
+    table: CostTable[np.ndarray],
+    a: np.ndarray,
+    b: np.ndarray,
+    settings: Settings,
+    start: np.ndarray | None = None,
+    shards: Shards = ALONE,
+    device: torch.device = CPU,
 ) -> Solution:
-    """Solve a batch of problems with masses `a` (B, K) and `b` (B, m), from the potentials `start` if given."""
+    """Solve a batch of problems with masses `a` (B, K) and `b` (B, m), from the potentials `start` if given.
+
+    The exact solver works in NumPy, and the others on `device`.
+    """
     if settings.backend == "geomloss":
         shards.require_one_process('backend="geomloss" needs all the data in one process, so it cannot take a group')
-    if settings.mode == "independent" or settings.eps > 0 or a.shape[1] == 1:
-        guesses = [None] * len(a) if start is None else start
-        problems = enumerate(zip(a, b, guesses, strict=True))
-        solution = Solution.join([_solve_one(table.problem(p), *rest, settings, shards) for p, rest in problems])
+    if settings.mode == "independent" or settings.eps > 0:
+        tables = table.on(device)
+        guesses = [None] * len(a) if start is None else from_numpy(start, device)
+        problems = enumerate(zip(from_numpy(a, device), from_numpy(b, device), guesses, strict=True))
+        solution = Solution.join([_solve_one(tables.problem(p), *rest, settings, shards) for p, rest in problems])
     else:
         solution = solve_exact(table, a, b, settings.max_iter, start, shards)
     if settings.strict and not solution.converged:
         advice = "raise max_iter, tol or eps" if settings.eps > 0 else "raise max_iter"
         raise ConvergenceError(
-            f"the solver stopped with a marginal error of {solution.marginal_error.max():.2g} and a duality gap "
-            f"of {solution.duality_gap.max():.2g}; {advice}, or pass strict=False and read `converged`"
+            f"the solver stopped with a marginal error of {max(solution.marginal_error):.2g} and a duality gap "
+            f"of {max(solution.duality_gap):.2g}; {advice}, or pass strict=False and read `converged`"
         )
     return solution
 

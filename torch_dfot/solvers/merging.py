@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
+from torch_dfot.runtime.arithmetic import total_by
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.distinct import label_rows
-from torch_dfot.runtime.kernels import kernel, to_numpy
+from torch_dfot.runtime.kernels import kernel
 from torch_dfot.solvers.plans import Entries
 from torch_dfot.solvers.table import CostTable
 
@@ -27,7 +28,7 @@ class Merged:
     @staticmethod
     def of(row: np.ndarray, b: np.ndarray, count: int) -> "Merged":
         """Total the masses `b` in `count` rows."""
-        return Merged(row, _total_masses(row, b, count))
+        return Merged(row, total_by(row + 1, b, count + 1)[1:])
 
     def expand(self, plan: Entries, b: np.ndarray) -> Entries:
         """The plan for the original targets. Those of one row fill its entries in turn."""
@@ -40,24 +41,11 @@ class Merged:
 
 def merge_duplicates(table: CostTable, b: np.ndarray) -> tuple[CostTable, Merged] | None:
     """The table of the distinct targets, if a probe finds enough that repeat."""
-    probe = to_numpy(table.targets[:: len(b) // _PROBE_ROWS + 1])
+    probe = np.ascontiguousarray(to_numpy(table.targets[:: len(b) // _PROBE_ROWS + 1]))
     if len(label_rows(probe)[0]) >= _DISTINCT_SHARE * len(probe):
         return None
     first, row = label_rows(to_numpy(table.targets))
-    return table.with_targets(torch.from_numpy(first)), Merged.of(row, b, len(first))
-
-
-@kernel
-def _total_masses(row: np.ndarray, b: np.ndarray, count: int) -> np.ndarray:
-    """The total of `b` in each row, by Kahan's summation."""
-    mass, lost = np.zeros(count), np.zeros(count)
-    for j in range(len(b)):
-        r = row[j]
-        if r >= 0:
-            term = b[j] - lost[r]
-            total = mass[r] + term
-            lost[r], mass[r] = (total - mass[r]) - term, total
-    return mass
+    return CostTable(table.targets[first], table.sources), Merged.of(row, b, len(first))
 
 
 @kernel

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_dfot.runtime.devices import running_totals
-from torch_dfot.runtime.kernels import to_numpy
-from torch_dfot.runtime.pickles import renamed_fields
+from torch_dfot.runtime.arithmetic import total_rows_by
+from torch_dfot.runtime.arrays import from_numpy, to_numpy
+from torch_dfot.runtime.devices import CPU, running_totals
 from torch_dfot.runtime.randomness import draw, invert_cumulative, uniform
 from torch_dfot.solvers.table import CostTable
 
@@ -23,24 +23,24 @@ ROUNDING_MASS = 1e-13
 
 
 class Entries(NamedTuple):
-    """A sparse plan as kernels take it, sorted by target. Entries without mass are padding."""
+    """An exact plan in NumPy, sorted by target. In a batch of them, entries without mass are padding."""
 
     target: np.ndarray
     source: np.ndarray
     mass: np.ndarray
 
+    def problem(self, which: int) -> "Entries":
+        """One plan of a batch, without its padding."""
+        count = np.count_nonzero(self.mass[which])
+        return Entries(self.target[which, :count], self.source[which, :count], self.mass[which, :count])
+
 
 class Plan(ABC):
-    """A K×m matrix `P` of masses. Only `entries` may take memory of that order."""
+    """A K×m matrix `P` of masses, in torch. Only `entries` may take memory of that order."""
 
     @abstractmethod
     def entries(self) -> tuple[Tensor, Tensor, Tensor]:
         """The positive entries, as (source, target, mass)."""
-
-    def positive_entries(self) -> Entries:
-        """The same, as arrays."""
-        source, target, mass = map(to_numpy, self.entries())
-        return Entries(target, source, mass)
 
     @abstractmethod
     def sum_by_source(self, values: Tensor) -> Tensor:
@@ -65,24 +65,16 @@ class Plan(ABC):
 
 @dataclass(frozen=True)
 class SparsePlan(Plan):
-    """An exact plan, entry by entry. With a leading batch dimension it is a sequence of zero-padded plans."""
+    """An exact plan, entry by entry."""
 
     source: Tensor
     target: Tensor
     mass: Tensor
     shape: tuple[int, int]
 
-    def __getitem__(self, problem: int) -> "SparsePlan":
-        return SparsePlan(self.source[problem], self.target[problem], self.mass[problem], self.shape)
-
     def entries(self) -> tuple[Tensor, Tensor, Tensor]:
         positive = self.mass > 0
         return self.source[positive], self.target[positive], self.mass[positive]
-
-    def positive_entries(self) -> Entries:
-        mass = to_numpy(self.mass)
-        (positive,) = mass.nonzero()
-        return Entries(to_numpy(self.target)[positive], to_numpy(self.source)[positive], mass[positive])
 
     def sum_by_source(self, values: Tensor) -> Tensor:
         moved = values.index_select(0, self.target).mul_(self.mass[:, None])
@@ -150,7 +142,6 @@ def gibbs_blocks(table: CostTable, f: Tensor, eps: float, out: Tensor | None = N
         yield GibbsBlock(rows, block.sub_(peak).div_(eps).clamp_(min=LEAST_EXPONENT).exp_(), peak[:, 0])
 
 
-@renamed_fields(anchor="base_f", tilt="log_weights")
 @dataclass(frozen=True)
 class GibbsPlan(Plan):
     """An entropic plan, rebuilt on demand: `P[k, j] = b[j]·softmax_k((base_f[k] − C[j, k])/eps + log_weights[k])`.
@@ -210,6 +201,21 @@ class GibbsPlan(Plan):
         for rows, block in drawn.blocks():
             source[rows] = invert_cumulative(running_totals(block), level[rows, None])[:, 0]
         return source
+
+
+def plan_on(device: torch.device, plan: Entries | Plan, shape: tuple[int, int]) -> Plan:
+    """Return a plan with K sources and m targets in torch."""
+    if isinstance(plan, Plan):
+        return plan
+    target, source, mass = (from_numpy(part, device) for part in plan)
+    return SparsePlan(source, target, mass, shape)
+
+
+def sum_by_source(plan: Entries | Plan, values: np.ndarray, count: int, device: torch.device = CPU) -> np.ndarray:
+    """Return `P @ values` in NumPy, for a plan with `count` sources. One that is in torch is on `device`."""
+    if isinstance(plan, Plan):
+        return to_numpy(plan.sum_by_source(from_numpy(values, device)))
+    return total_rows_by(plan.source, plan.mass, values, plan.target, count)
 
 
 def _positive_entries(dense: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.charges import without_common_charges
+from torch_dfot.problem.deciding import check_regret
 from torch_dfot.problem.inputs import checked_named_samples
-from torch_dfot.problem.measure import check_regret, pooled_decisions
+from torch_dfot.problem.measure import pooled_decisions
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import ArrayLike, result_dtype
 from torch_dfot.runtime.entry import entry_point
-from torch_dfot.runtime.kernels import to_numpy
 
 # The reference is scored for so many pairs at a time, in 8 MB.
 _BLOCK_ENTRIES = 1 << 20
@@ -57,21 +58,21 @@ def anomaly_p_values(reference: ArrayLike, new: ArrayLike, oracle: Oracle) -> Te
     given = {("reference", ""): (reference, None), ("new", ""): (new, None)}
     known, judged = checked_named_samples(oracle, given, "reference and new")
     signed, label = pooled_decisions(known, judged)
-    decisions, n = to_numpy(signed - signed[label[0]]), known.choice.shape[1]
-    old_label, new_label = np.split(to_numpy(label), [n])
+    decisions, n = signed - signed[label[0]], known.choice.shape[1]
+    old_label, new_label = np.split(label, [n])
     # From here on, each decision is its step away from the reference's mean decision.
     steps = decisions - np.bincount(old_label, minlength=len(decisions)) @ decisions / n
     basis = _span(steps[np.unique(old_label)])
 
-    def rows_of(points: Tensor, own: np.ndarray) -> _Rows:
-        costs = to_numpy(without_common_charges(points[0], oracle, signed)) * decisions.any(0)
+    def rows_of(points: np.ndarray, own: np.ndarray) -> _Rows:
+        costs = to_numpy(without_common_charges(points[0], oracle, signed, known.device)) * decisions.any(0)
         costs /= np.abs(costs).max(1, keepdims=True).clip(min=np.finfo(float).tiny)
         return _Rows(costs, -np.einsum("ij,ij->i", costs, steps[own]), np.square(costs @ basis.T).sum(1))
 
     old, fresh = rows_of(known.points, old_label), rows_of(judged.points, new_label)
-    check_regret(old.regrets.mean(), np.abs(old.costs).mean(0) @ np.abs(to_numpy(signed)).max(0), oracle)
+    check_regret(old.regrets.mean(), np.abs(old.costs).mean(0) @ np.abs(signed).max(0), oracle)
     counts = _counts_at_least_as_bad(old, fresh, new_label, steps, _new_directions(steps, basis))
-    return torch.from_numpy((counts + 1) / (n + 1)).to(known.points.device, result_dtype(reference, new))
+    return torch.from_numpy((counts + 1) / (n + 1)).to(known.device, result_dtype(reference, new))
 
 
 def _counts_at_least_as_bad(

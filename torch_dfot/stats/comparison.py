@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 
 from torch_dfot.oracles.base import Oracle
@@ -123,7 +124,7 @@ def compare(
     permutations, alpha = as_count(permutations, "permutations"), as_number(alpha, "alpha", 0, 1, strict=True)
     if alpha * (permutations + 1) < 1:
         raise ValueError(f"permutations must be at least 1/alpha to reach alpha={alpha:g}, got {permutations}")
-    source, target, _ = checked_measures(oracle, x, y, None, None, batched=False)
+    source, target = checked_measures(oracle, x, y)
     sizes = source.choice.shape[1], target.choice.shape[1]
     length = checked_block(block, dict(zip("xy", sizes, strict=True)), FEWEST_BLOCKS)
     if (fewest := min(sizes) // length) < FEWEST_FOR_INTERVALS:
@@ -135,11 +136,11 @@ def compare(
 
     def solved(mode: Mode) -> TransportBatch:
         batch = TransportBatch.between(source, target, oracle, Settings(mode))
-        finite_result(batch.value, torch.float64)
+        finite_result(np.array(batch.values()), torch.float64)
         return batch
 
     seed, optimistic = 0 if generator is None else seed_from(generator), solved("optimistic")
-    deals, distance = Permutations(source, target, length, permutations, seed), optimistic.value.item()
+    deals, distance = Permutations(source, target, length, permutations, seed), optimistic.values()[0]
     splits = Splits(source, target, oracle, Settings(), length, seed)
     excess, interval, by_item = splits.excess_with_interval(distance, 1 - alpha)
     decisions = oracle.as_costs(deals.decisions)
@@ -149,10 +150,10 @@ def compare(
         floor=distance - excess,
         excess=excess,
         interval=interval,
-        independent=solved("independent").value.item(),
-        robust=solved("robust").value.item(),
+        independent=solved("independent").values()[0],
+        robust=solved("robust").values()[0],
         mmd=decision_distances(source, target).energy_distance.item(),
-        objective=oracle.as_costs(target.points * target.chosen()).sum(-1).mean().item(),
+        objective=float(oracle.as_costs(target.points * target.chosen()).sum(-1).mean()),
         items=item_changes(optimistic[0], deals, by_item, length, alpha, result_dtype(x, y)),
         sizes=sizes,
         block=None if block is None else length,

@@ -94,7 +94,7 @@ def drift_test(
         tensor([[1., 0., 0.]])
     """
     permutations, alpha = as_count(permutations, "permutations"), as_number(alpha, "alpha", 0, 1, strict=True)
-    source, target, _ = checked_measures(oracle, x, y, None, None, batched=False)
+    source, target = checked_measures(oracle, x, y)
     n, m = source.choice.shape[1], target.choice.shape[1]
     length = checked_block(block, {"x": n, "y": m}, 1 if block is None else FEWEST_BLOCKS)
     seed = 0 if generator is None else seed_from(generator)
@@ -109,13 +109,13 @@ def drift_test(
         warn(f"{distinct}, so {consequence}", ReliabilityWarning)
 
     order, dtype = np.argsort(-deals.change, kind="stable"), result_dtype(x, y)
-    named = oracle.as_costs(deals.decisions)[order].to(dtype)
+    named = target.tensor(oracle.as_costs(deals.decisions)[order]).to(dtype)
     change, significant = deals.change[order], deals.significant_decisions(alpha)[order]
     test = DriftTest(
         deals.p_value(),
-        TransportBatch.between(source, target, oracle, Settings()).value.item(),
+        TransportBatch.between(source, target, oracle, Settings()).values()[0],
         named,
-        torch.tensor(change, dtype=dtype, device=named.device),
+        target.tensor(change).to(dtype),
         named[significant & (change > 0)],
         named[significant & (change < 0)],
     )

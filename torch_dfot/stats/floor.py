@@ -9,8 +9,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.measure import Measure
@@ -43,7 +41,7 @@ class Excess(NamedTuple):
 
     value: float
     interval: tuple[float, float]
-    by_item: Tensor
+    by_item: np.ndarray
 
 
 class Splits:
@@ -52,7 +50,7 @@ class Splits:
     def __init__(
         self, source: Measure, target: Measure, oracle: Oracle, settings: Settings, block: int, seed: int
     ) -> None:
-        self._source, self._target, self._oracle, self._settings = source.detach(), target.detach(), oracle, settings
+        self._source, self._target, self._oracle, self._settings = source, target, oracle, settings
         self._block, self._seed = block, seed
         self._sizes = source.choice.shape[1], target.choice.shape[1]
 
@@ -69,7 +67,7 @@ class Splits:
             for split in pair:
                 drifted, steady = self._solve(split)
                 gaps.append(self._gap(drifted, steady))
-                steady_values.append(steady.value.item())
+                steady_values.append(steady.values()[0])
                 parts.append(regret_by_item(drifted[0]) - regret_by_item(steady[0]))
                 (f, g), (steady_f, steady_g) = pulls_on(drifted), pulls_on(steady)
                 old[split.old] += f / len(pair)
@@ -82,7 +80,7 @@ class Splits:
         from_rows = np.square(scaled.mean(0)).sum() - scaled.var(0, ddof=1).sum() / len(pulls)
         variance = max(from_rows, 0.0) + by_shuffle.var(ddof=1) / len(pulls)
         radius = float(critical_value(scaled.mean(0), level) * unit * np.sqrt(variance))
-        mean, by_item = float(np.mean(gaps)), torch.stack(parts).mean(0)
+        mean, by_item = float(np.mean(gaps)), np.mean(parts, 0)
         excess = min(mean, distance)
         interval = excess - radius, excess + max(radius, self._radius_without_change(steady_values, level))
         return Excess(excess, interval, by_item * (distance / mean if mean > distance else 1.0))
@@ -126,4 +124,4 @@ class Splits:
 
     @staticmethod
     def _gap(drifted: TransportBatch, steady: TransportBatch) -> float:
-        return drifted.value.item() - steady.value.item()
+        return drifted.values()[0] - steady.values()[0]

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.inputs import checked_measures
@@ -13,7 +12,6 @@ from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.runtime.arithmetic import effective_number
 from torch_dfot.runtime.checks import ArrayLike, as_number
 from torch_dfot.runtime.entry import entry_point, warn
-from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.solvers.settings import Mode, Settings
 from torch_dfot.stats.blocks import block_count, block_totals, checked_block, rows_in
 from torch_dfot.stats.pulls import critical_value, pulls_on
@@ -87,20 +85,20 @@ def confidence_interval(
         True
     """
     settings, level = Settings(mode, eps), as_number(level, "level", 0, 1, strict=True)
-    source, target, _ = checked_measures(oracle, x, y, a, b, batched=False)
-    if paired and not torch.equal(source.weights > 0, target.weights > 0):
+    source, target = checked_measures(oracle, x, y, a, b)
+    if paired and not np.array_equal(source.weights > 0, target.weights > 0):
         raise ValueError("paired=True needs x and y to have the same number of rows, and weight on the same ones")
-    source, target = (measure.detach().without_weightless() for measure in (source, target))
+    source, target = (measure.without_weightless() for measure in (source, target))
     sizes = {"x": source.choice.shape[1], "y": target.choice.shape[1]}
     length = checked_block(block, sizes, _FEWEST_BLOCKS)
 
     batch = TransportBatch.between(source, target, oracle, settings)
-    value, (f, g) = batch.value.item(), pulls_on(batch)
+    value, (f, g) = batch.values()[0], pulls_on(batch)
     pulls = block_totals(f + g, length) if paired else np.r_[block_totals(f, length), block_totals(g, length)]
     stderr = float(np.hypot.reduce(pulls))
     halves, quarters = _values_of_parts(source, target, oracle, settings, length, paired)
     effective_blocks = min(_effective_blocks(measure, length) for measure in (source, target))
-    variety = len(source.choice.unique()) / (effective_blocks / 4)
+    variety = len(np.unique(source.choice)) / (effective_blocks / 4)
     bias, doubt = _bias_and_doubt(halves - value, quarters - halves, variety)
     centre, radius = value - bias, float(np.hypot(critical_value(pulls, level) * stderr, doubt))
 
@@ -129,7 +127,7 @@ def confidence_interval(
 
 def _effective_blocks(measure: Measure, block: int) -> float:
     """The effective number of blocks. With equal weights, a short last block counts by its length."""
-    weights = to_numpy(measure.weights[0])
+    weights = measure.weights[0]
     if np.ptp(weights) == 0:
         return len(weights) / block
     return effective_number(block_totals(weights, block))
@@ -157,7 +155,7 @@ def _values_of_parts(
         for count, found in values.items():
             for own, theirs in zip(np.array_split(old, count), np.array_split(new, count), strict=True):
                 parts = source.subset(rows_in(own, block, n)), target.subset(rows_in(theirs, block, m))
-                found.append(TransportBatch.between(*parts, oracle, settings).value.item())
+                found.append(TransportBatch.between(*parts, oracle, settings).values()[0])
     return float(np.mean(values[2])), float(np.mean(values[4]))
 
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.transport import Transport
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.frames import Names
-from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.runtime.wording import figure, item_names
 from torch_dfot.stats.attribution import regret_by_item
 from torch_dfot.stats.blocks import block_totals
@@ -64,7 +64,7 @@ def amount(value: float, is_share: bool) -> str:
 
 
 def item_changes(
-    transport: Transport, deals: Permutations, excess: Tensor, block: int, alpha: float, dtype: torch.dtype
+    transport: Transport, deals: Permutations, excess: np.ndarray, block: int, alpha: float, dtype: torch.dtype
 ) -> ItemChanges:
     """From the optimistic transport between two samples, the deals of their decisions and the excess by item."""
     source, target, as_given = transport.problem.source, transport.problem.target, transport.oracle.as_costs
@@ -72,15 +72,15 @@ def item_changes(
     (before, old_variance), (after, new_variance) = (_mean_and_variance(m, reference, block) for m in (source, target))
     # The first error is exact if nothing changed. The second is right where the samples differ in size and spread.
     errors = np.maximum(deals.item_errors(), np.sqrt(old_variance + new_variance))
-    means = (as_given(reference + torch.from_numpy(mean).to(reference)) + 0.0 for mean in (before, after))
-    margin = torch.from_numpy(deals.item_threshold(alpha) * errors).to(reference)
-    columns = (column.to(dtype) for column in (*means, margin, regret_by_item(transport), excess))
+    means = (as_given(reference + mean) + 0.0 for mean in (before, after))
+    margin = deals.item_threshold(alpha) * errors
+    columns = (target.tensor(column).to(dtype) for column in (*means, margin, regret_by_item(transport), excess))
     return ItemChanges(item_names(target.names, len(reference)), *columns)
 
 
-def _mean_and_variance(measure: Measure, reference: Tensor, block: int) -> tuple[np.ndarray, np.ndarray]:
+def _mean_and_variance(measure: Measure, reference: np.ndarray, block: int) -> tuple[np.ndarray, np.ndarray]:
     """The mean of the decisions less `reference`, and the variance of that mean."""
-    decisions = to_numpy(measure.chosen().sub_(reference))
+    decisions = measure.chosen() - reference
     mean = decisions.mean(0)
     pulls = block_totals(decisions - mean, block) / len(decisions)
     return mean, np.einsum("ij,ij->j", pulls, pulls)

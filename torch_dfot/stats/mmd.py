@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,9 +10,9 @@ from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.inputs import checked_clouds, checked_measures
 from torch_dfot.problem.logs import Source
 from torch_dfot.problem.measure import Measure, normalised, pooled_decisions
-from torch_dfot.problem.reduction import total_by
+from torch_dfot.runtime.arithmetic import total_by
+from torch_dfot.runtime.arrays import from_numpy, to_numpy
 from torch_dfot.runtime.checks import ArrayLike, result_dtype
-from torch_dfot.runtime.devices import running_totals
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.entry import entry_point
 
@@ -63,7 +64,7 @@ def decision_mmd(
         >>> decision_mmd([[1.0, 0.0], [2.0, 0.0]], [[0.0, 1.0], [0.0, 3.0]], oracles.TopK(1))
         tensor(2.8284)
     """
-    source, target, _ = checked_measures(oracle, x, y, a, b, batched=False, y_may_be_log=True)
+    source, target = checked_measures(oracle, x, y, a, b, y_may_be_log=True)
     return decision_distances(source, target).energy_distance.to(result_dtype(x, y))
 
 
@@ -106,7 +107,7 @@ def cost_mmd(x: ArrayLike, y: ArrayLike, a: ArrayLike | None = None, b: ArrayLik
 def decision_distances(source: Measure, target: Measure) -> MeanDistances:
     """Among the decisions of two batches of one measure each, in float64."""
     decisions, label = pooled_decisions(source, target)
-    return _mean_distances(decisions, label, source.weights[0], target.weights[0])
+    return _mean_distances(source.tensor(decisions), label, source.weights[0], target.weights[0])
 
 
 @torch.no_grad()
@@ -120,24 +121,24 @@ def cost_distances(x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | No
     rows, label = distinct_rows(torch.cat([x[x_rows], y[y_rows]]))
     offsets = rows - rows[label[-1]]  # From a row of y, whose own distances then keep their digits.
     offsets /= offsets.abs().max().item() or 1.0
-    return _mean_distances(offsets, label, x_weights[x_rows], y_weights[y_rows])
+    return _mean_distances(offsets, to_numpy(label), to_numpy(x_weights[x_rows]), to_numpy(y_weights[y_rows]))
 
 
-def _mean_distances(rows: Tensor, label: Tensor, x_weights: Tensor, y_weights: Tensor) -> MeanDistances:
+def _mean_distances(rows: Tensor, label: np.ndarray, x_weights: np.ndarray, y_weights: np.ndarray) -> MeanDistances:
     """`label` gives the row of each point of x, and then of each of y. Each side's weights have total 1."""
     x_pairs = _mass_of_distinct_pairs(x_weights, "x")
     y_pairs = _mass_of_distinct_pairs(y_weights, "y")
-    x_label, y_label = label.split([len(x_weights), len(y_weights)])
-    masses = torch.stack([total_by(x_label, x_weights, len(rows)), total_by(y_label, y_weights, len(rows))], 1)
-    sums = _weighted_distances(rows, masses)
+    x_label, y_label = np.split(label, [len(x_weights)])
+    masses = np.stack([total_by(x_label, x_weights, len(rows)), total_by(y_label, y_weights, len(rows))], 1)
+    sums = _weighted_distances(rows, from_numpy(masses, rows.device))
     return MeanDistances(sums[0, 1], sums[0, 0] / x_pairs, sums[1, 1] / y_pairs)
 
 
-def _mass_of_distinct_pairs(weights: Tensor, name: str) -> Tensor:
+def _mass_of_distinct_pairs(weights: np.ndarray, name: str) -> float:
     """`1 − Σ weights²`, as a sum of positive terms. Leaving out each point's pair with itself removes the bias."""
-    mass = 2 * weights[1:] @ running_totals(weights)[:-1]
+    mass = 2 * float((weights[1:] * weights.cumsum()[:-1]).sum())
     if not mass > 0:
-        raise ValueError(f"{name} must hold at least 2 points with weight, got {int(weights.count_nonzero())}")
+        raise ValueError(f"{name} must hold at least 2 points with weight, got {np.count_nonzero(weights)}")
     return mass
 
 

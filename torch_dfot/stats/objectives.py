@@ -5,7 +5,8 @@ from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.inputs import checked_measures
-from torch_dfot.problem.measure import Measure
+from torch_dfot.problem.logs import refuse_log
+from torch_dfot.problem.measure import DeviceMeasure, Measure
 from torch_dfot.runtime.checks import ArrayLike, result_dtype
 from torch_dfot.runtime.devices import running_totals
 from torch_dfot.runtime.entry import entry_point
@@ -44,8 +45,8 @@ def objective_error(
         >>> objective_error([[3.0, 0.0], [0.0, 9.0]], [[1.0, 0.0], [0.0, 3.0]], oracles.TopK(1))
         tensor(2.)
     """
-    source, target, _ = checked_measures(oracle, x, y, a, b, batched=False)
-    source.cost_vectors("objective_error")
+    source, target = checked_measures(oracle, x, y, a, b)
+    refuse_log(source.logged, "objective_error")
     distance, size = objective_distance(source, target, oracle)
     if not size > 0:
         raise ValueError("objective_error divides by the size of y's optimal objective, but that is 0 in every row")
@@ -55,17 +56,17 @@ def objective_error(
 @torch.no_grad()
 def objective_distance(source: Measure, target: Measure, oracle: Oracle) -> tuple[Tensor, Tensor]:
     """The W1 distance between the objectives of two batches of one measure each, and the target's mean |objective|."""
-    source = source.without_weightless()[0]
-    target = target.without_weightless()[0]
-    x_objectives = _objectives(source, oracle)
-    y_objectives = _objectives(target, oracle)
+    x = source.without_weightless()[0].on_device()
+    y = target.without_weightless()[0].on_device()
+    x_objectives = _objectives(x, oracle)
+    y_objectives = _objectives(y, oracle)
     # On a line, W1 is the area between the two cumulative distribution functions.
     objectives, order = torch.cat([x_objectives, y_objectives]).sort()
-    surplus = running_totals(torch.cat([source.weights, -target.weights])[order])
-    return surplus[:-1].abs() @ objectives.diff(), target.weights @ y_objectives.abs()
+    surplus = running_totals(torch.cat([x.weights, -y.weights])[order])
+    return surplus[:-1].abs() @ objectives.diff(), y.weights @ y_objectives.abs()
 
 
-def _objectives(measure: Measure, oracle: Oracle) -> Tensor:
+def _objectives(measure: DeviceMeasure, oracle: Oracle) -> Tensor:
     """Each point's optimal objective in float64, negated when maximising."""
     rows = max(1, _BLOCK_ENTRIES // measure.points.shape[1])
     blocks = zip(measure.points.split(rows), measure.choice.split(rows), strict=True)

@@ -3,12 +3,13 @@
 import itertools
 from collections.abc import Sequence
 
+import numpy as np
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.inputs import checked_samples
-from torch_dfot.problem.measure import Measure
-from torch_dfot.problem.symmetry import SYMMETRIES, Symmetry, symmetrised
+from torch_dfot.problem.measure import Measure, sharing_decisions
+from torch_dfot.problem.symmetry import SYMMETRIES, Symmetry
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.runtime.checks import ArrayLike, check_choice, finite_result, result_dtype
 from torch_dfot.runtime.entry import entry_point
@@ -74,15 +75,15 @@ def pairwise_distances(
         if block is None:
             warn_if_dependent(samples)
 
-    def distance(source: Measure, target: Measure) -> Tensor:
-        value = TransportBatch.between(source, target, oracle, settings).value[0]
-        if not subtract_floor:
-            return value
-        return value.new_tensor(Splits(source, target, oracle, settings, length, 0).excess(value.item())).clamp(min=0)
+    def distance(source: Measure, target: Measure) -> float:
+        (value,) = TransportBatch.between(source, target, oracle, settings).values()
+        return max(Splits(source, target, oracle, settings, length, 0).excess(value), 0.0) if subtract_floor else value
 
-    matrix = measures[0].weights.new_zeros(count, count)
+    matrix = np.zeros((count, count))
     pairs = [(s, t) for s, t in itertools.product(range(count), repeat=2) if symmetry is None or s <= t]
     for s, t in tqdm(pairs, desc="pairs", disable=not progress):
         if s != t or not (subtract_floor or settings == Settings()):
-            matrix[s, t] = symmetrised(distance, measures[s], measures[t], symmetry)
-    return finite_result(matrix if symmetry is None else matrix + matrix.triu(1).T, result_dtype(*datasets))
+            both = sharing_decisions([measures[s], measures[t]]) if symmetry == "js" else [measures[s], measures[t]]
+            matrix[s, t] = sum(term.factor * distance(*term.measures(both)) for term in SYMMETRIES[symmetry])
+    matrix = matrix if symmetry is None else matrix + np.triu(matrix, 1).T
+    return finite_result(matrix, result_dtype(*datasets), measures[0].device)

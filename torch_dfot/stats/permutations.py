@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from torch_dfot.problem.measure import Measure, pooled_decisions
-from torch_dfot.runtime.kernels import to_numpy
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.memory import require_memory
 from torch_dfot.stats.guide import Guess, guess_from_costs
 
@@ -32,8 +32,8 @@ class Permutations:
     """
 
     def __init__(self, source: Measure, target: Measure, block: int, count: int, seed: int) -> None:
-        self.decisions, label = pooled_decisions(source, target)
-        decisions, self.label = to_numpy(self.decisions - self.decisions[0]), to_numpy(label)
+        self.decisions, self.label = pooled_decisions(source, target)
+        decisions = self.decisions - self.decisions[0]
         self._n, self._m, self._pooled = source.choice.shape[1], target.choice.shape[1], np.bincount(self.label)
         require_memory(8 * count * (3 * decisions.shape[1] + 16), f"a test with {count:,} permutations", "use fewer")
         # In blocks, a season moves costs and counts together, so the guess would not be independent of the counts.

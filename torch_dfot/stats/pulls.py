@@ -1,19 +1,17 @@
 """Error bars from the dual potentials. They are the value's influence functions: each point's *pull* on it."""
 
 import numpy as np
-from torch import Tensor
 
 from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.transport import TransportBatch
-from torch_dfot.runtime.kernels import to_numpy
 
 
 def pulls_on(batch: TransportBatch) -> tuple[np.ndarray, np.ndarray]:
     """What each source point, and each target, adds to the value of a batch of one problem, to first order."""
     transport = batch[0]
 
-    def pulls(measure: Measure, potentials: Tensor) -> np.ndarray:
-        return to_numpy(measure.weights * (potentials - measure.weights @ potentials))
+    def pulls(measure: Measure, potentials: np.ndarray) -> np.ndarray:
+        return measure.weights * (potentials - (measure.weights * potentials).sum())
 
     problem = transport.problem
     return pulls(problem.source, transport.source_potentials), pulls(problem.target, transport.target_potentials)

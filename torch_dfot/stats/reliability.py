@@ -4,7 +4,6 @@ import numpy as np
 
 from torch_dfot.problem.measure import Measure
 from torch_dfot.runtime.entry import warn
-from torch_dfot.runtime.kernels import to_numpy
 
 # Rows count as dependent from so many standard errors, which independent ones reach about once in 30,000 samples;
 # and from this correlation, below which error bars are hardly too short.
@@ -22,14 +21,14 @@ class ReliabilityWarning(UserWarning):
 def mostly_distinct(measure: Measure, name: str) -> str | None:
     """A clause that says so, if a sample has more than one decision for every two points."""
     choice = measure.choice[measure.weights > 0]
-    if 2 * (distinct := len(choice.unique())) > len(choice):
+    if 2 * (distinct := len(np.unique(choice))) > len(choice):
         return f"the {len(choice):,} points of {name} lead to {distinct:,} distinct decisions"
     return None
 
 
 def warn_if_dependent(samples: dict[str, Measure], series: dict[str, np.ndarray] | None = None) -> None:
     """Warn if neighbouring rows of a sample have similar decisions, or similar values in one of the other `series`."""
-    decided = [(name, to_numpy(m.decisions[m.choice[0, :_PROBED_ROWS]])) for name, m in samples.items()]
+    decided = [(name, m.decisions[m.choice[0, :_PROBED_ROWS]]) for name, m in samples.items()]
     for name, values in [*decided, *(series or {}).items()]:
         if correlation := _clear_correlation(values[:_PROBED_ROWS]):
             message = (

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
-from torch_dfot.problem.measure import Measure, decide, measure_of
+from torch_dfot.problem.deciding import decide
+from torch_dfot.problem.measure import DeviceMeasure, measure_of
 from torch_dfot.problem.scenarios import checked_scenarios, energy_scores
 from torch_dfot.regret import regret_of
 from torch_dfot.runtime.checks import ArrayLike, finite_result, result_dtype
@@ -59,18 +60,19 @@ def scenario_scores(scenarios: ArrayLike, outcomes: ArrayLike, oracle: Oracle) -
     source = measure_of(oracle, drawn.flatten(0, 1))
     target = measure_of(oracle, observed)
     counts = torch.full((len(observed),), drawn.shape[1], device=observed.device)
-    scores = mean_scenario_scores(source, target, counts, oracle)
+    scores = mean_scenario_scores(source[0].on_device(), target[0].on_device(), counts, oracle)
     dtype = result_dtype(scenarios, outcomes)
     return ScenarioScores(**{name: finite_result(score, dtype) for name, score in scores.items()})
 
 
 @torch.no_grad()
-def mean_scenario_scores(source: Measure, target: Measure, counts: Tensor, oracle: Oracle) -> dict[str, Tensor]:
-    """Score batches of one measure each, in which the source has `counts[i]` rows for the target's row i, in order.
+def mean_scenario_scores(
+    source: DeviceMeasure, target: DeviceMeasure, counts: Tensor, oracle: Oracle
+) -> dict[str, Tensor]:
+    """Score two measures, of which the source has `counts[i]` rows for the target's row i, in order.
 
     A target that is a log gets the decisions' score alone.
     """
-    source, target = source[0], target[0]
     starts = counts.cumsum(0) - counts
     by_count = []
     for count in counts.unique().tolist():

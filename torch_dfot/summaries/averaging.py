@@ -14,8 +14,8 @@ import torch
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.measure import Measure, measure_of
 from torch_dfot.problem.transport import Transport, TransportBatch
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.distinct import distinct_rows
-from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.solvers.plans import ROUNDING_MASS
 from torch_dfot.solvers.settings import Settings
 from torch_dfot.summaries.descent import Centres, at_means, descend, own_decisions, pooled
@@ -50,8 +50,8 @@ class Averager:
     ) -> None:
         self._measures = [measure.without_weightless() for measure in measures]
         self._oracle, self._dtype, self._size, self._random = oracle, dtype, size, random
-        self._rivals = to_numpy(distinct_rows(torch.cat([measure.decisions for measure in measures]))[0])
-        self.like = measures[0].points.new_zeros(0, dtype=dtype)
+        self._rivals = distinct_rows(np.concatenate([measure.decisions for measure in measures]))[0]
+        self.like = torch.zeros(0, dtype=dtype, device=measures[0].device)
 
     def summary_of(self, s: int) -> Support:
         """One sample, reduced to the size if it has more decisions."""
@@ -98,16 +98,14 @@ class Averager:
         return best
 
     def _solve(self, support: Support, members: np.ndarray) -> tuple[np.ndarray, list[Transport]]:
-        points, decisions, weights = (
-            torch.from_numpy(array).to(self.like.device) for array in (*support.centres, support.weights)
-        )
-        source = Measure(points, weights, *distinct_rows(decisions))[None]
+        points, decisions = support.centres
+        source = Measure(points, support.weights, *distinct_rows(decisions), self.like.device)[None]
         batches = [TransportBatch.between(source, self._measures[s], self._oracle, Settings()) for s in members]
-        return np.array([batch.value.item() for batch in batches]), [batch[0] for batch in batches]
+        return np.array([batch.values()[0] for batch in batches]), [batch[0] for batch in batches]
 
     def _glued(self, transports: list[Transport], shares: np.ndarray) -> Sample:
         """The tuples' means. Each decision draws a rival, and the targets that favour it most are glued together."""
-        held = to_numpy(transports[0].problem.grouping.decisions)
+        held = transports[0].problem.grouping.decisions
         directions = self._rivals[self._random.integers(len(self._rivals), size=len(held))] - held
         lines = [_lined_up(transport, directions) for transport in transports]
         ends = np.unique(np.concatenate([[0.0], *(own_ends for _, own_ends in lines)]))
@@ -122,7 +120,7 @@ class Averager:
 
 def _lined_up(transport: Transport, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The targets of a plan's entries, in the order of their sources, and the running total of the entries' mass."""
-    source, target, mass = map(to_numpy, transport.plan.entries())
+    target, source, mass = transport.entries
     points = to_numpy(transport.problem.target.points)[target]
     order = np.lexsort((np.einsum("ij,ij->i", points, directions[source]), source))
     totals = mass[order].cumsum()

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.inputs import checked_samples
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import ArrayLike, as_count, as_finite, finite_result, result_dtype
 from torch_dfot.runtime.entry import HasHome, entry_point
 from torch_dfot.runtime.frames import Names
-from torch_dfot.runtime.kernels import to_numpy
 from torch_dfot.runtime.randomness import numpy_generator
 from torch_dfot.runtime.wording import counted, figure
 from torch_dfot.summaries.averaging import Averager, Fit

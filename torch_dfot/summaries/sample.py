@@ -9,8 +9,9 @@ from torch import Tensor
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.oracles.vertices import best_among
 from torch_dfot.problem.charges import without_common_charges
-from torch_dfot.problem.measure import Measure, decide
-from torch_dfot.runtime.kernels import to_numpy
+from torch_dfot.problem.deciding import decide
+from torch_dfot.problem.measure import Measure
+from torch_dfot.runtime.arrays import to_numpy
 
 # Regrets are computed so many costs at a time: 2 MB, which stays in the CPU's cache.
 _BLOCK_ENTRIES = 1 << 18
@@ -31,10 +32,11 @@ class Sample:
     @staticmethod
     def of(measure: Measure, oracle: Oracle, dtype: torch.dtype) -> "Sample":
         """From a batch of one measure, for scenarios of this `dtype`."""
-        own = measure.detach()[0]
-        points, costs = to_numpy(own.points), without_common_charges(own.points, oracle, own.decisions)
-        like, others = own.points.new_zeros(0, dtype=dtype), map(to_numpy, (own.weights, own.decisions, own.choice))
-        return Sample(oracle, like, points, points if costs is own.points else to_numpy(costs), *others)
+        own = measure[0]
+        points, costs = to_numpy(own.points), without_common_charges(own.points, oracle, own.decisions, own.device)
+        like = torch.zeros(0, dtype=dtype, device=own.device)
+        costs = points if costs is own.points else to_numpy(costs)
+        return Sample(oracle, like, points, costs, own.weights, own.decisions, own.choice)
 
     def __len__(self) -> int:
         return len(self.points)

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.oracles.vertices import best_among
 from torch_dfot.problem.charges import without_common_charges
+from torch_dfot.problem.deciding import check_regret, decide
 from torch_dfot.problem.inputs import check_observed, checked_sample
-from torch_dfot.problem.measure import check_regret, decide
 from torch_dfot.regret import regret_of
 from torch_dfot.runtime.checks import ArrayLike, as_count, as_finite, finite_result, result_dtype
 from torch_dfot.runtime.entry import HasHome, entry_point
@@ -148,4 +148,4 @@ def _checked_regret(sample: Sample, centres: Centres, labels: np.ndarray) -> Ten
     if regret < 0:
         size = sample.weights @ np.abs(sample.costs * sample.decisions[sample.choice]).sum(1)
         check_regret(regret, size, sample.oracle)
-    return finite_result(torch.tensor(max(regret, 0.0), device=sample.like.device), sample.like.dtype)
+    return finite_result(np.array(max(regret, 0.0)), sample.like.dtype, sample.like.device)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torch_dfot.oracles.vertices import best_among
-from torch_dfot.runtime.kernels import to_numpy
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.summaries.descent import (
     Centres,
     Placement,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_dfot.runtime.kernels import lean_kernel, run_in_chunks
+from torch_dfot.runtime.kernels import kernel, run_in_chunks
 
 
 class AcyclicGraph(NamedTuple):
@@ -49,7 +49,7 @@ def acyclic_graph(arcs: np.ndarray, source: int, target: int) -> AcyclicGraph | 
     return AcyclicGraph(np.array(start), ids, heads, number[source])
 
 
-@lean_kernel
+@kernel
 def _cheapest_paths(
     costs: np.ndarray, graph: AcyclicGraph, remaining: np.ndarray, leave_by: np.ndarray, decisions: np.ndarray
 ) -> None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_dfot.runtime.kernels import kernel, lean_kernel
+from torch_dfot.runtime.kernels import kernel
 
 UNSOLVED = -1  # In a tour's first entry, it says that the search gave up.
 _FORBIDDEN, _FREE, _REQUIRED = -1, 0, 1
@@ -114,7 +114,7 @@ def _search(table: np.ndarray, budget: int, tree: _Tree, tour: np.ndarray) -> bo
     return True
 
 
-@lean_kernel
+@kernel
 def _turn(heading: np.ndarray, degree: np.ndarray) -> float:
     """Head for degrees of two, without undoing the last step. Returns the squared length, which is 0 only at a tour."""
     overlap, old_squares, slope_squares, squares = 0.0, 0.0, 0.0, 0.0
@@ -142,7 +142,7 @@ def _common_divisor(table: np.ndarray) -> float:
     return divisor
 
 
-@lean_kernel
+@kernel
 def _grow(table: np.ndarray, ranked: np.ndarray, prices: np.ndarray, tree: _Tree) -> float:
     """The bound from the 1-tree that is least in `ranked` with prices; infinite if it needs a forbidden edge."""
     n, (edges, degree, outside, key, nearest) = len(table), tree
@@ -179,7 +179,7 @@ def _grow(table: np.ndarray, ranked: np.ndarray, prices: np.ndarray, tree: _Tree
     return value
 
 
-@lean_kernel
+@kernel
 def _propagate(state: np.ndarray) -> bool:
     """Settle the edges that a degree of two forces. False if some node cannot have it."""
     n, changed = len(state), True
@@ -200,7 +200,7 @@ def _propagate(state: np.ndarray) -> bool:
     return True
 
 
-@lean_kernel
+@kernel
 def _edge_to_branch_on(table: np.ndarray, state: np.ndarray, prices: np.ndarray, tree: _Tree) -> tuple[int, int]:
     """The dearest free edge of the 1-tree at a node with more than two."""
     dearest, pick = -np.inf, 0

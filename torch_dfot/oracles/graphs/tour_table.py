@@ -5,7 +5,7 @@ See Held and Karp (1962), A dynamic programming approach to sequencing problems.
 
 import numpy as np
 
-from torch_dfot.runtime.kernels import lean_kernel, run_interruptibly
+from torch_dfot.runtime.kernels import kernel, run_interruptibly
 from torch_dfot.runtime.memory import require_memory
 
 
@@ -17,7 +17,7 @@ def tabulate_tour(table: np.ndarray) -> np.ndarray:
     return tour
 
 
-@lean_kernel
+@kernel
 def _tabulate(table: np.ndarray, length: np.ndarray, tour: np.ndarray) -> None:
     # length[visited, end] is that of the shortest path from the last node, through a set of the others, to `end`.
     home = length.shape[1]

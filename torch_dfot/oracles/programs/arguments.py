@@ -10,8 +10,8 @@ from torch import Tensor
 from torch_dfot.oracles.base import ONE_FEASIBLE_SET
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.oracles.precision import as_written
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import as_finite
-from torch_dfot.runtime.kernels import to_numpy
 
 # The codes of `integrality`, as in SciPy. The last two are zero, or else within their bounds.
 CONTINUOUS, INTEGER, SEMI_CONTINUOUS, SEMI_INTEGER = range(4)

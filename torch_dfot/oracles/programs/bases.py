@@ -14,7 +14,7 @@ import numpy as np
 
 from torch_dfot.oracles.programs.evidence import Evidence
 from torch_dfot.oracles.programs.scaling import Scaling
-from torch_dfot.runtime.kernels import NOWHERE, kernel, lean_kernel, run_in_chunks
+from torch_dfot.runtime.kernels import NOWHERE, kernel, run_in_chunks
 
 # Where a variable lies. The first two are the directions in which it can move.
 _AT_LOWER, _AT_UPPER, _FIXED, _INSIDE = 1, -1, 0, 2
@@ -104,7 +104,7 @@ def _find_duals(start: int, stop: int, matrix: np.ndarray, batch: _Batch, duals:
             shown[i] = True
 
 
-@lean_kernel
+@kernel
 def _first_basis(matrix: np.ndarray, place: np.ndarray, tableau: _Tableau) -> bool:
     """Start from the rows' values, and bring in each column that is inside its bounds. False if one cannot come in."""
     (m, n), (entries, basic, free) = matrix.shape, tableau
@@ -126,7 +126,7 @@ def _first_basis(matrix: np.ndarray, place: np.ndarray, tableau: _Tableau) -> bo
     return True
 
 
-@lean_kernel
+@kernel
 def _optimal_basis(cost: np.ndarray, place: np.ndarray, least: float, tableau: _Tableau, room: np.ndarray) -> bool:
     """Pivot at the vertex until no reduced cost is below `−least`. False if an edge leads on to a better one."""
     entries, basic, free = tableau
@@ -161,7 +161,7 @@ def _optimal_basis(cost: np.ndarray, place: np.ndarray, least: float, tableau: _
     return False
 
 
-@lean_kernel
+@kernel
 def _pivot(tableau: _Tableau, row: int, column: int) -> None:
     """Swap the variables of this row and this column."""
     entries, basic, free = tableau

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_dfot.runtime.kernels import kernel, lean_kernel
+from torch_dfot.runtime.kernels import kernel
 
 # In balanced units, a pivot below this means that the tight rows hardly fix the vertex, and least squares takes over.
 _LEAST_PIVOT = 1e-9
@@ -61,7 +61,7 @@ def holds(program: DenseProgram, limits: np.ndarray, vertex: np.ndarray) -> bool
     return True
 
 
-@lean_kernel
+@kernel
 def _factorise(factors: np.ndarray, rows: np.ndarray) -> bool:
     """LU in place, with the pivots' rows brought to the front of both. False if the columns are dependent."""
     height, width = factors.shape
@@ -81,7 +81,7 @@ def _factorise(factors: np.ndarray, rows: np.ndarray) -> bool:
     return True
 
 
-@lean_kernel
+@kernel
 def _miss(row: np.ndarray, vertex: np.ndarray, limit: float) -> tuple[float, float]:
     """The limit less the row's value, and the total size of its terms."""
     value, size = 0.0, 0.0

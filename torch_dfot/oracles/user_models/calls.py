@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torch_dfot.runtime.kernels import to_numpy
+from torch_dfot.runtime.arrays import to_numpy
 
 # An entry this near to a whole number is made one, so that equal decisions have equal digits. Solvers' round-off is
 # smaller, and a vertex's true fractions are larger.

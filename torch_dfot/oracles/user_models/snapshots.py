@@ -39,8 +39,9 @@ class Snapshot(NamedTuple):
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Snapshot, (self.content, [_ByValue(own) if _is_local_function(own) else own for own in self.references])
+    def __getstate__(self) -> dict[str, Any]:
+        references = [_ByValue(own) if _is_local_function(own) else own for own in self.references]
+        return {"content": self.content, "references": references}
 
 
 class _ByValue(NamedTuple):

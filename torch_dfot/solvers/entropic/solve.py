@@ -12,11 +12,10 @@ import math
 import torch
 from torch import Tensor
 
-from torch_dfot.runtime.kernels import to_numpy
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.shards import ALONE, Shards
 from torch_dfot.solvers.entropic.semidual import Budget, EntropicProblem, SemiDual
-from torch_dfot.solvers.entropic.stages import NEARLY_INDEPENDENT_ABOVE, maximise
-from torch_dfot.solvers.exact.solve import solve_exact
+from torch_dfot.solvers.entropic.stages import NEARLY_INDEPENDENT_ABOVE, maximise, solve_exactly
 from torch_dfot.solvers.merging import merge_duplicates
 from torch_dfot.solvers.plans import GibbsPlan
 from torch_dfot.solvers.potentials import target_potentials
@@ -49,8 +48,7 @@ def solve_entropic(
     dual = maximise(problem, settings.tol, guess) if eps > _LOST_IN_ROUNDING * scale else None
     # Potentials can dwarf the typical cost, when some mass has to take a forbidden choice.
     if dual is None or (dual.best.error > settings.tol and eps <= _LOST_IN_ROUNDING * dual.f.abs().max()):
-        guess = None if start is None else start[None]
-        return solve_exact(table.problem(None), a[None], b[None], settings.max_iter, guess, shards)
+        return solve_exactly(table, a, b, settings.max_iter, start, shards)
 
     base_f, log_weights, f = (_at_all_sources(part, live, a) for part in (dual.base_f, dual.plan.log_weights, dual.f))
     plan, g = GibbsPlan(table, b, eps, base_f, log_weights), _target_potentials(dual)[row]

@@ -8,12 +8,15 @@ import torch
 from torch import Tensor
 
 from torch_dfot.errors import TooLargeError
-from torch_dfot.runtime.kernels import to_numpy
+from torch_dfot.runtime.arrays import from_numpy, to_numpy
+from torch_dfot.runtime.shards import Shards
 from torch_dfot.solvers.entropic.newton import newton
 from torch_dfot.solvers.entropic.semidual import EntropicProblem, SemiDual
 from torch_dfot.solvers.entropic.sinkhorn import sinkhorn
 from torch_dfot.solvers.exact.solve import solve_exact
 from torch_dfot.solvers.exact.whole import FEW_SOURCES
+from torch_dfot.solvers.solution import Solution
+from torch_dfot.solvers.table import CostTable
 from torch_dfot.solvers.thinning import thin
 
 # These decide speed alone. The `crossovers` and `tuning` benchmarks time them.
@@ -44,11 +47,19 @@ def maximise(problem: EntropicProblem, tol: float, guess: Tensor | None = None) 
         if dual.best.error <= tol or budget.passes <= 0:
             return dual
     try:
-        exact = solve_exact(table.problem(None), a[None], b[None], None, None if guess is None else guess[None], shards)
+        exact = solve_exactly(table, a, b, None, guess, shards)
     except TooLargeError:
         return dual or _ascend(problem, _rough_start(problem), tol)
     # The plan weighs each source by its mass. Taking that out leaves the boundaries where the exact plan has them.
-    return _ascend(problem, exact.f[0] - eps * a.log(), tol)
+    return _ascend(problem, from_numpy(exact.f[0], a.device) - eps * a.log(), tol)
+
+
+def solve_exactly(
+    table: CostTable, a: Tensor, b: Tensor, max_iter: int | None, guess: Tensor | None, shards: Shards
+) -> Solution:
+    """Hand one problem to the exact solver."""
+    start = None if guess is None else to_numpy(guess)[None]
+    return solve_exact(table.as_arrays().problem(None), to_numpy(a)[None], to_numpy(b)[None], max_iter, start, shards)
 
 
 def _starts_exactly(problem: EntropicProblem, guess: Tensor | None) -> bool:

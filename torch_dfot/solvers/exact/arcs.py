@@ -4,9 +4,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from torch_dfot.runtime.kernels import lean_kernel, to_numpy
+from torch_dfot.runtime.kernels import kernel
 from torch_dfot.solvers.table import CostTable
 
 # The table is read in stripes of so many sources, so that its blocks are square enough for a fast matrix product.
@@ -29,8 +28,11 @@ class Arcs:
         """The entries at these flat indices, which may repeat."""
         keys = np.sort(keys)
         target, source = np.divmod(keys[np.diff(keys, prepend=-1) > 0], table.shape[1])
-        cost = table.entries(torch.from_numpy(target), torch.from_numpy(source))
-        return Arcs(target, source, to_numpy(cost), table.shape)
+        if table.sources is None:
+            return Arcs(target, source, table.targets[target, source], table.shape)
+        cost = np.empty(len(target))
+        _fill_products(table.targets, table.sources, target, source, cost)
+        return Arcs(target, source, cost, table.shape)
 
     @property
     def keys(self) -> np.ndarray:
@@ -90,7 +92,7 @@ def cheapest_arcs(table: CostTable, f: np.ndarray, g: np.ndarray, count: int) ->
     of_target, of_source = _Best.of(m, count), _Best.of(k, count)
     for first in range(0, k, _STRIPE):
         for rows, block in table.with_sources(slice(first, first + _STRIPE)).blocks():
-            _keep_cheapest(to_numpy(block), (rows.start, first), (f, g), of_target, of_source)
+            _keep_cheapest(block, (rows.start, first), (f, g), of_target, of_source)
     by_target = (np.arange(m)[:, None] * k + of_target.partner)[of_target.partner >= 0]
     by_source = (of_source.partner * k + np.arange(k)[:, None])[of_source.partner >= 0]
     return Arcs.at(table, np.concatenate([by_target, by_source]))
@@ -102,7 +104,16 @@ def staircase(table: CostTable, a: np.ndarray, b: np.ndarray) -> Arcs:
     return Arcs.at(table, np.r_[0, np.where(next_is_target, len(a), 1).cumsum()])
 
 
-@lean_kernel
+@kernel
+def _fill_products(targets: np.ndarray, sources: np.ndarray, j: np.ndarray, k: np.ndarray, cost: np.ndarray) -> None:
+    for e in range(len(cost)):
+        total = 0.0
+        for c in range(targets.shape[1]):
+            total += targets[j[e], c] * sources[k[e], c]
+        cost[e] = total
+
+
+@kernel
 def _keep_cheapest(
     block: np.ndarray,
     corner: tuple[int, int],
@@ -127,7 +138,7 @@ def _keep_cheapest(
                     _insert(of_source, k + c, j, reduced)
 
 
-@lean_kernel
+@kernel
 def _insert(best: _Best, node: int, partner: int, reduced: float) -> None:
     values, partners = best.reduced[node], best.partner[node]
     place = last = len(values) - 1

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_dfot.runtime.distinct import label_rows
-from torch_dfot.runtime.kernels import kernel, to_numpy
+from torch_dfot.runtime.kernels import kernel
 from torch_dfot.runtime.memory import require_memory
 from torch_dfot.solvers.exact.scan import scan
 from torch_dfot.solvers.merging import Merged
@@ -47,7 +47,7 @@ def sampling_radius(sample: CostTable, f: np.ndarray, deviations: float) -> np.n
     if size == 0:
         return np.full(k, np.inf)
     # An odd stride, so that the probe does not lock on to input that alternates.
-    cost = to_numpy(sample.with_targets(slice(None, None, (count // size - 1) | 1)).dense())
+    cost = sample.with_targets(np.arange(0, count, (count // size - 1) | 1)).dense()
     distance, members = _boundary_distances(cost, f)
     share = len(cost) / count
     ranks = (deviations * np.sqrt((members + 1) * share)).astype(np.int64).clip(1, len(cost))
@@ -84,10 +84,15 @@ def contract(table: CostTable, b: np.ndarray, f: np.ndarray, radius: np.ndarray)
     return Band(np.abs(signed, out=signed), capped, merged)
 
 
+def table_bytes(m: float, k: int) -> float:
+    """The memory that shortest paths take on a stored table."""
+    return _BYTES_PER_ENTRY * k * (m + k / 2)
+
+
 def require_table_memory(m: int, k: int, more_to_come: float = 0.0) -> None:
     """Refuse an exact solve whose dense part, of m rows and perhaps more, cannot be held."""
     require_memory(
-        _BYTES_PER_ENTRY * k * (m + more_to_come + k / 2),
+        table_bytes(m + more_to_come, k),
         f"an exact solve with {k:,} distinct decisions and {int(m + more_to_come):,} contested targets",
         "pass eps > 0, which streams over the targets, or use fewer points",
     )

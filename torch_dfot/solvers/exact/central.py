@@ -5,13 +5,11 @@ potentials, so the extreme ones are the lengths of shortest paths.
 """
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torch_dfot.runtime.kernels import kernel, lean_kernel, to_numpy
+from torch_dfot.runtime.kernels import kernel
 from torch_dfot.runtime.shards import Shards
 from torch_dfot.solvers.exact.arcs import Arcs, cheapest_arcs
-from torch_dfot.solvers.plans import ROUNDING_MASS, SparsePlan
+from torch_dfot.solvers.plans import ROUNDING_MASS, Entries
 from torch_dfot.solvers.table import CostTable
 
 # Up to so many sources, the bounds on all pairs are stored, in up to 64 MB.
@@ -20,16 +18,15 @@ _STORED_SOURCES = 2048
 _ARCS_PER_PASS = 16
 
 
-def central_potentials(table: CostTable, plan: SparsePlan, f: Tensor, shards: Shards) -> Tensor:
+def central_potentials(table: CostTable, plan: Entries, f: np.ndarray, shards: Shards) -> np.ndarray:
     """The source potentials in the middle of all those that are optimal, given one optimal plan and `f`.
 
     With equal weights there are many. The middle is that of the greatest `f ≤ 0` and the least `f ≥ 0`,
     which are the same for every optimal plan, and so for every order and sharding of the points.
     """
-    target, source, mass = map(to_numpy, (plan.target, plan.source, plan.mass))
+    target, source, mass = plan
     method = _from_all_pairs if len(f) <= _STORED_SOURCES else _from_cheapest_arcs
-    middle = method(table, target[mass > ROUNDING_MASS], source[mass > ROUNDING_MASS], to_numpy(f), shards)
-    return torch.from_numpy(middle).to(f.device)
+    return method(table, target[mass > ROUNDING_MASS], source[mass > ROUNDING_MASS], f, shards)
 
 
 def _from_all_pairs(
@@ -38,7 +35,7 @@ def _from_all_pairs(
     slack = np.full((len(f), len(f)), np.inf)
     for rows, block in table.blocks():
         span = slice(*np.searchsorted(target, (rows.start, rows.stop)))
-        _tighten(to_numpy(block), target[span] - rows.start, source[span], slack)
+        _tighten(block, target[span] - rows.start, source[span], slack)
     slack = shards.min(slack)
     used = slack.diagonal() == 0
     return np.where(used, (_greatest(slack, f, used) - _greatest(slack.T.copy(), -f, used)) / 2, -np.inf)
@@ -48,11 +45,10 @@ def _from_cheapest_arcs(
     table: CostTable, target: np.ndarray, source: np.ndarray, f: np.ndarray, shards: Shards
 ) -> np.ndarray:
     """Paths on a few arcs, to which more are added until the whole table shows no shorter one."""
-    table = table.cpu()
     points, own = shards.gather(table.targets)
     targets, row = np.unique(shards.gather(target + own.start)[0], return_inverse=True)
     used, column = np.unique(shards.gather(source)[0], return_inverse=True)
-    table = CostTable(points[torch.from_numpy(targets)], table.sources).with_sources(torch.from_numpy(used))
+    table = CostTable(points[targets], table.sources).with_sources(used)
     plan = Arcs.at(table, row * len(used) + column)
     arcs, extremes = plan.joined(cheapest_arcs(table, f[used], plan.least(f[used]), _ARCS_PER_PASS)), []
     for sign in (1, -1):
@@ -84,7 +80,7 @@ def _extreme(plan: Arcs, arcs: Arcs, f: np.ndarray, sign: int) -> np.ndarray:
     return f + sign * (dijkstra(csr_array((length, ends), shape=(k + m + 1,) * 2), indices=k + m)[:k] - top)
 
 
-@lean_kernel
+@kernel
 def _tighten(cost: np.ndarray, target: np.ndarray, source: np.ndarray, slack: np.ndarray) -> None:
     """The plan stays optimal while `f[l] − f[k] ≤ slack[k, l]` for all k and l."""
     for e in range(len(target)):

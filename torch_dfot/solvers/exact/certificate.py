@@ -4,12 +4,11 @@ Given source potentials f, the target potentials `g[j] = min_k C[j, k] − f[k]`
 plan's cost from below. A plan with the right marginals is therefore optimal to within its gap to that bound.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from torch_dfot.runtime.kernels import lean_kernel, run_in_chunks
+from torch_dfot.runtime.kernels import kernel, run_in_chunks
 from torch_dfot.solvers.exact.problems import DenseProblem, ExactProblem
 from torch_dfot.solvers.exact.scan import scan
 from torch_dfot.solvers.plans import Entries
@@ -25,13 +24,12 @@ _ROUNDING_SHARE, _MOST_EXCUSED = 1e-13, 1e-7
 _GAP, _MEAN_REGRET, _LARGEST_REGRET, _TARGET_ERROR, _PAYING_MASS, _RECIPROCALS = range(_SUM_COUNT := 6)
 
 
-@dataclass(frozen=True)
-class Certificate:
+class Certificate(NamedTuple):
     """For each problem of a batch: the target potentials that make `f` feasible, and what they prove."""
 
     g: np.ndarray
-    duality_gap: np.ndarray
-    marginal_error: np.ndarray
+    duality_gap: list[float]
+    marginal_error: list[float]
     holds: bool  # For all of them.
 
 
@@ -73,19 +71,20 @@ def certify_batch(problems: DenseProblem, plans: Entries) -> Certificate:
 
 
 def _verdict(tally: _Tally, a: np.ndarray) -> Certificate:
-    errors, holds = [], []
+    gaps, errors, holds = [], [], True
     # In Python's floats, which are quicker than arrays for the usual batch of one.
-    for sums, source_error in zip(tally.sums.tolist(), np.abs(tally.sent - a).sum(1).tolist(), strict=True):
+    for sums, source_error in zip(tally.sums.tolist(), np.add.reduce(np.abs(tally.sent - a), 1).tolist(), strict=True):
         gap, regret, largest_regret, target_error, paying_mass, reciprocals = sums
         carried = min(_ROUNDING_SHARE * largest_regret, _MOST_EXCUSED * regret)
         typical_cost = paying_mass / reciprocals if reciprocals else 0.0
         allowed = GAP_TOLERANCE * regret + carried + _ROUNDING_SHARE * typical_cost
         errors.append(source_error + target_error)
-        holds.append(gap <= allowed and errors[-1] <= _MARGINAL_TOLERANCE)
-    return Certificate(tally.g, tally.sums[:, _GAP], np.array(errors), all(holds))
+        gaps.append(gap)
+        holds &= gap <= allowed and errors[-1] <= _MARGINAL_TOLERANCE
+    return Certificate(tally.g, gaps, errors, holds)
 
 
-@lean_kernel
+@kernel
 def _check(start: int, stop: int, problems: DenseProblem, plans: Entries, first_target: int, tally: _Tally) -> None:
     """Fill in the tally of problems `start` to `stop`, whose tables hold the targets from `first_target` on."""
     for p in range(start, stop):

@@ -8,7 +8,6 @@ Solving a coarse problem to start a fine one follows Mérigot (2011), A multisca
 """
 
 import numpy as np
-import torch
 
 from torch_dfot.solvers.exact.band import Band, contract, sampling_radius
 from torch_dfot.solvers.exact.newton import newton_potentials
@@ -47,7 +46,7 @@ def _solve_distinct(problem: ExactProblem, start: np.ndarray | None) -> tuple[np
         return solve_whole(problem, start)
 
     index, weights = thin(b, _SAMPLE_RATIO)
-    sample = table.with_targets(torch.from_numpy(index))
+    sample = table.with_targets(index)
     f, _ = _solve_distinct(problem._replace(table=sample, b=weights / shards.total(weights.sum())), start)
     deviations = _BAND_DEVIATIONS
     while True:

@@ -6,14 +6,12 @@ of a graph whose edges weigh the density of targets at each boundary.
 
 import numpy as np
 
-from torch_dfot.runtime.kernels import lean_kernel
+from torch_dfot.runtime.kernels import kernel
 
 # Keeps the step finite where a boundary has no target near it, as a share of the mean density. A round figure.
 _DAMPING = 1e-3
 # The step is trusted up to so many times the margin within which the density was measured.
 _REACH = 2.0
-# Up to so many targets, paths mend a bad step quickly, so it is not checked. Their time grows with the square of this.
-_UNCHECKED_TARGETS = 8000
 
 
 def newton_potentials(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -28,17 +26,15 @@ def newton_potentials(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndar
     laplacian = np.diag(density.sum(1) + _DAMPING * density.sum() / k) - density
     shortfall = a - np.bincount(best, b, k)
     step = window * np.linalg.solve(laplacian, shortfall).clip(-_REACH, _REACH)
-    if len(b) > _UNCHECKED_TARGETS:
-        # Where sources are much alike, the band is narrow. A step past its caps moves whole groups of merged targets,
-        # and paths would have to bring them back.
-        movable = np.flatnonzero(margin <= np.ptp(step))
-        best[movable] = (cost[movable] - step).argmin(1)
-        if np.abs(a - np.bincount(best, b, k)).sum() > np.abs(shortfall).sum():
-            return np.zeros(k)
-    return step
+    # Where sources are much alike, the band is narrow. A step past its caps moves whole groups of merged targets, and
+    # paths would have to bring them back.
+    movable = np.flatnonzero(margin <= np.ptp(step))
+    best[movable] = (cost.take(movable, 0) - step).argmin(1)
+    is_better = np.abs(a - np.bincount(best, b, k)).sum() <= np.abs(shortfall).sum()
+    return step if is_better else np.zeros(k)
 
 
-@lean_kernel
+@kernel
 def _two_cheapest(cost: np.ndarray, best: np.ndarray, second: np.ndarray, margin: np.ndarray) -> None:
     for j in range(len(cost)):
         first, other, least, next_least = 0, 0, np.inf, np.inf

@@ -8,7 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_dfot.runtime.devices import CPU
 from torch_dfot.solvers.exact.arcs import Arcs, cheapest_arcs
+from torch_dfot.solvers.exact.auction import typical_regret
 from torch_dfot.solvers.table import CostTable
 from torch_dfot.solvers.thinning import thin
 
@@ -28,14 +30,12 @@ _SPARSE_ROUNDS, _UNMET_MASS = 3, 0.02
 _LEAST_EXPONENT = -30.0
 # The targets that the cost scale is measured on. A rough figure will do.
 _PROBED_TARGETS = 32
-# There, a regret below this share of the cost is a tie, and one of so many times the first percentile is forbidden.
-_TIE_SHARE, _FORBIDDEN_RATIO = 1e-9, 1e6
 
 
 def rough_potentials(table: CostTable, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, Arcs]:
     """Those of the sources, and the arcs that they were fitted on. All sources and targets must have mass."""
     count = max(_FEWEST_ARCS, round(_SPARSE_ARCS * min(1.0, len(a) / len(b)) ** 0.5))
-    f, g = _from_a_sample(table, a, b)
+    f, g = _from_a_sample(table.on(CPU), a, b)
     for _ in range(_SPARSE_ROUNDS):
         arcs = cheapest_arcs(table, f, g, count)
         f, unmet = _on_arcs(arcs, a, b, f)
@@ -51,8 +51,8 @@ def _from_a_sample(table: CostTable, a: np.ndarray, b: np.ndarray) -> tuple[np.n
     (sources, source_mass), (targets, target_mass) = _sample(a, size), _sample(b, int(size * per_source))
     cost = table.with_targets(targets).with_sources(sources).dense()
     reduced = cost - cost.amin(1, keepdim=True)
-    cost_scale = _cost_scale(cost[:: max(1, len(cost) // _PROBED_TARGETS)].numpy())
-    if not cost_scale > 0:
+    cost_scale = typical_regret(cost.numpy(), len(cost) // _PROBED_TARGETS + 1)
+    if not 0 < cost_scale < np.inf:
         return np.zeros(len(a)), np.zeros(len(b))
     reduced = reduced.div_(cost_scale).float()
     f, gibbs, masses = reduced.amin(0), torch.empty_like(reduced), (source_mass.float(), target_mass.float())
@@ -69,15 +69,6 @@ def _from_a_sample(table: CostTable, a: np.ndarray, b: np.ndarray) -> tuple[np.n
     if not (f.isfinite().all() and g.isfinite().all()):
         return np.zeros(len(a)), np.zeros(len(b))
     return f.numpy() + eps * np.log(a), g.numpy()
-
-
-def _cost_scale(cost: np.ndarray) -> float:
-    """The median regret in some rows of the table, leaving out ties and forbidden choices."""
-    least = cost.min(1, keepdims=True)
-    regrets = np.sort((cost - least)[cost - least > _TIE_SHARE * np.abs(least)])
-    if len(regrets) == 0:
-        return 0.0
-    return regrets[regrets.searchsorted(_FORBIDDEN_RATIO * regrets[len(regrets) // 100]) // 2]
 
 
 def _sample(mass: np.ndarray, size: int) -> tuple[Tensor | slice, Tensor]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_dfot.runtime.kernels import ZERO, lean_kernel
+from torch_dfot.runtime.kernels import kernel
 from torch_dfot.solvers.exact.problems import FULL_WITHIN, SMALLEST_REMAINDER, DenseProblem
 from torch_dfot.solvers.plans import Entries
 
@@ -42,29 +42,9 @@ class _Search(NamedTuple):
 
     distance: np.ndarray  # Infinite until the source is reached.
     pending: np.ndarray  # The best distance so far of a source that is not yet reached.
-    pending_bits: np.ndarray  # The same memory. Such floats sort as their bits do, and integer minima vectorise.
     parent: np.ndarray  # The source before it on the path.
     parent_slot: np.ndarray  # The slot that the parent gives from.
     reached: np.ndarray  # The sources, in the order in which they were reached.
-
-
-class _Room(NamedTuple):
-    """All the work space for one problem at a time."""
-
-    holdings: _Holdings
-    arcs: _Arcs
-    search: _Search
-    position: np.ndarray  # For each target, where its entries of the plan go.
-
-    @staticmethod
-    def of(m: int, k: int) -> "_Room":
-        (surplus, distance, pending), (size, *path) = np.empty((3, k)), np.empty((4, k), np.int64)
-        return _Room(
-            _Holdings(np.empty((k, m), np.int32), np.empty((k, m)), size, surplus),
-            _Arcs(np.empty((k, k)), np.empty((k, k), np.int64)),
-            _Search(distance, pending, pending.view(np.int64), *path),
-            np.empty(m, np.int64),
-        )
 
 
 def shortest_paths(problem: DenseProblem, budget: np.ndarray) -> Entries:
@@ -72,18 +52,12 @@ def shortest_paths(problem: DenseProblem, budget: np.ndarray) -> Entries:
 
     Each path uses up one of `budget[0]`; at zero the plan is returned unfinished.
     """
-    room, plans = _Room.of(*problem.cost.shape), blank_plans(1, *problem.cost.shape)
-    count = _solve(0, 1, DenseProblem(*(part[None] for part in problem)), budget, room, plans)
-    if count <= plans.mass.size:
-        return Entries(*(part[0, :count] for part in plans))
-    plan = Entries(np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count))
-    _collect(room.holdings, room.position, plan)
-    return plan
-
-
-def shortest_paths_batch(start: int, stop: int, problems: DenseProblem, budgets: np.ndarray, plans: Entries) -> None:
-    """Solve problems `start` to `stop` into the rows of `blank_plans`. A plan that is too long is left out."""
-    _solve(start, stop, problems, budgets, _Room.of(*problems.cost.shape[1:]), plans)
+    m, k = problem.cost.shape
+    problems, start, plans = DenseProblem(*(part[None] for part in problem)), problem.f.copy(), blank_plans(1, m, k)
+    while (count := shortest_paths_batch(0, 1, problems, budget, plans)) > plans.mass.size:
+        problem.f[:] = start
+        plans = blank_plans(1, count, k)
+    return Entries(*(part[0, :count] for part in plans))
 
 
 def blank_plans(batch: int, m: int, k: int) -> Entries:
@@ -92,27 +66,48 @@ def blank_plans(batch: int, m: int, k: int) -> Entries:
     return Entries(np.zeros(shape, np.int64), np.zeros(shape, np.int64), np.zeros(shape))
 
 
-@lean_kernel
-def _solve(first: int, stop: int, problems: DenseProblem, budgets: np.ndarray, room: _Room, plans: Entries) -> int:
-    """Returns the length of the last plan."""
-    (holdings, arcs, search, position), length = room, 0
+def shortest_paths_batch(first: int, stop: int, problems: DenseProblem, budgets: np.ndarray, plans: Entries) -> int:
+    """Solve problems `first` to `stop` into `blank_plans`, but no plan too long. Return the last one's length."""
+    _, m, k = problems.cost.shape
+    # NumPy makes the large arrays, as its large pages are several times quicker to fill than a kernel's.
+    slots = np.empty((k, m), np.int32), np.empty((k, m))
+    return _solve(first, stop, problems, budgets, plans, *slots, np.empty((k, k)), np.empty((k, k), np.int32))
+
+
+@kernel
+def _solve(
+    first: int,
+    stop: int,
+    problems: DenseProblem,
+    budgets: np.ndarray,
+    plans: Entries,
+    member: np.ndarray,
+    held: np.ndarray,
+    lengths: np.ndarray,
+    via: np.ndarray,
+) -> int:
+    k = len(lengths)
+    holdings = _Holdings(member, held, np.empty(k, np.int64), np.empty(k))
+    arcs = _Arcs(lengths, via)
+    search = _Search(np.empty(k), np.empty(k), np.empty(k, np.int64), np.empty(k, np.int64), np.empty(k, np.int64))
+    length = 0
     for p in range(first, stop):
         cost, f = problems.cost[p], problems.f[p]
-        _assign(DenseProblem(cost, problems.a[p], problems.b[p], f), holdings, arcs, search.distance)
-        for start in range(len(f)):
+        _assign(DenseProblem(cost, problems.a[p], problems.b[p], f), holdings, arcs, search.distance, search.parent)
+        for start in range(k):
             while holdings.surplus[start] > FULL_WITHIN and budgets[p] > 0:
                 end = _find_path(start, cost, f, holdings, arcs, search)
                 if end < 0:
                     break
                 budgets[p] -= 1
                 _push(start, end, cost, holdings, arcs, search)
-        length = _collect(holdings, position, Entries(plans.target[p], plans.source[p], plans.mass[p]))
+        length = _collect(holdings, Entries(plans.target[p], plans.source[p], plans.mass[p]))
     return length
 
 
-@lean_kernel
-def _assign(problem: DenseProblem, holdings: _Holdings, arcs: _Arcs, lost: np.ndarray) -> None:
-    """Put each target at its cheapest source. `lost` is work space."""
+@kernel
+def _assign(problem: DenseProblem, holdings: _Holdings, arcs: _Arcs, lost: np.ndarray, found: np.ndarray) -> None:
+    """Put each target at its cheapest source. `lost` and `found` are work space."""
     (cost, a, b, f), (member, held, size, surplus) = problem, holdings
     for k in range(len(a)):
         surplus[k], size[k], lost[k] = -a[k], 0, 0.0
@@ -120,23 +115,25 @@ def _assign(problem: DenseProblem, holdings: _Holdings, arcs: _Arcs, lost: np.nd
             f[k] = -np.inf
         for other in range(len(a)):
             arcs.length[k, other] = np.inf
+    found[0] = 0
     for j in range(len(b)):
         if b[j] > 0:
-            cheapest, least = ZERO, np.inf
+            costs, least = cost[j], np.inf
             for k in range(len(a)):
-                price = cost[j, k] - f[k]
-                cheapest = k if price < least else cheapest
-                least = min(price, least)
+                if costs[k] - f[k] < least:
+                    least = costs[k] - f[k]
+                    found[0] = k  # A store keeps this a branch, which is seldom taken. A minimum would be slower.
+            cheapest = found[0]
             slot = size[cheapest]
             member[cheapest, slot], held[cheapest, slot], size[cheapest] = j, b[j], slot + 1
-            _offer(cost[j], cheapest, slot, arcs)
+            _offer(costs, cheapest, slot, arcs)
             # Kahan's summation: equal masses must cancel to within FULL_WITHIN.
             term = b[j] - lost[cheapest]
             total = surplus[cheapest] + term
             lost[cheapest], surplus[cheapest] = (total - surplus[cheapest]) - term, total
 
 
-@lean_kernel
+@kernel
 def _offer(costs: np.ndarray, k: int, slot: int, arcs: _Arcs) -> None:
     """Shorten the arcs out of source k by the target with these costs, which has arrived in `slot`."""
     length, via, own = arcs.length[k], arcs.via[k], costs[k]
@@ -145,11 +142,11 @@ def _offer(costs: np.ndarray, k: int, slot: int, arcs: _Arcs) -> None:
         via[other], length[other] = slot if step < known else via[other], min(step, known)
 
 
-@lean_kernel
+@kernel
 def _find_path(start: int, cost: np.ndarray, f: np.ndarray, holdings: _Holdings, arcs: _Arcs, search: _Search) -> int:
     """Dijkstra from `start` to the nearest underfull source, which is returned (-1 if there is none). It moves `f`."""
     (member, held, size, surplus), (length, via) = holdings, arcs
-    distance, pending, pending_bits, parent, _, reached = search
+    distance, pending, parent, _, reached = search
     for k in range(len(f)):
         pending[k], distance[k] = np.inf, np.inf
     node, count, so_far = start, 0, 0.0
@@ -162,14 +159,15 @@ def _find_path(start: int, cost: np.ndarray, f: np.ndarray, holdings: _Holdings,
             better = (through < known) & (distance[k] == np.inf)
             parent[k], pending[k] = node if better else parent[k], through if better else known
         while True:
-            nearest, node = _INFINITE_BITS, len(f)
-            for k in range(len(f)):
-                nearest = min(nearest, pending_bits[k])
+            nearest, node = np.int64(_INFINITE_BITS), len(f)
+            for k in range(len(f)):  # Such floats sort as their bits do, and a minimum of integers vectorises.
+                nearest = min(nearest, np.float64(pending[k]).view(np.int64))
             if nearest == _INFINITE_BITS:
                 return -1
+            so_far = np.int64(nearest).view(np.float64)
             for k in range(len(f)):
-                node = min(node, k if pending_bits[k] == nearest else len(f))
-            so_far, giver = pending[node], parent[node]
+                node = min(node, k if pending[k] == so_far else len(f))
+            giver = parent[node]
             if held[giver, via[giver, node]] > 0:
                 break
             # The target that offered this arc has left. Measure the arc again, and with it the way to `node`.
@@ -191,7 +189,7 @@ def _find_path(start: int, cost: np.ndarray, f: np.ndarray, holdings: _Holdings,
     return node
 
 
-@lean_kernel
+@kernel
 def _push(start: int, end: int, cost: np.ndarray, holdings: _Holdings, arcs: _Arcs, search: _Search) -> None:
     """Move as much mass as the path from `start` to `end` allows."""
     (member, held, size, surplus), parent, parent_slot = holdings, search.parent, search.parent_slot
@@ -226,10 +224,11 @@ def _push(start: int, end: int, cost: np.ndarray, holdings: _Holdings, arcs: _Ar
         node = giver
 
 
-@lean_kernel
-def _collect(holdings: _Holdings, position: np.ndarray, plan: Entries) -> int:
+@kernel
+def _collect(holdings: _Holdings, plan: Entries) -> int:
     """Count the slots that hold mass. If they fit, put them into the plan in order of target, by a counting sort."""
     (member, held, size, _), count = holdings, 0
+    position = np.empty(member.shape[1], np.int64)  # Where each target's next entry goes.
     for j in range(len(position)):
         position[j] = 0
     for k in range(len(size)):
