@@ -47,7 +47,7 @@ _CASES: list[tuple[str, Callable[[], Workload], float, dict[ModuleType, str]]] =
         0.0,
         {
             pricing: "_FIRST_ARCS _ARCS_PER_ROUND _FIRST_CAP",
-            rough: "_SAMPLE_RATIO _EPS_STAGES _SWEEPS _SPARSE_ARCS _SPARSE_EPS_STAGES _SPARSE_SWEEPS _REACH",
+            rough: "_SAMPLE_RATIO _SPARSE_ARCS _SPARSE_EPS_STAGES _SPARSE_SWEEPS _REACH",
         },
     ),
     (

@@ -187,7 +187,7 @@ def test_the_loss_trains_x(eps, gradient):
 
 
 @pytest.mark.parametrize(("eps", "samples"), [(0.0, 500), (0.0, 6000), (0.05, 500)])
-def test_the_loss_starts_from_its_last_potentials(eps, samples):
+def test_steps_agree_with_solve_and_an_entropic_one_starts_from_the_last_potentials(eps, samples):
     x, points = normal(100, 6) + torch.arange(6), normal(samples, 6, seed=1)
     loss = dfot.SemiDiscreteDFLoss(SIMPLEX, [points], eps=eps, samples=samples)
     cold = copy.deepcopy(loss)
@@ -195,7 +195,7 @@ def test_the_loss_starts_from_its_last_potentials(eps, samples):
     assert_close(first, dfot.solve(x, points, SIMPLEX, eps=eps).value)
     assert_close(loss(torch.stack([x, x])), first)
     cold.load_state_dict(loss.state_dict(), strict=True)
-    if samples < 1000:
+    if eps > 0:
         loss.settings = cold.settings = dataclasses.replace(loss.settings, max_iter=12)
         assert_close(loss(x), first)
         with pytest.raises(dfot.ConvergenceError):

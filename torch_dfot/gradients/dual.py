@@ -56,9 +56,10 @@ def differentiable_value(
     for term, batch in solved:
         # DistributedDataParallel divides the sum of the ranks' gradients by their number.
         factor = shards.count * share * term.factor
-        by_problem = [dict(_derivatives(term, transport, clouds, wanted, surrogate)) for transport in batch]
-        for position, first in by_problem[0].items():
-            derivative = first if x.ndim == 2 else np.array([own[position] for own in by_problem])
+        by_problem = [list(_derivatives(term, transport, clouds, wanted, surrogate)) for transport in batch]
+        for found in zip(*by_problem, strict=True):
+            position, first = found[0]
+            derivative = first if x.ndim == 2 else np.array([own for _, own in found])
             derivative = derivative if factor == 1 else factor * derivative
             derivatives[position] = derivatives[position] + derivative if position in derivatives else derivative
     if not derivatives:
@@ -71,7 +72,10 @@ def differentiable_value(
 def _derivatives(
     term: Term, transport: Transport, clouds: tuple[Cloud, Cloud], wanted: list[bool], surrogate: Surrogate | None
 ) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield the position of each wanted input that one problem's value depends on, and the derivative in it."""
+    """Yield the position of each wanted input that one problem's value depends on, and the derivative in it.
+
+    A position comes twice if its side is both the source and a part of the target.
+    """
     source, target, shards = transport.problem.source, transport.problem.target, transport.shards
     if term.source == 0 and wanted[_POINTS] and surrogate is not None:
         yield _POINTS, surrogate(transport)

@@ -52,14 +52,6 @@ class _Cells(NamedTuple):
     change: np.ndarray
 
 
-class _Takes(NamedTuple):
-    """A cell takes this share of one of this rank's points."""
-
-    point: np.ndarray
-    cell: np.ndarray
-    share: np.ndarray
-
-
 def pair_up(frame: Frame) -> Pairs:
     """Collective. Split an exact optimistic plan among the points. In any other, each faces its row's mean target."""
     transport, problem = frame.transport, frame.problem
@@ -95,7 +87,11 @@ def _nearest_pairs(frame: Frame, plan: Entries) -> Pairs:
         points, weights, members, index[members].searchsorted(np.arange(len(made) + 1)), own.start, own.stop
     )
     costliest_first = np.vecdot(partners, cells.change).argsort(kind="stable")
-    return Pairs(*_fill_cells(sources, cells, costliest_first), partners, best, flow)
+    size = len(points) + len(flow)
+    point, cell, share = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
+    work = points.size * len(flow) / len(made)
+    count = run_interruptibly(work, _take_nearest, sources, cells, costliest_first, point, cell, share)
+    return Pairs(point[:count], cell[:count], share[:count], partners, best, flow)
 
 
 def _total_by_key(key: np.ndarray, mass: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -107,18 +103,11 @@ def _total_by_key(key: np.ndarray, mass: np.ndarray, targets: np.ndarray) -> tup
     return cell_key, flow, total_rows_by(cell, mass / flow[cell], targets, np.arange(len(key)), len(flow))
 
 
-def _fill_cells(sources: _Sources, cells: _Cells, order: np.ndarray) -> _Takes:
-    """Cells, in this order, take their nearest free points."""
-    size = len(sources.points) + len(order)
-    takes = _Takes(np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size))
-    work = sources.points.size * len(order) / len(sources.first)
-    count = run_interruptibly(work, _take_nearest, sources, cells, order, takes)
-    return _Takes(takes.point[:count], takes.cell[:count], takes.share[:count])
-
-
 @kernel
-def _take_nearest(sources: _Sources, cells: _Cells, order: np.ndarray, takes: _Takes) -> int:
-    """Fill in the takes, and return their number."""
+def _take_nearest(
+    sources: _Sources, cells: _Cells, order: np.ndarray, point: np.ndarray, taker: np.ndarray, share: np.ndarray
+) -> int:
+    """Let the cells, in this order, take shares of their nearest free points. Note this rank's, and count them."""
     points, weights, members, first, start, stop = sources
     n, d = points.shape
     free, heap, changed = np.empty(n), np.empty(n, np.int64), np.empty(d, np.int64)
@@ -153,6 +142,6 @@ def _take_nearest(sources: _Sources, cells: _Cells, order: np.ndarray, takes: _T
             wanted -= taken
             free[i] -= taken
             if start <= i < stop:
-                takes.point[count], takes.cell[count], takes.share[count] = i - start, cell, taken / weights[i]
+                point[count], taker[count], share[count] = i - start, cell, taken / weights[i]
                 count += 1
     return count

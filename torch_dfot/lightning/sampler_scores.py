@@ -31,7 +31,7 @@ def sampler_scores(source: Measure, target: Measure, oracle: Oracle) -> dict[str
 
     distance, size = objective_distance(source, target, oracle)
     if size > 0:
-        scores["objective_error"] = distance / size
+        scores["objective_error"] = target.tensor(np.array(distance / size))
     return scores
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.deciding import array_decisions
 from torch_dfot.problem.logs import check_log, logged_decisions
-from torch_dfot.runtime.arrays import as_stored, copied, from_numpy, to_numpy
+from torch_dfot.runtime.arrays import as_stored, from_numpy, to_numpy
 from torch_dfot.runtime.distinct import distinct_rows, first_within
 from torch_dfot.runtime.frames import Names
 from torch_dfot.runtime.shards import ALONE, Shards
@@ -53,8 +53,7 @@ class Measure:
 
     def copy(self, names: Names | None) -> "Measure":
         """With these names, and safe from what the caller does to its array later. For a result that is kept."""
-        points = copied(self.points)
-        return Measure(points, self.weights, self.decisions, self.choice, self.device, self.logged, names)
+        return Measure(self.points.copy(), self.weights, self.decisions, self.choice, self.device, self.logged, names)
 
     def subset(self, rows: np.ndarray) -> "Measure":
         """The measure of some rows of each problem. They must have weight."""

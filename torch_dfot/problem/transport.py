@@ -17,8 +17,9 @@ from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.shards import ALONE, Shards
 from torch_dfot.solvers.dispatch import solve_table
 from torch_dfot.solvers.exact.central import central_potentials
+from torch_dfot.solvers.exact.scan import least_costs
 from torch_dfot.solvers.plans import Entries, Plan, sum_by_source
-from torch_dfot.solvers.potentials import source_potentials, target_potentials
+from torch_dfot.solvers.potentials import source_potentials
 from torch_dfot.solvers.settings import Settings
 from torch_dfot.solvers.solution import Solution
 
@@ -52,8 +53,7 @@ class Transport:
         if not isinstance(self.plan, Entries):
             return self.g
         table = self.problem.table()
-        f = torch.from_numpy(central_potentials(table, self.plan, self.f, self.shards))
-        return to_numpy(target_potentials(table.on(CPU), torch.from_numpy(self.problem.grouping.mass), f, 0.0))
+        return least_costs(table, central_potentials(table, self.plan, self.f, self.shards))
 
     def potentials_at(self, decisions: np.ndarray) -> np.ndarray:
         """Collective. The source potential of any signed decisions: what moving mass to each would add to the value."""
@@ -111,7 +111,7 @@ class TransportBatch:
     def solve(
         problem: Problem, oracle: Oracle, settings: Settings, shards: Shards = ALONE, start: np.ndarray | None = None
     ) -> "TransportBatch":
-        """Solve reduced problems, from the source potentials `start` if given."""
+        """Solve reduced problems. An entropic solve may `start` from some source potentials."""
         shards.require_same(**vars(settings))
         masses = problem.grouping.mass, problem.target.weights
         solution = solve_table(problem.table(), *masses, settings, start, shards, problem.target.device)

@@ -7,11 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_dfot.runtime.devices import CPU
-from torch_dfot.runtime.kernels import run_in_chunks
 
 Array = TypeVar("Array", Tensor, np.ndarray)
-
-_THREADED_COPY = 1 << 20  # From so many numbers, a copy takes a millisecond, and is worth sharing out.
 
 
 def to_numpy(tensor: Tensor | np.ndarray) -> np.ndarray:
@@ -31,16 +28,3 @@ def as_stored(tensor: Tensor) -> np.ndarray:
 def from_numpy(array: np.ndarray, device: torch.device) -> Tensor:
     """Return an array as a tensor on `device`."""
     return torch.from_numpy(array) if device == CPU else torch.from_numpy(array).to(device)
-
-
-def copied(array: np.ndarray) -> np.ndarray:
-    """Copy a contiguous array, on several threads if it is large."""
-    if array.size < _THREADED_COPY:
-        return array.copy()
-    copy = np.empty_like(array)
-    run_in_chunks(_copy_part, copy.size, copy.itemsize / 4, array.ravel(), copy.ravel())
-    return copy
-
-
-def _copy_part(start: int, stop: int, original: np.ndarray, copy: np.ndarray) -> None:
-    copy[start:stop] = original[start:stop]

@@ -19,6 +19,16 @@ _MOVED_MODULES = {
     "torch_dfot.shards": "torch_dfot.runtime.shards",
     "torch_dfot.transport": "torch_dfot.problem.transport",
 }
+# The classes whose fields have changed, and their labels.
+_LABELS = {
+    **{name: name.lower() for name in ("Draws", "Estimator", "Grouping", "Measure", "Problem", "Rows", "Solution")},
+    **{"GibbsPlan": "gibbs plan", "Transport": "transport", "TransportBatch": "transport batch"},
+}
+_NEW_NAMES = {
+    **{"_anchor": "_base_f", "_tilt": "_log_weights", "_folded": "_closed_sums", "_generator": "generator"},
+    **{"anchor": "base_f", "tilt": "log_weights", "targets": "target_points"},
+}
+_DROPPED = ("part_starts", "seams", "_transports", "value", "target_sums")
 
 
 class _Alias(ModuleType):
@@ -43,7 +53,10 @@ def alias_moved_modules() -> None:
 def upgraded(state: dict[str, Any]) -> dict[str, Any]:
     """Return the state of a public object in the plain format."""
     if "_embed" in state:  # A coupling holds its measures as tensors.
-        state = state | {side: _measure(state[side], "device measure") for side in ("_source", "_target")}
+        state = state | {
+            side: {"logged": False, "names": None} | _fields(state[side]) | {LABEL: "device measure"}
+            for side in ("_source", "_target")
+        }
     if isinstance(listed := state.get("settings"), list | tuple):  # The callback kept settings for each mode.
         settings = listed[0] if listed else {LABEL: "settings"}
         state = state | {"modes": tuple(own.mode for own in listed), "settings": settings}
@@ -54,71 +67,37 @@ def _part(old: Any) -> Any:
     """Return a private part in the plain format if its fields have changed, and anything else as it is."""
     if type(old) is functools.partial:
         return {LABEL: "partial", "function": old.func, "arguments": [_part(own) for own in old.args]}
-    if not type(old).__module__.startswith("torch_dfot."):
+    kind = type(old).__name__ if type(old).__module__.startswith("torch_dfot.") else ""
+    if kind in ("Transport", "TransportBatch"):
+        return _in_numpy(old)
+    if kind not in _LABELS:
         return old
-    match type(old).__name__:
-        case "Draws":
-            return _renamed(old, "draws", _generator="generator")
-        case "Estimator":
-            return _renamed(old, "estimator", _anchor="_base_f", _tilt="_log_weights", _folded="_closed_sums")
-        case "GibbsPlan":
-            return _renamed(old, "gibbs plan", anchor="base_f", tilt="log_weights")
-        case "Rows" if type(old.potentials) is not functools.partial:  # A W2 coupling's are a tensor's copy.
-            return _renamed(old, "rows") | {"potentials": _array(old.potentials()).copy}
-        case "Rows":
-            return _renamed(old, "rows")
-        case "Transport":
-            plan = _plan(old.plan)
-            solved = {"plan": plan, "eps": old.eps, "f": _array(old.f), "g": _array(old.g)}
-            return {LABEL: "transport", **_problem_of(old), **solved}
-        case "TransportBatch":
-            solved = {"settings": old.settings, "solution": _solution(old.solution)}
-            return {LABEL: "transport batch", **_problem_of(old), **solved}
-    return old
+    fields = {name: _part(value) for name, value in _fields(old).items()}
+    if kind == "Rows" and type(old.potentials) is not functools.partial:  # A W2 coupling's were a tensor's copy.
+        fields["potentials"] = _in_numpy(old.potentials()).copy
+    return fields
 
 
-def _renamed(old: Any, label: str, **new_names: str) -> dict[str, Any]:
-    return {LABEL: label} | {new_names.get(name, name): _part(value) for name, value in vars(old).items()}
+def _fields(old: Any) -> dict[str, Any]:
+    """Return a part's label, and the fields that it still has, under their present names."""
+    kept = {_NEW_NAMES.get(name, name): value for name, value in vars(old).items() if name not in _DROPPED}
+    return {LABEL: _LABELS[type(old).__name__]} | kept
 
 
-def _array(tensor: Any) -> Any:
-    return tensor.numpy(force=True).copy()
-
-
-def _measure(old: Any, label: str = "measure") -> dict[str, Any]:
-    fields = {name: getattr(old, name) for name in ("points", "weights", "decisions", "choice")}
-    if label == "measure":
-        fields = {name: _array(tensor) for name, tensor in fields.items()} | {"device": old.points.device}
-    return {LABEL: label, **fields, "logged": vars(old).get("logged", False), "names": vars(old).get("names")}
-
-
-def _problem_of(old: Any) -> dict[str, Any]:
-    """Return what a solved problem, or a batch of them, was solved for."""
-    fields = vars(old.problem)
-    grouping = {name: _array(getattr(fields["grouping"], name)) for name in ("decisions", "mass", "index")}
-    problem = {
-        LABEL: "problem",
-        "source": _measure(fields["source"]),
-        "grouping": {LABEL: "grouping", **grouping},
-        "target": _measure(fields["target"]),
-        "target_points": _array(fields.get("target_points", fields.get("targets"))),
-        "sign": fields["sign"],
-    }
-    return {"problem": problem, "oracle": old.oracle, "shards": old.shards}
-
-
-def _plan(old: Any, problem: Any = ...) -> Any:
-    """Return a plan, or that of one `problem` of a batch. An exact one was a set of padded tensors."""
-    if type(old).__name__ != "SparsePlan":
+def _in_numpy(old: Any) -> Any:
+    """Return a solved problem, or a part of one, with arrays in place of the tensors that it had."""
+    if hasattr(old, "numpy"):
+        return old.numpy(force=True).copy()
+    kind = type(old).__name__
+    if kind == "SparsePlan":  # In a batch, each plan was a padded row.
+        plans = zip(
+            *(_in_numpy(part).reshape(-1, part.shape[-1]) for part in (old.target, old.source, old.mass)), strict=True
+        )
+        entries = [{LABEL: "entries", "target": j[p > 0], "source": k[p > 0], "mass": p[p > 0]} for j, k, p in plans]
+        return entries if old.mass.ndim == 2 else entries[0]
+    if kind == "list":
+        return list(map(_in_numpy, old))
+    if kind not in ("Grouping", "Measure", "Problem", "Solution", "Transport", "TransportBatch"):
         return _part(old)
-    positive = old.mass[problem] > 0
-    fields = {name: _array(getattr(old, name)[problem][positive]) for name in ("target", "source", "mass")}
-    return {LABEL: "entries", **fields}
-
-
-def _solution(old: Any) -> dict[str, Any]:
-    is_list = isinstance(old.plans, list)
-    plans = [_plan(old.plans[p]) if is_list else _plan(old.plans, p) for p in range(len(old.f))]
-    evidence = {name: getattr(old, name).tolist() for name in ("duality_gap", "marginal_error")}
-    potentials = {"f": _array(old.f), "g": _array(old.g)}
-    return {LABEL: "solution", "plans": plans, **potentials, "eps": old.eps, **evidence, "converged": old.converged}
+    fields = {name: _in_numpy(value) for name, value in _fields(old).items() if name != "table"}
+    return fields | {"device": old.points.device} if kind == "Measure" else fields

@@ -84,8 +84,7 @@ class _Part:
         return copy.deepcopy(self.value, memo)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        fields = {name: stored_form(own) for name, own in self._fields().items()}
-        return dict, ({LABEL: self.label} | fields,)
+        return dict, ({LABEL: self.label} | {name: stored_form(own) for name, own in self._fields().items()},)
 
     def _fields(self) -> dict[str, Any]:
         value = self.value

@@ -32,7 +32,7 @@ _UNSUPPORTED = {"symmetry": None, "group": None, "solve_share": 1.0}
 
 
 class SemiDiscreteDFLoss(TransportLoss):
-    """`DFLoss` against fresh draws from a law, started from the potentials of the step before.
+    """`DFLoss` against fresh draws from a law. An entropic solve starts from the potentials of the step before.
 
     The draws keep their graph, so a reparameterised target gets the exact gradient of the dual. Each argument is also
     an attribute, which may be assigned between calls.
@@ -133,7 +133,7 @@ class SemiDiscreteDFLoss(TransportLoss):
 
     def _start(self, decisions: np.ndarray) -> np.ndarray | None:
         """The last potentials, if most of these decisions had one. A new one starts with the lowest."""
-        if self._last is None or self._last[0].shape[1] != decisions.shape[2]:
+        if self.eps == 0 or self._last is None or self._last[0].shape[1] != decisions.shape[2]:
             return None
         known, f = map(to_numpy, self._last)
         _, label = distinct_rows(np.concatenate([known, *decisions]))

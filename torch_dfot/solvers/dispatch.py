@@ -28,9 +28,9 @@ def solve_table(
     shards: Shards = ALONE,
     device: torch.device = CPU,
 ) -> Solution:
-    """Solve a batch of problems with masses `a` (B, K) and `b` (B, m), from the potentials `start` if given.
+    """Solve a batch of problems with masses `a` (B, K) and `b` (B, m).
 
-    The exact solver works in NumPy, and the others on `device`.
+    The exact solver works in NumPy. The entropic one works on `device`, from the potentials `start` if given.
     """
     if settings.backend == "geomloss":
         shards.require_one_process('backend="geomloss" needs all the data in one process, so it cannot take a group')
@@ -40,7 +40,7 @@ def solve_table(
         problems = enumerate(zip(from_numpy(a, device), from_numpy(b, device), guesses, strict=True))
         solution = Solution.join([_solve_one(tables.problem(p), *rest, settings, shards) for p, rest in problems])
     else:
-        solution = solve_exact(table, a, b, settings.max_iter, start, shards)
+        solution = solve_exact(table, a, b, settings.max_iter, shards)
     if settings.strict and not solution.converged:
         advice = "raise max_iter, tol or eps" if settings.eps > 0 else "raise max_iter"
         raise ConvergenceError(

@@ -1,18 +1,14 @@
 """A score of whether scenarios put the right value on the decision problem."""
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.inputs import checked_measures
 from torch_dfot.problem.logs import refuse_log
-from torch_dfot.problem.measure import DeviceMeasure, Measure
-from torch_dfot.runtime.checks import ArrayLike, result_dtype
-from torch_dfot.runtime.devices import running_totals
+from torch_dfot.problem.measure import Measure
+from torch_dfot.runtime.checks import ArrayLike, finite_result, result_dtype
 from torch_dfot.runtime.entry import entry_point
-
-# Objectives are computed so many costs at a time, which bounds the work space at a few MB.
-_BLOCK_ENTRIES = 1 << 18
 
 
 @entry_point
@@ -50,24 +46,16 @@ def objective_error(
     distance, size = objective_distance(source, target, oracle)
     if not size > 0:
         raise ValueError("objective_error divides by the size of y's optimal objective, but that is 0 in every row")
-    return (distance / size).to(result_dtype(x, y))
+    return finite_result(np.array(distance / size), result_dtype(x, y), target.device)
 
 
-@torch.no_grad()
-def objective_distance(source: Measure, target: Measure, oracle: Oracle) -> tuple[Tensor, Tensor]:
+def objective_distance(source: Measure, target: Measure, oracle: Oracle) -> tuple[float, float]:
     """The W1 distance between the objectives of two batches of one measure each, and the target's mean |objective|."""
-    x = source.without_weightless()[0].on_device()
-    y = target.without_weightless()[0].on_device()
-    x_objectives = _objectives(x, oracle)
-    y_objectives = _objectives(y, oracle)
+    x, y = source.without_weightless()[0], target.without_weightless()[0]
+    x_objectives, y_objectives = (np.vecdot(oracle.clipped(side.points), side.chosen()) for side in (x, y))
+
     # On a line, W1 is the area between the two cumulative distribution functions.
-    objectives, order = torch.cat([x_objectives, y_objectives]).sort()
-    surplus = running_totals(torch.cat([x.weights, -y.weights])[order])
-    return surplus[:-1].abs() @ objectives.diff(), y.weights @ y_objectives.abs()
-
-
-def _objectives(measure: DeviceMeasure, oracle: Oracle) -> Tensor:
-    """Each point's optimal objective in float64, negated when maximising."""
-    rows = max(1, _BLOCK_ENTRIES // measure.points.shape[1])
-    blocks = zip(measure.points.split(rows), measure.choice.split(rows), strict=True)
-    return torch.cat([(oracle.clipped(points) * measure.decisions[choice]).sum(1) for points, choice in blocks])
+    objectives = np.concatenate([x_objectives, y_objectives])
+    order = objectives.argsort()
+    surplus = np.concatenate([x.weights, -y.weights])[order].cumsum()
+    return (np.abs(surplus[:-1]) * np.diff(objectives[order])).sum(), (y.weights * np.abs(y_objectives)).sum()

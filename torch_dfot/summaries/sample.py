@@ -11,10 +11,9 @@ from torch_dfot.oracles.vertices import best_among
 from torch_dfot.problem.charges import without_common_charges
 from torch_dfot.problem.deciding import decide
 from torch_dfot.problem.measure import Measure
+from torch_dfot.problem.reduction import pair_regrets
+from torch_dfot.runtime.arithmetic import total_rows_by
 from torch_dfot.runtime.arrays import to_numpy
-
-# Regrets are computed so many costs at a time: 2 MB, which stays in the CPU's cache.
-_BLOCK_ENTRIES = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -68,21 +67,19 @@ class Sample:
 
     def group_means(self, labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The weight of each group, and the means of its `points` and of its `costs`; zeros if it is empty."""
-        from scipy import sparse
-
         mass = np.bincount(labels, self.weights, count)
         shares = self.weights / np.where(mass > 0, mass, 1.0)[labels]
-        averaging = sparse.csc_array((shares, labels, np.arange(len(self) + 1)), (count, len(self)))
-        means = averaging @ self.points
-        return mass, means, means if self.costs is self.points else averaging @ self.costs
+        rows = np.arange(len(self))
+        means = total_rows_by(labels, shares, self.points, rows, count)
+        return (
+            mass,
+            means,
+            means if self.costs is self.points else total_rows_by(labels, shares, self.costs, rows, count),
+        )
 
     def regrets(self, decisions: np.ndarray, labels: np.ndarray) -> np.ndarray:
         """That of `decisions[labels[j]]` at each row j. It is exactly zero where that is the row's own decision."""
-        step, regrets = max(1, _BLOCK_ENTRIES // self.costs.shape[1]), np.empty(len(self))
-        for rows in (slice(first, first + step) for first in range(0, len(self), step)):
-            changes = decisions[labels[rows]] - self.decisions[self.choice[rows]]
-            regrets[rows] = np.einsum("ij,ij->i", self.costs[rows], changes)
-        return regrets
+        return pair_regrets(decisions, labels, self.costs, np.arange(len(self)), self.decisions, self.choice)
 
     def regret_table(self, decisions: np.ndarray) -> np.ndarray:
         """That of each of `decisions` at each row, (K, n), for a search: its rounding is that of whole objectives."""

@@ -19,12 +19,8 @@ class AcyclicGraph(NamedTuple):
     def cheapest_paths(self, costs: np.ndarray) -> np.ndarray:
         """For each row of `costs`, a 1 on the arcs of its path. On a tie, a node is left by the arc listed first."""
         decisions = np.zeros(costs.shape)
-        run_in_chunks(self._mark_paths, len(costs), 3 * costs.shape[1], costs, decisions)
+        run_in_chunks(_mark_paths, len(costs), 3 * costs.shape[1], costs, self, decisions)
         return decisions
-
-    def _mark_paths(self, first: int, stop: int, costs: np.ndarray, decisions: np.ndarray) -> None:
-        room = np.zeros(self.source + 1), np.empty(self.source + 1, np.int64)
-        _cheapest_paths(costs[first:stop], self, *room, decisions[first:stop])
 
 
 def acyclic_graph(arcs: np.ndarray, source: int, target: int) -> AcyclicGraph | None:
@@ -50,11 +46,11 @@ def acyclic_graph(arcs: np.ndarray, source: int, target: int) -> AcyclicGraph | 
 
 
 @kernel
-def _cheapest_paths(
-    costs: np.ndarray, graph: AcyclicGraph, remaining: np.ndarray, leave_by: np.ndarray, decisions: np.ndarray
-) -> None:
+def _mark_paths(first: int, stop: int, costs: np.ndarray, graph: AcyclicGraph, decisions: np.ndarray) -> None:
     start, arc, head, source = graph
-    for i in range(len(costs)):
+    remaining, leave_by = np.empty(source + 1), np.empty(source + 1, np.int64)
+    remaining[0] = 0.0
+    for i in range(first, stop):
         for node in range(1, source + 1):
             least, best = np.inf, start[node]
             for e in range(start[node], start[node + 1]):

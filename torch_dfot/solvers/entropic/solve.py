@@ -48,7 +48,7 @@ def solve_entropic(
     dual = maximise(problem, settings.tol, guess) if eps > _LOST_IN_ROUNDING * scale else None
     # Potentials can dwarf the typical cost, when some mass has to take a forbidden choice.
     if dual is None or (dual.best.error > settings.tol and eps <= _LOST_IN_ROUNDING * dual.f.abs().max()):
-        return solve_exactly(table, a, b, settings.max_iter, start, shards)
+        return solve_exactly(table, a, b, settings.max_iter, shards)
 
     base_f, log_weights, f = (_at_all_sources(part, live, a) for part in (dual.base_f, dual.plan.log_weights, dual.f))
     plan, g = GibbsPlan(table, b, eps, base_f, log_weights), _target_potentials(dual)[row]

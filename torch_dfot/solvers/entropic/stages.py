@@ -47,19 +47,16 @@ def maximise(problem: EntropicProblem, tol: float, guess: Tensor | None = None) 
         if dual.best.error <= tol or budget.passes <= 0:
             return dual
     try:
-        exact = solve_exactly(table, a, b, None, guess, shards)
+        exact = solve_exactly(table, a, b, None, shards)
     except TooLargeError:
         return dual or _ascend(problem, _rough_start(problem), tol)
     # The plan weighs each source by its mass. Taking that out leaves the boundaries where the exact plan has them.
     return _ascend(problem, from_numpy(exact.f[0], a.device) - eps * a.log(), tol)
 
 
-def solve_exactly(
-    table: CostTable, a: Tensor, b: Tensor, max_iter: int | None, guess: Tensor | None, shards: Shards
-) -> Solution:
+def solve_exactly(table: CostTable, a: Tensor, b: Tensor, max_iter: int | None, shards: Shards) -> Solution:
     """Hand one problem to the exact solver."""
-    start = None if guess is None else to_numpy(guess)[None]
-    return solve_exact(table.as_arrays().problem(None), to_numpy(a)[None], to_numpy(b)[None], max_iter, start, shards)
+    return solve_exact(table.as_arrays().problem(None), to_numpy(a)[None], to_numpy(b)[None], max_iter, shards)
 
 
 def _starts_exactly(problem: EntropicProblem, guess: Tensor | None) -> bool:

@@ -28,26 +28,26 @@ _BAND_DEVIATIONS = 6.0  # The band's radius, in deviations of the subsample's no
 _WIDENING = 1.5
 
 
-def solve_multiscale(problem: ExactProblem, start: np.ndarray | None) -> tuple[np.ndarray, Entries]:
+def solve_multiscale(problem: ExactProblem) -> tuple[np.ndarray, Entries]:
     """Return the potentials and this rank's part of the plan."""
     merging = merge_duplicates(problem.table, problem.b)
     if merging is None:
-        return _solve_distinct(problem, start)
+        return _solve_distinct(problem)
     table, merged = merging
-    f, plan = _solve_distinct(problem._replace(table=table, b=merged.mass), start)
+    f, plan = _solve_distinct(problem._replace(table=table, b=merged.mass))
     return f, merged.expand(plan, problem.b)
 
 
-def _solve_distinct(problem: ExactProblem, start: np.ndarray | None) -> tuple[np.ndarray, Entries]:
+def _solve_distinct(problem: ExactProblem) -> tuple[np.ndarray, Entries]:
     table, a, b, budget, shards = problem
     count = shards.total(len(b))
     per_source = _DIRECT_TARGETS_PER_SOURCE if len(a) <= FEW_SOURCES else _DIRECT_TARGETS_PER_SOURCE_IF_MANY
     if count <= max(DIRECT_TARGETS, per_source * len(a)):
-        return solve_whole(problem, start)
+        return solve_whole(problem)
 
     index, weights = thin(b, _SAMPLE_RATIO)
     sample = table.with_targets(index)
-    f, _ = _solve_distinct(problem._replace(table=sample, b=weights / shards.total(weights.sum())), start)
+    f, _ = _solve_distinct(problem._replace(table=sample, b=weights / shards.total(weights.sum())))
     deviations = _BAND_DEVIATIONS
     while True:
         with shards.raising_together():

@@ -34,3 +34,8 @@ def scan(table: CostTable, task: Callable[[slice, np.ndarray], Found]) -> Iterat
         some = spans[first : first + _BLOCKS_AT_ONCE]
         run_in_chunks(run, len(some), _ENTRY_WORK * k * spans[0].stop, some)
         yield from (found.pop(rows.start) for rows in some)
+
+
+def least_costs(table: CostTable, f: np.ndarray) -> np.ndarray:
+    """Return the least of `C[j, k] − f[k]` for each target j: the target potentials that go with `f`."""
+    return np.concatenate([np.zeros(0), *scan(table, lambda _, block: np.subtract(block, f, out=block).min(1))])

@@ -10,7 +10,7 @@ The problem and its dual are as in Peyré and Cuturi (2019), Computational Optim
 import numpy as np
 
 from torch_dfot.runtime.kernels import run_in_chunks
-from torch_dfot.runtime.shards import ALONE, Shards
+from torch_dfot.runtime.shards import Shards
 from torch_dfot.solvers.exact import multiscale
 from torch_dfot.solvers.exact.auction import starting_potentials
 from torch_dfot.solvers.exact.certificate import Certificate, certify, certify_batch
@@ -30,19 +30,8 @@ _SMALL_MATCHING = 384
 _STEPS_PER_NODE = 1_000
 
 
-def solve_exact(
-    table: CostTable[np.ndarray],
-    a: np.ndarray,
-    b: np.ndarray,
-    max_iter: int | None = None,
-    start: np.ndarray | None = None,
-    shards: Shards = ALONE,
-) -> Solution:
-    """Solve a batch of problems with masses `a` (B, K) and `b` (B, m).
-
-    `max_iter` caps the augmenting paths, or the pivots, of each problem. `start` is a guess at the
-    source potentials.
-    """
+def solve_exact(table: CostTable, a: np.ndarray, b: np.ndarray, max_iter: int | None, shards: Shards) -> Solution:
+    """Solve a batch of problems with masses `a` (B, K) and `b` (B, m), each in at most `max_iter` paths or pivots."""
     m, k = table.shape
     limit = max_iter or _STEPS_PER_NODE * int(shards.total(m) + k + 1_000)
     small = shards.all_here and m <= (multiscale.DIRECT_TARGETS if k <= FEW_SOURCES else _SMALL_MATCHING)
@@ -51,38 +40,33 @@ def solve_exact(
     parts = []
     for first in range(0, len(a), size):
         span = slice(first, first + size)
-        if small:
-            together = _solve_small(
-                table.problem(span), a[span], b[span], None if start is None else start[span], limit
-            )
-            if together.converged:
-                parts.append(together)
-                continue
-        for p in range(len(a))[span]:
-            problem = ExactProblem(table.problem(p), a[p], b[p], np.array([limit]), shards)
-            parts.append(_solve_one(problem, None if start is None else start[p]))
+        if small and (together := _solve_small(table.problem(span), a[span], b[span], limit)).converged:
+            parts.append(together)
+        else:
+            for p in range(len(a))[span]:
+                parts.append(_solve_one(ExactProblem(table.problem(p), a[p], b[p], np.array([limit]), shards)))
     return Solution.join(parts)
 
 
-def _solve_small(table: CostTable, a: np.ndarray, b: np.ndarray, start: np.ndarray | None, limit: int) -> Solution:
+def _solve_small(table: CostTable, a: np.ndarray, b: np.ndarray, limit: int) -> Solution:
     """Solve many small problems in one compiled call."""
     cost = table.dense()
-    problems = DenseProblem(cost, a, b, starting_potentials(cost, a, b) if start is None else start.copy())
+    problems = DenseProblem(cost, a, b, starting_potentials(cost, a, b))
     batch, m, k = cost.shape
     plans = blank_plans(batch, m, k)
     run_in_chunks(shortest_paths_batch, batch, 40 * m * k, problems, np.array([limit] * batch), plans)
     return _solution([plans.problem(p) for p in range(batch)], problems.f, certify_batch(problems, plans))
 
 
-def _solve_one(given: ExactProblem, start: np.ndarray | None) -> Solution:
+def _solve_one(given: ExactProblem) -> Solution:
     """Solve a problem of any size. Sources without mass are set aside here, and get the potential −inf."""
     live = np.flatnonzero(given.a)
     problem = given._replace(table=given.table.with_sources(live), a=given.a[live])
-    f, plan = multiscale.solve_multiscale(problem, None if start is None else start[live])
+    f, plan = multiscale.solve_multiscale(problem)
     certificate = certify(problem, f, plan)
     if not certificate.holds and problem.budget[0] > 0:
         # A warm start loses precision when some costs dwarf the rest, as forbidden choices do.
-        f, plan = solve_whole(problem, None, cold=True)
+        f, plan = solve_whole(problem, cold=True)
         certificate = certify(problem, f, plan)
     potentials = np.full(len(given.a), -np.inf)
     potentials[live] = f

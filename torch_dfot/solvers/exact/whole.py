@@ -19,7 +19,7 @@ _PATH_TARGETS_PER_SOURCE = 4  # With more, they do from so many targets for each
 _STORED_ENTRIES = 1 << 24  # But they store the table, which then takes up to 128 MB.
 
 
-def solve_whole(problem: ExactProblem, start: np.ndarray | None, *, cold: bool = False) -> tuple[np.ndarray, Entries]:
+def solve_whole(problem: ExactProblem, *, cold: bool = False) -> tuple[np.ndarray, Entries]:
     """The potentials and this rank's part of the plan. A `cold` solve is slow, but precise beside huge costs."""
     table, a, b, budget, shards = problem
     if not cold and len(a) > FEW_SOURCES:
@@ -27,19 +27,16 @@ def solve_whole(problem: ExactProblem, start: np.ndarray | None, *, cold: bool =
             return _on_the_first_rank(problem)
         if not b.all():
             live = np.flatnonzero(b)
-            f, plan = solve_whole(problem._replace(table=table.with_targets(live), b=b[live]), start)
+            f, plan = solve_whole(problem._replace(table=table.with_targets(live), b=b[live]))
             return f, plan._replace(target=live[plan.target])
         if not suits_paths(a, b):
             return solve_by_pricing(problem)
-        start = None  # With so many sources, an auction is better than any earlier problem's potentials.
     count = int(shards.total(len(b)))
     with shards.raising_together():
         require_table_memory(count, len(a))
     cost, own = shards.gather(table.dense())
     weights, _ = shards.gather(b)
-    if start is None:
-        start = np.zeros(len(a)) if cold else starting_potentials(cost[None], a[None], weights[None])[0]
-    f = start.copy()
+    f = np.zeros(len(a)) if cold else starting_potentials(cost[None], a[None], weights[None])[0]
     return f, own_part(solve_dense(DenseProblem(cost, a, weights, f), budget), own)
 
 
@@ -71,6 +68,6 @@ def _on_the_first_rank(problem: ExactProblem) -> tuple[np.ndarray, Entries]:
     f, plan = np.zeros(len(a)), Entries(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
     with shards.raising_together():
         if own.start == 0 < own.stop:
-            f, plan = solve_whole(ExactProblem(CostTable(targets, table.sources), a, weights, budget, ALONE), None)
+            f, plan = solve_whole(ExactProblem(CostTable(targets, table.sources), a, weights, budget, ALONE))
     budget[:] = shards.min(budget)
     return shards.sum(f), own_part(Entries(*(shards.gather(part)[0] for part in plan)), own)
