@@ -1,6 +1,7 @@
 """What is pickled today names no private part of the package."""
 
 import copy
+import functools
 import io
 import pickle
 from importlib import import_module
@@ -77,3 +78,19 @@ def test_a_results_device_is_stored_as_a_tensors_so_that_loading_can_map_it():
         ToCpu(content := io.BytesIO()).dump(result)
     expected = dfot.solve(objects.X, objects.Y, dfot.oracles.TopK(2)).source_potentials
     torch.testing.assert_close(pickle.loads(content.getvalue()).source_potentials, expected.float())
+
+
+class WithOwnNames(dfot.oracles.Oracle):
+    """Its attributes look like those that the formats treat specially."""
+
+    def __init__(self):
+        super().__init__()
+        self.settings, self._embed, self._source = [1, 2], functools.partial(round, ndigits=1), torch.device("cuda")
+
+
+@pytest.mark.parametrize("is_old", [False, True])
+def test_a_users_own_attributes_are_left_alone(is_old):
+    twin = pickle.loads(pickle.dumps(WithOwnNames()))
+    if is_old:
+        twin.__setstate__(vars(WithOwnNames()))
+    assert (twin.settings, twin._embed(0.26), twin._source) == ([1, 2], 0.3, torch.device("cuda"))

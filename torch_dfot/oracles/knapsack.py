@@ -78,7 +78,8 @@ class Knapsack(Oracle):
     def _limits(self) -> tuple[np.ndarray, np.ndarray]:
         """The weights (r, d), and the r capacities with their room for rounding."""
         # They are read again only after a change, as on a device that takes two transfers.
-        version = [(id(tensor), tensor.is_inference() or tensor._version) for tensor in (self.weights, self.capacity)]
+        # A tensor that was made in inference mode counts no changes, and so is always read.
+        version = [object() if own.is_inference() else (id(own), own._version) for own in (self.weights, self.capacity)]
         if self.cache.get("version") != version:
             weights = np.atleast_2d(to_numpy(self.weights))
             given = to_numpy(self.capacity).ravel() * (1 + self._rounding)

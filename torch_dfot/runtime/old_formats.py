@@ -52,22 +52,27 @@ def alias_moved_modules() -> None:
 
 def upgraded(state: dict[str, Any]) -> dict[str, Any]:
     """Return the state of a public object in the plain format."""
-    if "_embed" in state:  # A coupling holds its measures as tensors.
+    if _kind(state.get("_source")) == "Measure":  # A coupling holds its measures as tensors.
         state = state | {
             side: {"logged": False, "names": None} | _fields(state[side]) | {LABEL: "device measure"}
             for side in ("_source", "_target")
         }
-    if isinstance(listed := state.get("settings"), list | tuple):  # The callback kept settings for each mode.
+    if "extract" in state and isinstance(listed := state.get("settings"), list | tuple):  # One for each of the modes.
         settings = listed[0] if listed else {LABEL: "settings"}
         state = state | {"modes": tuple(own.mode for own in listed), "settings": settings}
     return {name: _part(value) for name, value in state.items()}
 
 
+def _kind(old: Any) -> str:
+    """Return the name of a value's class, if that is one of the package's."""
+    return type(old).__name__ if type(old).__module__.startswith("torch_dfot.") else ""
+
+
 def _part(old: Any) -> Any:
     """Return a private part in the plain format if its fields have changed, and anything else as it is."""
-    if type(old) is functools.partial:
+    if type(old) is functools.partial and "Transport" in map(_kind, old.args):
         return {LABEL: "partial", "function": old.func, "arguments": [_part(own) for own in old.args]}
-    kind = type(old).__name__ if type(old).__module__.startswith("torch_dfot.") else ""
+    kind = _kind(old)
     if kind in ("Transport", "TransportBatch"):
         return _in_numpy(old)
     if kind not in _LABELS:
@@ -86,17 +91,16 @@ def _fields(old: Any) -> dict[str, Any]:
 
 def _in_numpy(old: Any) -> Any:
     """Return a solved problem, or a part of one, with arrays in place of the tensors that it had."""
-    if hasattr(old, "numpy"):
+    if hasattr(type(old), "numpy"):
         return old.numpy(force=True).copy()
-    kind = type(old).__name__
+    if isinstance(old, list):
+        return list(map(_in_numpy, old))
+    kind = _kind(old)
     if kind == "SparsePlan":  # In a batch, each plan was a padded row.
-        plans = zip(
-            *(_in_numpy(part).reshape(-1, part.shape[-1]) for part in (old.target, old.source, old.mass)), strict=True
-        )
+        parts = [_in_numpy(part).reshape(-1, part.shape[-1]) for part in (old.target, old.source, old.mass)]
+        plans = zip(*parts, strict=True)
         entries = [{LABEL: "entries", "target": j[p > 0], "source": k[p > 0], "mass": p[p > 0]} for j, k, p in plans]
         return entries if old.mass.ndim == 2 else entries[0]
-    if kind == "list":
-        return list(map(_in_numpy, old))
     if kind not in ("Grouping", "Measure", "Problem", "Solution", "Transport", "TransportBatch"):
         return _part(old)
     fields = {name: _in_numpy(value) for name, value in _fields(old).items() if name != "table"}

@@ -94,7 +94,8 @@ class _Part:
             return {"tensor": torch.empty(0, device=value)}
         fields = value.__getstate__() or getattr(value, "_asdict", dict)()
         caches = [name for name in fields if isinstance(getattr(type(value), name, None), functools.cached_property)]
-        return {name: own for name, own in fields.items() if name not in caches}
+        kept = {name: own for name, own in fields.items() if name not in caches}
+        return {name: _Part("device", own) if isinstance(own, torch.device) else own for name, own in kept.items()}
 
 
 def stored_form(value: Any) -> Any:
@@ -102,10 +103,8 @@ def stored_form(value: Any) -> Any:
     kind = value if isinstance(value, FunctionType) else type(value)
     if label := _LABELS.get(f"{kind.__module__}:{kind.__qualname__}"):
         return _Part(label, value)
-    if kind is functools.partial and not value.keywords:
+    if kind is functools.partial and any(isinstance(stored_form(own), _Part) for own in (value.func, *value.args)):
         return _Part("partial", value)
-    if kind is torch.device:
-        return _Part("device", value)
     return _with_each(stored_form, value)
 
 
