@@ -71,7 +71,9 @@ def starts() -> Iterator[Row]:
         ("Newton step", multiscale, "newton_potentials", zeros, False, [(40, 20_000), (40, 300_000)]),
         ("Sinkhorn", pricing, "rough_potentials", plain_arcs, True, [(390, 390), (1500, 1500)]),
     ]:
-        for (n, m), data in itertools.product(sizes, ("synthetic", "energy", "battery")):
+        for (n, m), data in itertools.product(sizes, ("16 vertices", "knapsack", "energy", "battery")):
+            if data == "16 vertices" and module is not multiscale:  # So few decisions reach the band alone.
+                continue
             b = 0.5 + torch.rand(m, generator=torch.Generator().manual_seed(0)) if weighted else None
             call = functools.partial(dfot.solve, *_workload(data, n, m), None, b)
             started = timed(call, 0.3)
@@ -83,10 +85,10 @@ def starts() -> Iterator[Row]:
 
 
 def _workload(data: str, n: int, m: int) -> Workload:
-    """Correlated synthetic prices; or real days, drawn with replacement and moved by about a twentieth."""
-    if data == "synthetic":
-        x, y, oracle = knapsack_workload(m, 0.9)
-        return Workload(x[:n], y, oracle)
+    """Synthetic costs; or real days, drawn with replacement and moved by about a twentieth."""
+    if data not in TASKS:
+        x, y, oracle = knapsack_workload(m, 0.9) if data == "knapsack" else vertex_workload(m)
+        return Workload(x[:n] if data == "knapsack" else x, y, oracle)
     task, generator = TASKS[data](), torch.Generator().manual_seed(0)
     days = task.costs[torch.randint(len(task.costs), (n + m,), generator=generator)]
     days = days * (1 + 0.05 * torch.randn(days.shape, generator=generator))

@@ -23,7 +23,7 @@ _FEWEST_BLOCK_ROWS = 32
 
 @dataclass
 class CostTable(Generic[Array]):
-    """The m×K float64 table `C[j, k] = targets[j]·sources[k]`, which need not be stored whole.
+    """The m×K float64 table `C[j, k] = targets[j]·sources[k]`, which is stored whole only if it is small.
 
     Without `sources`, `targets` is the table itself. Both may have a leading batch dimension. They are arrays for the
     exact solver, and tensors for the entropic one.
