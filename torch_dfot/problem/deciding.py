@@ -24,7 +24,7 @@ def array_decisions(
     if oracle.takes_arrays(device):
         return _listed(oracle, rows)
     decisions, choice = _listed(oracle, from_numpy(rows, device) if given is None else _as_rows(given))
-    return to_numpy(decisions), None if choice is None else as_stored(choice)
+    return to_numpy(decisions).astype(np.float64, copy=False), None if choice is None else as_stored(choice)
 
 
 def decide(oracle: Oracle, points: Tensor) -> Tensor:

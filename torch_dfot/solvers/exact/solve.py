@@ -34,8 +34,8 @@ def solve_exact(table: CostTable, a: np.ndarray, b: np.ndarray, max_iter: int | 
     """Solve a batch of problems with masses `a` (B, K) and `b` (B, m), each in at most `max_iter` paths or pivots."""
     m, k = table.shape
     limit = max_iter or _STEPS_PER_NODE * int(shards.total(m) + k + 1_000)
-    small = shards.all_here and m <= (multiscale.DIRECT_TARGETS if k <= FEW_SOURCES else _SMALL_MATCHING)
-    small = small and suits_paths(a, b)
+    most_targets = multiscale.DIRECT_TARGETS if k <= FEW_SOURCES else _SMALL_MATCHING
+    small = shards.all_here and m <= most_targets and suits_paths(a, b)
     size = max(1, _BATCH_ENTRIES // (m * k)) if small else 1
     parts = []
     for first in range(0, len(a), size):
