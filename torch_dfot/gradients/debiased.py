@@ -86,8 +86,9 @@ def decision_moves(
     plans = transport_folds(matches, table, settings)
     all_moves = []
     for match, fold, to_data, to_peers in zip(matches, folds, plans[::2], plans[1::2], strict=True):
-        moves = sum_by_source(to_data, data.decisions.take(match.data, 0), len(match.fold))
-        moves -= sum_by_source(to_peers, model.decisions.take(match.peers, 0), len(match.fold))
+        origin = fold.decisions[0]  # If the whole fold has this decision, a point that keeps it gets no rounding error.
+        moves = sum_by_source(to_data, data.decisions.take(match.data, 0) - origin, len(match.fold))
+        moves -= sum_by_source(to_peers, model.decisions.take(match.peers, 0) - origin, len(match.fold))
         moves *= ratio(1.0, match.mass)[:, None]
         _prevent_collapse(*fold, match.mass, moves)
         all_moves.append(moves)

@@ -139,6 +139,7 @@ class TerrainPath(Oracle):
         cols: the number of columns.
 
     Examples:
+        >>> import torch
         >>> heights = torch.tensor([[1.0, 1.0, 9.0], [9.0, 9.0, 1.0], [9.0, 9.0, 1.0]])
         >>> TerrainPath(3, 3)(heights.flatten()).view(3, 3)
         tensor([[1., 1., 0.],

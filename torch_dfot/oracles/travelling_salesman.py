@@ -30,6 +30,7 @@ class TravellingSalesman(Oracle):
         sense: "min" or "max".
 
     Examples:
+        >>> import torch
         >>> corners = torch.tensor([[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]])
         >>> TravellingSalesman(4)(torch.pdist(corners))
         tensor([1., 0., 1., 1., 0., 1.])

@@ -78,6 +78,7 @@ def confidence_interval(
         block: for rows in time order, how many in a run stay together. Without it, rows must be independent.
 
     Examples:
+        >>> import torch
         >>> from torch_dfot import oracles, solve
         >>> x, y = torch.randn(2, 1000, 2, generator=torch.Generator().manual_seed(0))
         >>> interval = confidence_interval(x + torch.tensor([2.0, 0.0]), y, oracles.TopK(1))
