@@ -16,7 +16,7 @@ from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.deciding import decisions_of
 from torch_dfot.problem.inputs import checked_parts, column_order, measures_of
 from torch_dfot.problem.logs import Source
-from torch_dfot.problem.symmetry import Term
+from torch_dfot.problem.symmetry import FORWARD
 from torch_dfot.problem.transport import Transport, TransportBatch
 from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import ArrayLike, result_dtype
@@ -83,7 +83,7 @@ def solve(
     clouds = checked_parts(oracle, x, y, a, b, shards, batched=True, order=order)
     source, target = (measure.copy(order.names) for measure in measures_of(oracle, x, y, *clouds, shards))
     batch = TransportBatch.between(source, target, oracle, settings, shards)
-    value = differentiable_value([(Term(source=0, targets=(1,)), batch)], clouds, shards.widest(result_dtype(x, y)))
+    value = differentiable_value([(FORWARD, batch)], clouds, shards.widest(result_dtype(x, y)))
     return Result(batch, value)
 
 
@@ -161,7 +161,8 @@ class Result(Stored, HasHome):
 def coupling_of(transport: Transport, dtype: torch.dtype) -> Coupling:
     """The canonical lift of a solved problem."""
     problem, grouping = transport.problem, transport.problem.grouping
-    source, target = problem.source.on_device(), problem.target.on_device()
+    source = problem.source.on_device()
+    target = problem.target.on_device()
     table = problem.table().on(problem.target.device)
     plan = plan_on(problem.target.device, transport.plan, (len(transport.f), len(transport.g)))
     # Partials, not closures, so that a coupling pickles.

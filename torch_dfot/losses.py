@@ -25,7 +25,7 @@ from torch_dfot.problem.logs import (
 from torch_dfot.problem.measure import Measure, decided, measure_of, sharing_decisions
 from torch_dfot.problem.probes import mirrored_decisions
 from torch_dfot.problem.scenarios import checked_scenarios, energy_scores
-from torch_dfot.problem.symmetry import SYMMETRIES, Symmetry, Term
+from torch_dfot.problem.symmetry import BACKWARD, SYMMETRIES, Symmetry
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.regret import regret_of
 from torch_dfot.runtime.checks import ArrayLike, as_real, result_dtype
@@ -129,7 +129,7 @@ class DFLoss(TransportLoss):
             refuse_log(model.logged, f"symmetry={self.symmetry!r}")
         surrogate = self._surrogate_for(call, model)
         # A log has no costs to be faced, so its decisions face the model's.
-        terms = [Term(source=1, targets=(0,))] if from_log else SYMMETRIES[self.symmetry]
+        terms = [BACKWARD] if from_log else SYMMETRIES[self.symmetry]
         solved = [(t, TransportBatch.between(*t.measures((model, data)), oracle, self.settings, shards)) for t in terms]
         converged = all(batch.solution.converged for _, batch in solved)
         vars(self)["converged"] = converged  # An assignment to a module takes as long as a small solve's certificate.

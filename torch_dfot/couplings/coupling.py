@@ -126,7 +126,8 @@ class Coupling(Stored, HasHome):
         """The law of `(1 − t)·X + t·Y`, as points and weights: one point for each pair with mass."""
         t = as_number(t, "t", 0, 1)
         refuse_log(self._source.logged, "an interpolation")
-        x, y = self._source.points.to(self._dtype), self._target.points.to(self._dtype)
+        x = self._source.points.to(self._dtype)
+        y = self._target.points.to(self._dtype)
         i, j, mass = self._pairs("the interpolation", 48 + 2 * x.shape[1] * self._dtype.itemsize)
         return x[i].mul_(1 - t).add_(y[j], alpha=t), mass.to(self._dtype)
 

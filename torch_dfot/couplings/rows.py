@@ -1,6 +1,6 @@
 """The conditional laws of a reduced plan, for its own sources and for new ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,7 +32,7 @@ class Rows:
         distinct, repeat = row.unique(return_inverse=True)
         laws[known] = self.plan.rows(distinct)[repeat]
         if not known.all():
-            for rows, block in vanishing_rows(new, self.b, from_numpy(self.potentials(), self.b.device), self.eps):
+            for rows, block in self._vanishing_rows(new):
                 laws[~known, rows] = block.T
         return laws.div_(laws.sum(1, keepdim=True))
 
@@ -43,9 +43,12 @@ class Rows:
         sums = values.new_zeros(len(sources), values.shape[1])
         sums[known] = self.plan.sum_by_source(values)[row]
         if not known.all():
-            for rows, block in vanishing_rows(new, self.b, from_numpy(self.potentials(), self.b.device), self.eps):
+            for rows, block in self._vanishing_rows(new):
                 sums[~known] += block.T @ values[rows]
         return sums[:, :-1] / sums[:, -1:]
+
+    def _vanishing_rows(self, table: CostTable) -> Iterator[tuple[slice, Tensor]]:
+        return vanishing_rows(table, self.b, from_numpy(self.potentials(), self.b.device), self.eps)
 
     def _locate(self, sources: Tensor) -> tuple[Tensor, Tensor, CostTable]:
         """Which sources the plan has a row for, those rows, and the table of the others."""

@@ -14,7 +14,7 @@ from torch_dfot.oracles.top_k import TopK
 from torch_dfot.problem.inputs import checked_clouds, column_order
 from torch_dfot.problem.logs import NO_COST_VECTORS, Decisions, Source
 from torch_dfot.problem.measure import measure_of
-from torch_dfot.runtime.arithmetic import total_by
+from torch_dfot.runtime.arithmetic import dot, total_by
 from torch_dfot.runtime.arrays import from_numpy, to_numpy
 from torch_dfot.runtime.checks import ArrayLike, as_points, result_dtype
 from torch_dfot.runtime.distinct import distinct_rows
@@ -76,7 +76,7 @@ def wasserstein(x: np.ndarray, y: np.ndarray, a: np.ndarray, b: np.ndarray, p: i
     cost = torch.cdist(targets, sources, compute_mode="donot_use_mm_for_euclid_dist").pow_(p).numpy()
     plan = solve_table(CostTable(cost[None]), a[None], b[None], Settings()).plans[0]
     assert isinstance(plan, Entries)
-    return float((plan.mass * cost[plan.target, plan.source]).sum() ** (1 / p))
+    return dot(plan.mass, cost[plan.target, plan.source]) ** (1 / p)
 
 
 def _coordinates(features: Features | None, points: Tensor) -> Tensor:

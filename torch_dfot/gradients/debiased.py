@@ -118,7 +118,8 @@ def _regret_table(model: Sample, data: Sample, matches: list[Match], folds: list
     This breaks ties among the points of one decision, so that those nearest to another are the ones sent there.
     Targets have spread 1, as a model need not learn the data's scale.
     """
-    (n, d), count = folds[0].points.shape, len(matches[0].data)
+    n, d = folds[0].points.shape
+    count = len(matches[0].data)
     targets = np.empty((2 * count, 2 * d))
     table = np.empty((len(folds), 2 * count, n))
     for match, fold, costs in zip(matches, folds, table, strict=True):

@@ -16,6 +16,7 @@ from torch_dfot.problem.inputs import Cloud
 from torch_dfot.problem.measure import normalised
 from torch_dfot.problem.symmetry import Term
 from torch_dfot.problem.transport import Transport, TransportBatch
+from torch_dfot.runtime.arithmetic import dot
 from torch_dfot.runtime.arrays import from_numpy
 from torch_dfot.runtime.checks import finite_result
 from torch_dfot.runtime.shards import Shards
@@ -79,25 +80,25 @@ def _derivatives(
     source, target, shards = transport.problem.source, transport.problem.target, transport.shards
     if term.source == 0 and wanted[_POINTS] and surrogate is not None:
         yield _POINTS, surrogate(transport)
-    if wanted[position := 2 * term.source + _WEIGHTS]:
-        yield position, _centred(transport.source_potentials, source.weights, shards)
+    if wanted[2 * term.source + _WEIGHTS]:
+        yield 2 * term.source + _WEIGHTS, _centred(transport.source_potentials, source.weights, shards)
     start = 0
     for side in term.targets:
-        rows = slice(start, start := start + clouds[side][0].shape[-2])
-        if wanted[position := 2 * side + _POINTS]:
+        points, _ = clouds[side]
+        rows = slice(start, start + points.shape[-2])
+        start = rows.stop
+        if wanted[2 * side + _POINTS]:
             learns_from_log = source.logged and side == 0
             gradient = surrogate(transport) if surrogate and learns_from_log else transport.target_gradient()
-            yield position, gradient[rows]
-        if wanted[position := 2 * side + _WEIGHTS]:
-            yield (
-                position,
-                _centred(transport.target_potentials[rows], target.weights[rows], shards) / len(term.targets),
-            )
+            yield 2 * side + _POINTS, gradient[rows]
+        if wanted[2 * side + _WEIGHTS]:
+            centred = _centred(transport.target_potentials[rows], target.weights[rows], shards)
+            yield 2 * side + _WEIGHTS, centred / len(term.targets)
 
 
 def _centred(potentials: np.ndarray, weights: np.ndarray, shards: Shards) -> np.ndarray:
     """Turn a derivative in normalised weights into one that allows for their normalisation."""
-    weighted, total = shards.sum(np.array([(weights * potentials).sum(), weights.sum()]))
+    weighted, total = shards.sum(np.array([dot(weights, potentials), weights.sum()]))
     return potentials - weighted / total
 
 

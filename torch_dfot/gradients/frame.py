@@ -14,7 +14,7 @@ import numpy as np
 from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.probes import probe_decisions
 from torch_dfot.problem.transport import Transport
-from torch_dfot.runtime.arithmetic import product
+from torch_dfot.runtime.arithmetic import dot, product
 from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.distinct import order_by_content
 from torch_dfot.runtime.kernels import kernel
@@ -51,7 +51,8 @@ class Frame:
         self.transport, self.problem, self.seed = transport, transport.problem, seed
         source, target = self.problem.source, self.problem.target
         # The batch's decisions are those that a source or a target with weight leads to.
-        made, best = self._in_use(source), self._in_use(target)
+        made = self._in_use(source)
+        best = self._in_use(target)
         used = source.decisions.compress(made | best, 0)
         # Sorted, so that not even the rounding of what follows depends on the rows' order. It would break ties.
         self.decisions = used.take(order_by_content(used), 0)
@@ -96,12 +97,13 @@ class Frame:
         Rescaling changes no decision, and a steady pull towards zero collapses a model. The part stays
         where it is most of the gradient: then the way to the right decision leads through zero.
         """
-        _drop_radial(gradient, *self._scaling[1:])
+        _drop_radial(gradient, self._scaling)
         return gradient
 
     @cached_property
     def _scaling(self) -> _Scaling:
-        points, weights = to_numpy(self.problem.source.points), self.problem.source.weights
+        points = to_numpy(self.problem.source.points)
+        weights = self.problem.source.weights
         spread, allowed, radial = self._describe(points)
         mean_spread = self._mean(spread, weights)
         # Partly the batch's spread: with two decisions, a point's own would hide how near it is to a tie.
@@ -115,7 +117,7 @@ class Frame:
         return self.transport.shards.sum(mass.astype(np.float64, copy=False)) > 0
 
     def _mean(self, values: np.ndarray, weights: np.ndarray) -> float:
-        return self.transport.shards.total(float(np.add.reduce(weights * values)))
+        return self.transport.shards.total(dot(weights, values))
 
     def _describe(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         # The covariance is worth forming only for many decisions, and for about as many points as it has rows.
@@ -159,15 +161,9 @@ def _fill_spreads(
 
 
 @kernel
-def _drop_radial(
-    gradient: np.ndarray,
-    points: np.ndarray,
-    radial: np.ndarray,
-    unit: np.ndarray,
-    weights: np.ndarray,
-    mean_spread: float,
-) -> None:
+def _drop_radial(gradient: np.ndarray, scaling: _Scaling) -> None:
     """Subtract the multiple of `radial` that leaves a step along the point itself with no effect; then weigh."""
+    _, points, radial, unit, weights, mean_spread = scaling
     for i in range(len(points)):
         pull, variance, overlap, gradient_squares, radial_squares = 0.0, 0.0, 0.0, 0.0, 0.0
         for c in range(points.shape[1]):

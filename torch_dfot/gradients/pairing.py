@@ -57,7 +57,9 @@ def pair_up(frame: Frame) -> Pairs:
     transport, problem = frame.transport, frame.problem
     if transport.eps == 0 and problem.sign > 0:
         return _nearest_pairs(frame, transport.entries)
-    mass, index, sums = problem.grouping.mass, problem.grouping.index, transport.target_sums()
+    mass = problem.grouping.mass
+    index = problem.grouping.index
+    sums = transport.target_sums()
     live = mass > ROUNDING_MASS
     partners = sums[live] / mass[live, None]
     if problem.sign < 0:
@@ -74,7 +76,9 @@ def _nearest_pairs(frame: Frame, plan: Entries) -> Pairs:
     target, source, mass = plan
     key = source * len(best) + problem.target.choice[target]
     faced = problem.target_points.take(target, 0)
-    (key, _), (mass, _), (faced, _) = map(shards.gather, (key, mass, faced))
+    key, _ = shards.gather(key)
+    mass, _ = shards.gather(mass)
+    faced, _ = shards.gather(faced)
     cell_key, flow, partners = _total_by_key(key, mass, faced)
     row, column = divmod(cell_key, len(best))
     cells = _Cells(row, flow, (best := best.take(column, 0)) - made.take(row, 0))
@@ -88,7 +92,9 @@ def _nearest_pairs(frame: Frame, plan: Entries) -> Pairs:
     )
     costliest_first = np.vecdot(partners, cells.change).argsort(kind="stable")
     size = len(points) + len(flow)
-    point, cell, share = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
+    point = np.empty(size, np.int64)
+    cell = np.empty(size, np.int64)
+    share = np.empty(size)
     work = points.size * len(flow) / len(made)
     count = run_interruptibly(work, _take_nearest, sources, cells, costliest_first, point, cell, share)
     return Pairs(point[:count], cell[:count], share[:count], partners, best, flow)
@@ -110,7 +116,9 @@ def _take_nearest(
     """Let the cells, in this order, take shares of their nearest free points. Note this rank's, and count them."""
     points, weights, members, first, start, stop = sources
     n, d = points.shape
-    free, heap, changed = np.empty(n), np.empty(n, np.int64), np.empty(d, np.int64)
+    free = np.empty(n)
+    heap = np.empty(n, np.int64)
+    changed = np.empty(d, np.int64)
     index_bits = 0  # A heap's entry is what the change costs a point, with the point's index in these lowest bits.
     for i in range(n):
         free[i] = weights[i]
@@ -142,6 +150,8 @@ def _take_nearest(
             wanted -= taken
             free[i] -= taken
             if start <= i < stop:
-                point[count], taker[count], share[count] = i - start, cell, taken / weights[i]
+                point[count] = i - start
+                taker[count] = cell
+                share[count] = taken / weights[i]
                 count += 1
     return count

@@ -61,8 +61,7 @@ class Knapsack(Oracle):
             return pack_within_one_limit(costs, weights[0], capacities[0])
         decisions = pack_within_several_limits(costs, weights, capacities)
         if (hard := np.isnan(decisions[:, 0])).any():
-            packed = self._program.minimize(torch.from_numpy(costs[hard].clip(max=0)))
-            decisions[hard] = packed.numpy() * (costs[hard] < 0)
+            decisions[hard] = self._program.minimize(costs[hard].clip(max=0)) * (costs[hard] < 0)
         return decisions
 
     def relaxation(self, dim: int) -> Polytope:

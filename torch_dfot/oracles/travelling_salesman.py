@@ -51,8 +51,10 @@ class TravellingSalesman(Oracle):
 
     @on_arrays
     def minimize(self, costs: np.ndarray) -> np.ndarray:
-        n, pairs = self.n, np.triu_indices(self.n, 1)
-        entry, tours = np.zeros((n, n), np.int64), np.empty((len(costs), n, 2), np.int64)
+        n = self.n
+        pairs = np.triu_indices(self.n, 1)
+        entry = np.zeros((n, n), np.int64)
+        tours = np.empty((len(costs), n, 2), np.int64)
         entry[pairs] = entry[pairs[::-1]] = np.arange(costs.shape[1])
 
         def search(start: int, stop: int, steps: int) -> None:

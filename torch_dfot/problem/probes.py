@@ -31,7 +31,8 @@ def probe_decisions(
     with contextlib.suppress(*_REFUSALS):
         decisions, choice = array_decisions(oracle, probes, device)
         return decisions if choice is None else decisions.take(choice, 0)
-    rows, listed = from_numpy(probes, device), from_numpy(known, device)
+    rows = from_numpy(probes, device)
+    listed = from_numpy(known, device)
     return to_numpy(_despite_refusals(oracle, rows, listed[best_among(rows.double(), listed)], step))
 
 

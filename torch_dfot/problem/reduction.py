@@ -72,7 +72,8 @@ class Grouping:
 
 def group_by_decision(measure: Measure, shards: Shards = ALONE) -> Grouping:
     """Group each problem of a batch, keeping only the decisions that occur in it."""
-    batch, count = len(measure.choice), len(measure.decisions)
+    batch = len(measure.choice)
+    count = len(measure.decisions)
     keys = measure.choice if batch == 1 else measure.choice + count * np.arange(batch)[:, None]
     present, index = _present_keys(keys.ravel(), batch * count, shards)
     mass = shards.sum(total_by(index, measure.weights.ravel(), len(present)))

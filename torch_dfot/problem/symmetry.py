@@ -20,9 +20,11 @@ class Term(NamedTuple):
         return pair[self.source], pair[self.targets[0]] if len(self.targets) == 1 else pair[0].mixed_with(pair[1])
 
 
+FORWARD = Term(source=0, targets=(1,))
+BACKWARD = Term(source=1, targets=(0,))
 # `W(μ, ν)`; for "sum", `W(μ, ν) + W(ν, μ)`; for "js", the mean of both distances to `(μ + ν)/2`.
 SYMMETRIES: dict[Symmetry | None, list[Term]] = {
-    None: [Term(0, (1,))],
-    "sum": [Term(0, (1,)), Term(1, (0,))],
+    None: [FORWARD],
+    "sum": [FORWARD, BACKWARD],
     "js": [Term(0, (0, 1), 0.5), Term(1, (0, 1), 0.5)],
 }

@@ -11,7 +11,7 @@ from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.deciding import check_regret
 from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.reduction import Problem, pair_regrets, reduce
-from torch_dfot.runtime.arithmetic import total_rows_by
+from torch_dfot.runtime.arithmetic import dot, total_rows_by
 from torch_dfot.runtime.arrays import from_numpy, to_numpy
 from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.shards import ALONE, Shards
@@ -138,7 +138,7 @@ class TransportBatch:
             if value < 0 and self.solution.converged:  # That is rounding, or else an oracle that does not optimise.
                 problem = self.problem[p]
                 sizes = np.abs(problem.target_points * problem.target.chosen()).sum(1)
-                check_regret(value, self.shards.total(_dot(problem.target.weights, sizes)), self.oracle)
+                check_regret(value, self.shards.total(dot(problem.target.weights, sizes)), self.oracle)
         return [0.0 if value < 0 else value for value in values]
 
     def _value(self, p: int, plan: Entries | Plan) -> float:
@@ -147,9 +147,10 @@ class TransportBatch:
             # From the plan, not the potentials: a pair with one decision then adds exactly nothing.
             made, costs = grouping.decisions[p], self.problem.target_points[p]
             regrets = pair_regrets(made, plan.source, costs, plan.target, target.decisions, target.choice[p])
-            return self.shards.total(_dot(plan.mass, regrets))
-        f, g = np.nan_to_num(self.solution.f[p], neginf=0.0), self[p].target_potentials
-        return self.problem.sign * _dot(grouping.mass[p], f) + self.shards.total(_dot(target.weights[p], g))
+            return self.shards.total(dot(plan.mass, regrets))
+        f = np.nan_to_num(self.solution.f[p], neginf=0.0)
+        g = self[p].target_potentials
+        return self.problem.sign * dot(grouping.mass[p], f) + self.shards.total(dot(target.weights[p], g))
 
 
 def _batch_regrets(plans: list[Entries], problem: Problem) -> list[float]:
@@ -157,11 +158,8 @@ def _batch_regrets(plans: list[Entries], problem: Problem) -> list[float]:
     (_, k, d), m = problem.grouping.decisions.shape, problem.target_points.shape[1]
     target, source, mass = map(np.concatenate, zip(*plans, strict=True))
     p = np.arange(len(plans)).repeat([len(plan.mass) for plan in plans])
-    made, costs, faced = problem.grouping.decisions.reshape(-1, d), problem.target_points.reshape(-1, d), problem.target
+    made = problem.grouping.decisions.reshape(-1, d)
+    costs = problem.target_points.reshape(-1, d)
+    faced = problem.target
     regrets = pair_regrets(made, source + p * k, costs, target + p * m, faced.decisions, faced.choice.ravel())
     return np.bincount(p, mass * regrets, len(plans)).tolist()
-
-
-def _dot(left: np.ndarray, right: np.ndarray) -> float:
-    """Unlike BLAS, it sums in pairs, and in one order on any number of threads."""
-    return float(np.add.reduce(left * right))

@@ -21,7 +21,8 @@ def ratio(numerator: Any, denominator: np.ndarray) -> np.ndarray:
 @np.errstate(all="ignore")  # An overflow fails a certificate, or the check of the result.
 def product(left: np.ndarray, right: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """Multiply matrices, or batches of them. NumPy's threads would fight with torch's, so they are never used."""
-    count, tile = left.shape[-2], _tile_rows(right)
+    count = left.shape[-2]
+    tile = _tile_rows(right)
     if count <= tile or right.size == 0:
         return np.matmul(left, right, out)
     if out is None:
@@ -43,6 +44,11 @@ def is_thin(right: np.ndarray) -> bool:
 
 def _tile_rows(right: np.ndarray) -> int:
     return _SERIAL_PRODUCT // (right.shape[-2] * right.shape[-1] or 1)
+
+
+def dot(left: np.ndarray, right: np.ndarray) -> float:
+    """Multiply two vectors. Unlike BLAS, it sums in pairs, and in one order on any number of threads."""
+    return float(np.add.reduce(left * right))
 
 
 def total_by(index: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:

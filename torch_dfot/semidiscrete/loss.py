@@ -16,7 +16,7 @@ from torch_dfot.problem.inputs import check_observed, checked_cloud, column_orde
 from torch_dfot.problem.logs import Decisions, Source, rows_of
 from torch_dfot.problem.measure import decided, measure_of, measure_of_log, sharing_decisions
 from torch_dfot.problem.reduction import reduce
-from torch_dfot.problem.symmetry import Term
+from torch_dfot.problem.symmetry import FORWARD
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import ArrayLike, as_count, result_dtype
@@ -128,7 +128,7 @@ class SemiDiscreteDFLoss(TransportLoss):
         live = np.isfinite(batch.solution.f[0])
         self._last = torch.from_numpy(problem.grouping.decisions[0, live]), torch.from_numpy(batch.solution.f[0, live])
         clouds = (points, weights), (drawn.expand(*points.shape[:-2], -1, -1), None)
-        solved = [(Term(source=0, targets=(1,)), batch)]
+        solved = [(FORWARD, batch)]
         return call.keep_with(differentiable_value(solved, clouds, result_dtype(x), surrogate, self.reduction))
 
     def _start(self, decisions: np.ndarray) -> np.ndarray | None:

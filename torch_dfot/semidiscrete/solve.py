@@ -155,7 +155,8 @@ def solve_semidiscrete(
         else measure_of(oracle, points, weights)
     )
     grouping = group_by_decision(source)[0].without_massless()
-    made, mass = source.tensor(grouping.decisions), source.tensor(grouping.mass)
+    made = source.tensor(grouping.decisions)
+    mass = source.tensor(grouping.mass)
     planned = _sufficient_size(mass * (1 - mass), tol)
     expected = planned + _check_size(planned)
     if strict and planned > 2 * max_samples:
@@ -273,7 +274,10 @@ def _score(
 ) -> _Score:
     """The dual objective and the masses' error on fresh points, for potentials that were fitted to so many."""
     mass = from_numpy(grouping.mass, estimator.f.device)
-    tally, moments, count, centre = mass.new_zeros(2, len(mass)), mass.new_zeros(2), 0, 0.0
+    tally = mass.new_zeros(2, len(mass))
+    moments = mass.new_zeros(2)
+    count = 0
+    centre = 0.0
     for points in fresh:
         wide = points.double()
         measure = decided(points)
@@ -289,7 +293,8 @@ def _score(
     stderr = ((square - mean**2).clamp(min=0) / (count - 1)).sqrt()
 
     sent, sent_square = tally / count
-    seen, noise = (sent - mass).abs().sum().item(), _mean_noise(sent_square - sent**2)
+    seen = (sent - mass).abs().sum().item()
+    noise = _mean_noise(sent_square - sent**2)
     # Take out the fresh points' own noise, but claim no less than the noise of the fit.
     mass_error = max(seen**2 - noise**2 / count, noise**2 / fitted) ** 0.5
     return _Score(value.clamp(min=0), stderr, mass_error, fitted, sent_square - sent**2)

@@ -58,7 +58,8 @@ def anomaly_p_values(reference: ArrayLike, new: ArrayLike, oracle: Oracle) -> Te
     given = {("reference", ""): (reference, None), ("new", ""): (new, None)}
     known, judged = checked_named_samples(oracle, given, "reference and new")
     signed, label = pooled_decisions(known, judged)
-    decisions, n = signed - signed[label[0]], known.choice.shape[1]
+    decisions = signed - signed[label[0]]
+    n = known.choice.shape[1]
     old_label, new_label = np.split(label, [n])
     # From here on, each decision is its step away from the reference's mean decision.
     steps = decisions - np.bincount(old_label, minlength=len(decisions)) @ decisions / n

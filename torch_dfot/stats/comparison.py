@@ -140,7 +140,8 @@ def compare(
         return batch
 
     seed, optimistic = 0 if generator is None else seed_from(generator), solved("optimistic")
-    deals, distance = Permutations(source, target, length, permutations, seed), optimistic.values()[0]
+    deals = Permutations(source, target, length, permutations, seed)
+    distance = optimistic.values()[0]
     splits = Splits(source, target, oracle, Settings(), length, seed)
     excess, interval, by_item = splits.excess_with_interval(distance, 1 - alpha)
     decisions = oracle.as_costs(deals.decisions)

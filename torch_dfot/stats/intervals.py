@@ -94,7 +94,8 @@ def confidence_interval(
     length = checked_block(block, sizes, _FEWEST_BLOCKS)
 
     batch = TransportBatch.between(source, target, oracle, settings)
-    value, (f, g) = batch.values()[0], pulls_on(batch)
+    value = batch.values()[0]
+    f, g = pulls_on(batch)
     pulls = block_totals(f + g, length) if paired else np.r_[block_totals(f, length), block_totals(g, length)]
     stderr = float(np.hypot.reduce(pulls))
     halves, quarters = _values_of_parts(source, target, oracle, settings, length, paired)

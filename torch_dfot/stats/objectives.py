@@ -51,7 +51,8 @@ def objective_error(
 
 def objective_distance(source: Measure, target: Measure, oracle: Oracle) -> tuple[float, float]:
     """The W1 distance between the objectives of two batches of one measure each, and the target's mean |objective|."""
-    x, y = source.without_weightless()[0], target.without_weightless()[0]
+    x = source.without_weightless()[0]
+    y = target.without_weightless()[0]
     x_objectives, y_objectives = (np.vecdot(oracle.clipped(side.points), side.chosen()) for side in (x, y))
 
     # On a line, W1 is the area between the two cumulative distribution functions.

@@ -4,6 +4,7 @@ import numpy as np
 
 from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.transport import TransportBatch
+from torch_dfot.runtime.arithmetic import dot
 
 
 def pulls_on(batch: TransportBatch) -> tuple[np.ndarray, np.ndarray]:
@@ -11,7 +12,7 @@ def pulls_on(batch: TransportBatch) -> tuple[np.ndarray, np.ndarray]:
     transport = batch[0]
 
     def pulls(measure: Measure, potentials: np.ndarray) -> np.ndarray:
-        return measure.weights * (potentials - (measure.weights * potentials).sum())
+        return measure.weights * (potentials - dot(measure.weights, potentials))
 
     problem = transport.problem
     return pulls(problem.source, transport.source_potentials), pulls(problem.target, transport.target_potentials)

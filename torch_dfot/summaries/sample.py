@@ -32,7 +32,8 @@ class Sample:
     def of(measure: Measure, oracle: Oracle, dtype: torch.dtype) -> "Sample":
         """From a batch of one measure, for scenarios of this `dtype`."""
         own = measure[0]
-        points, costs = to_numpy(own.points), without_common_charges(own.points, oracle, own.decisions, own.device)
+        points = to_numpy(own.points)
+        costs = without_common_charges(own.points, oracle, own.decisions, own.device)
         like = torch.zeros(0, dtype=dtype, device=own.device)
         costs = points if costs is own.points else to_numpy(costs)
         return Sample(oracle, like, points, costs, own.weights, own.decisions, own.choice)

@@ -48,7 +48,8 @@ def acyclic_graph(arcs: np.ndarray, source: int, target: int) -> AcyclicGraph | 
 @kernel
 def _mark_paths(first: int, stop: int, costs: np.ndarray, graph: AcyclicGraph, decisions: np.ndarray) -> None:
     start, arc, head, source = graph
-    remaining, leave_by = np.empty(source + 1), np.empty(source + 1, np.int64)
+    remaining = np.empty(source + 1)
+    leave_by = np.empty(source + 1, np.int64)
     remaining[0] = 0.0
     for i in range(first, stop):
         for node in range(1, source + 1):

@@ -19,7 +19,8 @@ _UNSOLVED = -1.0  # In a decision's first entry, it says that the room ran out.
 
 def pack_within_one_limit(costs: np.ndarray, weights: np.ndarray, capacity: float) -> np.ndarray:
     """For each row of `costs`, a 1 on the items of least total cost that weigh at most `capacity`."""
-    orders, decisions = np.empty(costs.shape, np.int64), np.empty(costs.shape)
+    orders = np.empty(costs.shape, np.int64)
+    decisions = np.empty(costs.shape)
     unsolved: list[int] = []
 
     def pack(first: int, stop: int, state_limit: int) -> None:
@@ -48,8 +49,10 @@ def _pack(
 ) -> bool:
     """Fill in each row's decision, and say if all had room. `orders` ranks a row's items, unless they are few."""
     had_room = True
-    weight, value = np.empty(len(weights)), np.empty(len(weights))
-    states, nodes = np.empty((2, state_limit // 2, 3)), np.empty((2 * state_limit, 2), np.int32)
+    weight = np.empty(len(weights))
+    value = np.empty(len(weights))
+    states = np.empty((2, state_limit // 2, 3))
+    nodes = np.empty((2 * state_limit, 2), np.int32)
     for i in range(len(costs)):
         order, rates, count = orders[i], value, 0
         for c in range(len(weights)):

@@ -114,8 +114,10 @@ def _hold_auctions(
     """Fill in the potentials of problems `start` to `stop`, with about `size` bidders in each."""
     source_count = len(prices)
     most = size + source_count + 1
-    first, places = np.empty(most, np.int64), np.empty(most, np.int64)
-    bidders, waiting = np.empty(most, np.int64), np.empty(most, np.int64)
+    first = np.empty(most, np.int64)
+    places = np.empty(most, np.int64)
+    bidders = np.empty(most, np.int64)
+    waiting = np.empty(most, np.int64)
     auction = _Auction(costs, prices, first, places, waiting)
     tick = 1  # The smallest change of a rounded cost. The bits below it hold the source.
     while tick < source_count:

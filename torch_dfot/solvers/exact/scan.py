@@ -23,7 +23,8 @@ def scan(table: CostTable, task: Callable[[slice, np.ndarray], Found]) -> Iterat
     if table.sources is None or not is_thin(table.sources):  # Then torch's threads share out each block's product.
         yield from (task(rows, block) for rows, block in table.blocks())
         return
-    sources, found = np.ascontiguousarray(table.sources.T), {}
+    sources = np.ascontiguousarray(table.sources.T)
+    found = {}
 
     def run(start: int, stop: int, some: list[slice]) -> None:
         buffer = np.empty((spans[0].stop, k))

@@ -53,7 +53,9 @@ def shortest_paths(problem: DenseProblem, budget: np.ndarray) -> Entries:
     Each path uses up one of `budget[0]`; at zero the plan is returned unfinished.
     """
     m, k = problem.cost.shape
-    problems, start, plans = DenseProblem(*(part[None] for part in problem)), problem.f.copy(), blank_plans(1, m, k)
+    problems = DenseProblem(*(part[None] for part in problem))
+    start = problem.f.copy()
+    plans = blank_plans(1, m, k)
     while (count := shortest_paths_batch(0, 1, problems, budget, plans)) > plans.mass.size:
         problem.f[:] = start
         plans = blank_plans(1, count, k)
@@ -159,7 +161,8 @@ def _find_path(start: int, cost: np.ndarray, f: np.ndarray, holdings: _Holdings,
             better = (through < known) & (distance[k] == np.inf)
             parent[k], pending[k] = node if better else parent[k], through if better else known
         while True:
-            nearest, node = np.int64(_INFINITE_BITS), len(f)
+            nearest = np.int64(_INFINITE_BITS)
+            node = len(f)
             for k in range(len(f)):  # Such floats sort as their bits do, and a minimum of integers vectorises.
                 nearest = min(nearest, np.float64(pending[k]).view(np.int64))
             if nearest == _INFINITE_BITS:
