@@ -18,6 +18,16 @@ _NEEDS = {
 collect_ignore = [path for path, module in _NEEDS.items() if find_spec(module) is None]
 
 
+def pytest_addoption(parser):
+    parser.addoption("--strict-warnings", action="store_true", help="let a dependency's deprecation fail a test")
+
+
+def pytest_configure(config):
+    if config.getoption("strict_warnings"):
+        filters = config.getini("filterwarnings")
+        filters[:] = [line for line in filters if not line.startswith("default:")]
+
+
 def pytest_collection_finish():
     # The libraries and the list of tests live to the end, so the garbage collector need not search them again.
     gc.collect()

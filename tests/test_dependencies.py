@@ -50,7 +50,8 @@ def test_cvxpylayers_gives_a_gradient_only_with_a_quadratic_term():
     cp, layers = pytest.importorskip("cvxpy"), pytest.importorskip("cvxpylayers.torch")
     w, c, costs = cp.Variable(2), cp.Parameter(2), torch.tensor([[0.1, 0.3]], dtype=torch.float64, requires_grad=True)
     for objective, expected in ((c @ w, [0.0, 0.0]), (c @ w + cp.sum_squares(w) / 2, [-0.5, 0.5])):
-        layer = layers.CvxpyLayer(cp.Problem(cp.Minimize(objective), [w >= 0, cp.sum(w) == 1]), [c], [w])
+        problem = cp.Problem(cp.Minimize(objective), [w >= 0, cp.sum(w) == 1])
+        layer = layers.CvxpyLayer(problem, [c], [w], solver="DIFFCP")
         (solution,) = layer(costs, solver_args={"solve_method": "Clarabel"})
         assert torch.autograd.grad(solution[0, 0], costs)[0][0].tolist() == pytest.approx(expected, abs=1e-3)
 

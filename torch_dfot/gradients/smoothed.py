@@ -127,8 +127,9 @@ def _projection_layer(polytope: Polytope, dim: int, unit: float) -> Any:
     # Up to a constant, this is half the squared distance from the point.
     objective = cp.Minimize(cp.sum_squares(decision) / 2 - point @ decision)
     problem = cp.Problem(objective, constraints)
-    with CPU:
-        return import_extra("cvxpylayers.torch", "cvx").CvxpyLayer(problem, [point], [decision])
+    layers = import_extra("cvxpylayers.torch", "cvx")
+    with CPU:  # Only diffcp heeds `solve_method`, and it is not the default of every version.
+        return layers.CvxpyLayer(problem, [point], [decision], solver="DIFFCP")
 
 
 def _constraints_between(values: Any, lower: np.ndarray, upper: np.ndarray) -> list[Any]:

@@ -31,7 +31,8 @@ def grid_of_workbook(content: bytes, options: Options) -> Grid:
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         names = book.sheet_names if options.sheet is None else [chosen_sheet(options.sheet, book.sheet_names)]
-        sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
+        loaded = {name: book.get_sheet_by_name(name, load_merged_cells=False) for name in names}
+        sheets = {name: sheet.to_python(skip_empty_area=False) for name, sheet in loaded.items()}
     except CalamineError as error:
         raise ValueError(f"it is a damaged or locked workbook ({error})") from None
 
