@@ -2,15 +2,21 @@
 
 import gc
 import os
+from importlib import import_module
 from importlib.util import find_spec
 
 # Tests run in one process for each core, so more threads would only wait for each other.
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+# Without a GPU, Triton's interpreter runs the GPU kernel on CPU tensors.
+if not import_module("torch").cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+
 _NEEDS = {
     "torch_dfot/lightning": "lightning",
     "torch_dfot/pytorch_lightning": "lightning",
+    "torch_dfot/solvers/matching/cuda.py": "triton",
     "torch_dfot/oracles/cvxpy.py": "cvxpy",
     "torch_dfot/oracles/pyepo.py": "pyepo",
 }
@@ -32,3 +38,7 @@ def pytest_collection_finish():
     # The libraries and the list of tests live to the end, so the garbage collector need not search them again.
     gc.collect()
     gc.freeze()
+
+
+def pytest_unconfigure():
+    gc.unfreeze()  # Triton's bindings report at exit whatever was never collected.

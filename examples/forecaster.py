@@ -19,7 +19,7 @@ features = (centred / data.features.std((0, 1))).float()
 prices = (data.values / 100).float()
 oracle = data.oracle
 paired_loss = dfot.SPOPlusLoss(oracle)
-df_loss = dfot.DFLoss(oracle)
+df_loss = dfot.DFLoss(oracle, gradient="spo+")
 
 
 def regret_after_training(weight: float, lr: float, seed: int) -> float:

@@ -41,7 +41,7 @@ oracle = dfot.oracles.TopK(max(1, items // 4), sense="min")
 
 first_batch = next(iter(data.train_dataloader()))
 model = Rescaled(MLP(32, items, hidden=[128]), first_batch)
-loss = dfot.DFLoss(oracle, realism=0.5)
+loss = dfot.DFLoss(oracle)
 module = DistributionMatcher(model, loss, noise_dim=32, lr=0.02, decay_steps=400)
 keep_best = ModelCheckpoint(scratch.name + "/checkpoints", monitor="val_df_mmd_total")
 callbacks = [DFEvaluation(oracle), keep_best]

@@ -42,7 +42,7 @@ def simulated_days(loss: torch.nn.Module, lr: float) -> torch.Tensor:
 
 samples = {
     "Real days": train,
-    "Trained with DFLoss": simulated_days(dfot.DFLoss(oracle, realism=0.5), lr=0.02),
+    "Trained with DFLoss": simulated_days(dfot.DFLoss(oracle), lr=0.02),
     "Trained with GeomLoss": simulated_days(SamplesLoss("energy"), lr=0.01),
 }
 scores = {}

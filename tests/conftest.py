@@ -15,6 +15,12 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+@pytest.fixture(autouse=True)
+def no_marker_warning_yet(monkeypatch):
+    """A process gives that warning once, and no test may depend on which ran before it."""
+    monkeypatch.setattr("torch_dfot.runtime.markers._has_warned", False)
+
+
 def data_file(name):
     folder = os.environ.get("DFOT_DATA_DIR")
     if not folder or not (Path(folder) / name).is_file():

@@ -15,7 +15,7 @@ LAYERS = [
     {"oracles", "solvers", "models", "tables"},
     {"problem", "datasets"},
     {"couplings", "gradients", "regret"},
-    {"stats", "summaries", "loss_base"},
+    {"stats", "summaries"},
     {"distance", "losses", "divergence", "bounds"},
     {"semidiscrete", "interpolation", "plot"},
     {"lightning"},

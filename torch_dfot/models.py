@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import ArrayLike, as_count, as_points
-from torch_dfot.runtime.markers import with_markers_as_nan
+from torch_dfot.runtime.markers import is_marker, warn_of_small_markers
 
 __all__ = ["MLP", "Rescaled"]
 
@@ -82,8 +82,8 @@ class Rescaled(nn.Module):
     A new network's outputs are near 1, and an optimiser takes long to bring them to prices in the hundreds. A rescaled
     sampler starts at the data's scale, so one learning rate suits any units.
 
-    A constant column is reproduced exactly. In any other column, the huge costs that mark forbidden choices are left
-    out of the mean and the deviation.
+    A constant column is reproduced exactly. In any other column, markers of forbidden choices, which are costs of 1e20
+    or more in size, are left out of the mean and the deviation.
 
     Args:
         model: any module whose output is (..., d).
@@ -113,8 +113,10 @@ class Rescaled(nn.Module):
 
     def __init__(self, model: nn.Module, data: ArrayLike) -> None:
         super().__init__()
-        rows = to_numpy(as_points(data, "data", batched=False))
-        ordinary = with_markers_as_nan(rows)
+        points = as_points(data, "data", batched=False)
+        warn_of_small_markers(points)
+        rows = to_numpy(points)
+        ordinary = np.where(is_marker(rows), np.nan, rows)
         # A column that holds nothing but markers keeps its first one.
         has_only_markers = np.isnan(ordinary).all(0)
         ordinary = np.where(has_only_markers, rows[0], ordinary)

@@ -6,7 +6,6 @@ model:
   loss:
     class_path: torch_dfot.DFLoss
     init_args:
-      realism: 0.5
       oracle: &oracle
         class_path: torch_dfot.datasets.energy_oracle
   noise_dim: 32

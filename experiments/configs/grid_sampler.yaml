@@ -6,7 +6,6 @@ model:
   loss:
     class_path: torch_dfot.DFLoss
     init_args:
-      realism: 0.5
       oracle: &oracle
         class_path: torch_dfot.oracles.GridShortestPath
         init_args: {rows: 5, cols: 5}

@@ -6,6 +6,7 @@ model:
   loss:
     class_path: torch_dfot.DFLoss
     init_args:
+      gradient: spo+
       oracle: &oracle
         class_path: torch_dfot.oracles.Vertices
         init_args:

@@ -86,7 +86,7 @@ def _unpaired_loss(method: Any, oracle: Knapsack) -> Loss | None:
     if method in _PAIRED:
         return None
     warnings.filterwarnings("ignore", "__array__ implementation", DeprecationWarning, "cvxpylayers")
-    return on_unit_length(SamplesLoss()) if method == "Sinkhorn" else dfot.DFLoss(oracle, gradient=method)
+    return on_unit_length(SamplesLoss()) if method == "Sinkhorn" else dfot.DFLoss(oracle, gradient=method, realism=0)
 
 
 def _paired_loss(method: str, setting: Setting, oracle: Knapsack) -> Loss:

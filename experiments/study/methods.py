@@ -120,7 +120,7 @@ def _loss(method: str, setting: Setting, rows: Tensor, oracle: Oracle) -> Loss:
             blind = baselines.blind_debiased(setting["power"])
         return baselines.on_unit_length(blind) if method.endswith("unit length") else blind
     if method == "auto":
-        return dfot.DFLoss(oracle, symmetry=setting["symmetry"])
+        return dfot.DFLoss(oracle, symmetry=setting["symmetry"], realism=0)
     if method == PLUS_ENERGY:
         decisions = dfot.DFLoss(oracle, gradient="debiased")
         costs = baselines.geomloss("energy MMD", rows)

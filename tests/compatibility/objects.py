@@ -50,6 +50,7 @@ def losses(oracle):
     built |= {f"DFLoss {mode} {eps}": dfot.DFLoss(oracle, mode, eps) for mode, eps in SOLVERS}
     built |= {f"DFLoss {name}": dfot.DFLoss(oracle, symmetry=name, group="world") for name in ("sum", "js")}
     built["DFLoss with realism"] = dfot.DFLoss(oracle, realism=0.5)
+    built["DFLoss with a minibatch"] = dfot.DFLoss(oracle, minibatch=8)
     built["DFEnergyLoss"] = dfot.DFEnergyLoss(oracle)
     built["DFEnergyLoss with a pool"] = dfot.DFEnergyLoss(oracle, 0.2, "sum", solve_share=0.3)
     built["SPOPlusLoss"] = dfot.SPOPlusLoss(oracle, "sum")

@@ -25,7 +25,7 @@ INTERNAL = {
     *("CostMMDMetric.points", "ObjectiveErrorMetric.points"),
     *("ScenarioScoresMetric.points", "ScenarioScoresMetric.cases", "ScenarioScoresMetric.counts"),
     *("Comparison.binary", "Cvxpy.from_file", "SemiDiscreteDFLoss.solve_share"),
-    *("settings", "DFEvaluation.mode", "SemiDiscreteDFLoss.symmetry"),
+    *("settings", "DFEvaluation.mode", "SemiDiscreteDFLoss.symmetry", "SemiDiscreteDFLoss.minibatch"),
     *("SemiDiscreteDFLoss.backend", "DFDistanceMetric.backend", "DFEvaluation.backend"),
     *("Rescaled.deviation", "Rescaled.mean"),
 }

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 import torch
+import yaml
 
 import torch_dfot as dfot
 from tests.compatibility.objects import answers, attributes, has_surrogate
@@ -19,6 +20,8 @@ from tests.processes import run_command
 from tests.registry import CASES
 
 HERE = Path(__file__).parent
+# The changelog gives the upgrade step for each of these.
+CHANGED_DEFAULTS = {"realism=0.0": "realism=None"}
 
 
 def every_folder_with(name, argument):
@@ -59,6 +62,8 @@ def test_every_name_keeps_its_signature(release, module):
         pytest.importorskip("lightning")
     recorded, today = json.loads((release / "signatures.json").read_text()), surface(module)
     own = {key.partition(":")[2]: old for key, old in recorded.items() if key.partition(":")[0] == module}
+    for name in own.keys() & {"DFLoss", "SemiDiscreteDFLoss"}:
+        own[name] = [CHANGED_DEFAULTS.get(parameter, parameter) for parameter in own[name]]
     assert own.keys() <= today.keys()
     assert [name for name, old in own.items() if old is not None and not accepts_the_same_calls(today[name], old)] == []
 
@@ -148,3 +153,14 @@ def test_a_run_resumes_from_its_config_and_checkpoint(run, tmp_path):
     checkpoint = torch.load(next(tmp_path.rglob("last.ckpt")), weights_only=True)
     assert checkpoint["optimizer_states"][0]["state"][0]["step"] == 4
     assert [path.name for path in tmp_path.rglob("epoch=*")] == ["epoch=1-step=4.ckpt"]
+    (saved_again,) = tmp_path.rglob("config.yaml")
+    before, after = (yaml.safe_load(path.read_text())["model"]["loss"] for path in (run / "config.yaml", saved_again))
+    assert after["init_args"]["realism"] == before["init_args"].get("realism", 0)
+
+
+@every_release
+def test_a_pickled_loss_keeps_the_plain_gradient(release):
+    objects = torch.load(release / "pickles.pt", weights_only=True)["objects"]
+    loss = unpickled(objects["DFLoss auto"]["pickle"])
+    assert (loss.realism, loss.minibatch) == (0, None)
+    torch.testing.assert_close(answers(loss), answers(dfot.DFLoss(loss.oracle, realism=0)))

@@ -18,9 +18,9 @@ exact_and_entropic = pytest.mark.parametrize("eps", [0.0, 0.3])
 with_and_without_realism = pytest.mark.parametrize("realism", [0.0, 0.5])
 
 
-def gradient_of(x, y, a=None, b=None, oracle=MANY, gradient="debiased", **options):
+def gradient_of(x, y, a=None, b=None, oracle=MANY, gradient="debiased", realism=0, **options):
     x = x.clone().requires_grad_()
-    return torch.autograd.grad(dfot.DFLoss(oracle, gradient=gradient, **options)(x, y, a, b), x)[0]
+    return torch.autograd.grad(dfot.DFLoss(oracle, gradient=gradient, realism=realism, **options)(x, y, a, b), x)[0]
 
 
 def spread_derivatives(n, m, trials, spread=1.0, change=lambda x, y: (x, y), **options):
@@ -81,14 +81,25 @@ def test_it_vanishes_with_tiny_batches_and_few_decisions(draw, n, m):
     assert standard_errors(torch.stack([gradient_of(x, y, oracle=oracles.TopK(1)).sum(0) for x, y in batches])) < 3
 
 
-@exact_and_entropic
 @with_and_without_realism
-@given(seed=st.integers(0, 10**6), x_has_ties=st.booleans())
-def test_on_counts_the_order_of_the_rows_changes_nothing(eps, realism, seed, x_has_ties):
-    x, y = counts(40, seed) + (not x_has_ties) * normal(40, 5, seed=seed), counts(50, seed + 1)
-    i, j = (np.random.default_rng(seed).permutation(len(rows)) for rows in (x, y))
-    options = {"oracle": oracles.TopK(2), "eps": eps, "realism": realism}
-    assert_close(gradient_of(x[i], y[j], **options), gradient_of(x, y, **options)[i])
+def test_over_many_deals_the_order_of_the_rows_changes_nothing(realism):
+    x, y = by_first_cost(counts(24, 0) + normal(24, 5), counts(50, 1))
+    loss = dfot.DFLoss(oracles.TopK(2), gradient="debiased", realism=realism)
+    x.requires_grad_()
+    differences = [torch.autograd.grad(loss(x, y) - loss(x.flip(0), y.flip(0)), x)[0] for _ in range(150)]
+    assert standard_errors(torch.stack(differences)) < 4  # The greatest of 120.
+
+
+@pytest.mark.parametrize("is_built_anew", [False, True])
+def test_every_row_of_a_larger_data_set_gets_its_turn(is_built_anew):
+    oracle, y = oracles.TopK(1), torch.eye(40).double()
+    loss = dfot.DFLoss(oracle, gradient="debiased")
+    total = 0
+    for step in range(200):
+        x = (normal(8, 40, seed=step * is_built_anew) + 99 * y[0]).requires_grad_()
+        (dfot.DFLoss(oracle, gradient="debiased") if is_built_anew else loss)(x, y).backward()
+        total = total - x.grad.sum(0)[1:] / 200  # This is the share of the steps' partners that were each row.
+    assert_close(total, torch.full_like(total, 1 / 40), atol=0.015, rtol=0)
 
 
 def test_rows_that_share_a_marker_keep_their_own_moves():
@@ -96,7 +107,7 @@ def test_rows_that_share_a_marker_keep_their_own_moves():
     x[:20, 0] = y[:20, 0] = -1e30
     gradient = gradient_of(x, y)
     assert len(gradient[:20].unique(dim=0)) == 20
-    assert_close(gradient_of(x, y.flip(0)), gradient)
+    assert not gradient[:20, 0].any()
 
 
 def test_a_level_that_changes_no_decision_changes_nothing():
@@ -189,7 +200,7 @@ def test_units_do_not_matter(eps, x_unit, y_unit):
 
 
 @exact_and_entropic
-def test_order_padding_and_batching_change_nothing(eps):
+def test_padding_and_batching_change_nothing(eps):
     x, y, sizes = normal(2, 70, 20), normal(2, 40, 20, seed=1), [(70, 33), (9, 40)]
     a, b = (
         normal(2, count).exp() * (torch.arange(count) < torch.tensor(sizes)[:, side, None])
@@ -197,8 +208,7 @@ def test_order_padding_and_batching_change_nothing(eps):
     )
     batched = gradient_of(x, y, a, b, eps=eps, reduction="sum")
     for p, (n, m) in enumerate(sizes):
-        reversed_alone = (part.flip(0) for part in (x[p, :n], y[p, :m], a[p, :n], b[p, :m]))
-        assert_close(batched[p, :n], gradient_of(*reversed_alone, eps=eps).flip(0))
+        assert_close(batched[p, :n], gradient_of(x[p, :n], y[p, :m], a[p, :n], b[p, :m], eps=eps))
         assert not batched[p, n:].any()
 
 
@@ -271,14 +281,14 @@ def gaussian(count):
 )
 def test_a_flexible_sampler_keeps_the_targets_variety_where_the_plain_gradient_loses_it(loss):
     x, y = trained(loss, [], 20, gaussian)
-    plain, _ = trained(dfot.DFLoss(MANY), [], 20, gaussian)
+    plain, _ = trained(dfot.DFLoss(MANY, realism=0), [], 20, gaussian)
     assert decision_mmd(x, y, MANY) < decision_mmd(plain, y, MANY) / 4
     assert MANY(x).var(0).sum() / MANY(y).var(0).sum() == pytest.approx(1, abs=0.03)
 
 
 def test_a_sampler_that_cannot_fit_does_no_worse_than_with_the_plain_gradient():
     debiased, plain = (
-        decision_mmd(*trained(dfot.DFLoss(MANY, gradient=gradient), [], 2, gaussian), MANY)
+        decision_mmd(*trained(dfot.DFLoss(MANY, gradient=gradient, realism=0), [], 2, gaussian), MANY)
         for gradient in ("debiased", "auto")
     )
     assert debiased < plain

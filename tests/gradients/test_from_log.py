@@ -58,10 +58,9 @@ def test_at_the_logs_distribution_the_expected_gradient_vanishes(n, m, eps):
     assert standard_errors(spread_derivatives(n, m, 300, change=logged, eps=eps)) < 3
 
 
-def test_units_order_padding_and_batching_change_nothing():
+def test_units_padding_and_batching_change_nothing():
     expected = gradient_of(X, LOG)
     assert_close(gradient_of(1e-9 * X, LOG), expected)
-    assert_close(gradient_of(X.flip(0), Decisions(MANY(Y).flip(0))), expected.flip(0))
     padded = Decisions(torch.cat([MANY(Y), torch.ones(3, 20)]))
     assert_close(gradient_of(X, padded, b=1.0 * (torch.arange(53) < 50)), expected)
     batch = gradient_of(torch.stack([X, -X]), Decisions(MANY(torch.stack([Y, -Y]))), reduction="sum")

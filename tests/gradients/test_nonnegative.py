@@ -62,7 +62,7 @@ def test_spo_plus_lies_between_the_regret_and_its_definition(name):
 @pytest.mark.parametrize(
     "kind",
     [
-        dfot.DFLoss,
+        lambda oracle: dfot.DFLoss(oracle, realism=0),
         dfot.SPOPlusLoss,
         lambda oracle: dfot.DFLoss(oracle, symmetry="js"),
         lambda oracle: dfot.DFLoss(oracle, gradient="debiased"),
@@ -71,7 +71,7 @@ def test_spo_plus_lies_between_the_regret_and_its_definition(name):
     ],
 )
 def test_a_clipped_cost_counts_as_zero_and_is_never_pushed_further_down(kind):
-    loss, x, y = kind(oracles.TerrainPath(3, 3)), normal(40, 9).requires_grad_(), normal(40, 9, seed=1).exp()
+    loss, x, y = kind(oracles.TerrainPath(3, 3)).eval(), normal(40, 9).requires_grad_(), normal(40, 9, seed=1).exp()
     zeroed = x.detach().clamp(min=0).requires_grad_()
     values = loss(x, y), loss(zeroed, y)
     gradient, at_zero = torch.autograd.grad(sum(values), (x, zeroed))

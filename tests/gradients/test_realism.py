@@ -12,8 +12,10 @@ import torch_dfot as dfot
 from tests.gradients.test_debiased import MANY, MEANS, by_first_cost, standard_errors, weighted_alike
 from tests.reference import KINDS, normal, random_problem
 from torch_dfot import oracles
-from torch_dfot.gradients import realism as realism_module
+from torch_dfot.gradients import folds as folds_module
+from torch_dfot.gradients.moves import Folds, moves_of
 from torch_dfot.models import MLP, Rescaled
+from torch_dfot.solvers.settings import Settings
 from torch_dfot.stats import cost_mmd, decision_mmd
 
 exact_and_entropic = pytest.mark.parametrize("eps", [0.0, 0.3])
@@ -80,13 +82,6 @@ def test_descent_corrects_a_level_and_a_scale_that_change_no_decision(wrong, col
     assert standard_errors(found) > 8
 
 
-@pytest.mark.parametrize("gradient", ["auto", "debiased", "softmax"])
-def test_at_zero_nothing_changes(gradient):
-    x, y = normal(2, 40, 20).requires_grad_()
-    before = torch.autograd.grad(dfot.DFLoss(MANY, gradient=gradient)(x, y), x)[0]
-    assert torch.equal(gradient_of(x.detach(), y.detach(), realism=0, gradient=gradient), before)
-
-
 def test_above_zero_auto_means_debiased():
     x, y = normal(2, 40, 20)
     assert torch.equal(gradient_of(x, y), gradient_of(x, y, gradient="debiased"))
@@ -100,35 +95,76 @@ def test_at_one_neither_the_oracle_nor_eps_matters():
 
 
 def test_at_one_each_fold_follows_scipys_matchings(monkeypatch):
-    seen, costs_of = [], realism_module._costs_of
+    seen = []
+    monkeypatch.setattr(folds_module, "moves_of", lambda *given: seen.extend(given[0].points) or moves_of(*given))
+    x, y = normal(2, 160, 20)
+    gradient = gradient_of(x, y, realism=1, minibatch=40)
 
-    def noting_rows(match, model, data):
-        seen.append((model[1][match.fold], data[1][match.data], model[1][match.peers]))
-        return costs_of(match, model, data)
+    def rows_in(sample, points):
+        return (points[:, None] == sample).all(2).nonzero()[:, 1]
 
-    monkeypatch.setattr(realism_module, "_costs_of", noting_rows)
-    x, y = normal(2, 80, 20)
-    gradient = gradient_of(x, y, realism=1)
-
-    def directions(points, targets):
-        return normalize(points - targets[linear_sum_assignment(torch.cdist(points, targets))[1]])
-
-    assert sorted(np.concatenate([fold for fold, _, _ in seen])) == list(range(80))
-    for fold, data, peers in seen:
-        moves = directions(x[fold], y[data]) - directions(x[fold], x[peers])
-        assert_close(gradient[fold], moves / moves.square().sum(1).mean().sqrt() / 80)
+    for position, sample in enumerate((x, y, x)):
+        assert sorted(torch.cat([rows_in(sample, fold[position]) for fold in seen]).tolist()) == list(range(160))
+    for own, data, peers in seen:
+        assert not len(rows_in(own, peers))
+        moves = directions(own, data) - directions(own, peers)
+        assert_close(gradient[rows_in(x, own)], at_unit_length(moves) / 160)
 
 
-def test_the_objective_move_follows_pots_plans_on_a_line():
-    points = [normal(count, 20, seed=seed) for seed, count in enumerate((9, 5, 5))]
-    fold, data, peers = (realism_module._Costs(own.numpy(), -MANY(own).numpy()) for own in points)
-    mass = np.arange(1, 10) / 45
-    moves = realism_module._objective_moves(realism_module._MatchCosts(fold, data, peers, mass))
+def directions(points, targets):
+    return normalize(points - targets[linear_sum_assignment(torch.cdist(points, targets))[1]])
 
-    own, *others = ((side.vectors * side.decisions).sum(1) for side in (fold, data, peers))
-    in_data, in_peers = (ot.emd_1d(own, other, mass, np.full(5, 0.2)) @ other / mass for other in others)
-    expected = (in_peers - in_data)[:, None] * fold.decisions
-    assert_close(moves, expected / np.sqrt(mass @ np.square(expected).sum(1)))
+
+def at_unit_length(moves):
+    return moves / moves.square().sum(1).mean().sqrt()
+
+
+@given(st.integers(0, 10**6), st.floats(0.1, 0.9))
+def test_a_folds_three_moves_match_their_definitions(seed, realism):
+    points = normal(3, 9, 20, seed=seed)
+    decisions = -MANY(points)
+    spreads = (points @ decisions.flatten(0, 1).T).std(2, correction=0, keepdim=True)
+    own, *targets = points
+    scaled = 2 * own / (spreads[0] + spreads[0].mean())
+
+    def partner_decisions(side):
+        table = decisions[0] @ (points[side] / spreads[side]).T + 0.3 * scaled @ decisions[side].T
+        return decisions[side][linear_sum_assignment(table)[1]]
+
+    by_decision = partner_decisions(1) - partner_decisions(2)
+    inwards = decisions[0].mean(0) - decisions[0]
+    share = ((scaled * by_decision).sum() / (scaled * inwards).sum()).clamp(-1, 1)
+    by_decision -= share**2 / (share**2 + 0.01) * (share + share.clamp(-0.1, 0.1)) * inwards
+    by_cost = directions(own, targets[0]) - directions(own, targets[1])
+    own_objectives, *others = (points * decisions).sum(2).numpy()
+    in_data, in_peers = (9 * ot.emd_1d(own_objectives, other) @ other for other in others)
+    by_objective = torch.tensor(in_peers - in_data)[:, None] * decisions[0]
+
+    weights = 1.5 * (1 - realism), realism, realism * (1 - realism)
+    moves = by_decision, by_cost, by_objective
+    expected = sum(weight * at_unit_length(move) for weight, move in zip(weights, moves, strict=True))
+    for is_weighted in (False, True):
+        folds = Folds(points[None], decisions[None], torch.full((1, 9), 1 / 9, dtype=torch.float64), is_weighted, False)
+        assert_close(moves_of(folds, realism, Settings())[0], expected)
+
+
+@pytest.mark.parametrize("side", ["a", "b"])
+def test_weights_count_as_repeated_rows_do(side):
+    def mean_gradient(change):
+        batches = (change(MEANS + normal(64, 20, seed=s), MEANS + normal(64, 20, seed=s + 99)) for s in range(30))
+        return torch.stack([gradient_of(*batch).sum(0) for batch in batches]).mean(0)
+
+    def weighted(x, y):
+        weights = 1 + 4.0 * ((x if side == "a" else y)[:, 0] > MEANS[0])
+        return (x, y, weights) if side == "a" else (x, y, None, weights)
+
+    def repeated(x, y):
+        counts = weighted(x, y)[-1].long()
+        return (x.repeat_interleave(counts, 0), y) if side == "a" else (x, y.repeat_interleave(counts, 0))
+
+    found, expected = mean_gradient(weighted)[0], mean_gradient(repeated)[0]
+    assert expected.abs() > 0.05
+    assert found.item() == pytest.approx(expected.item(), rel=0.2)
 
 
 def test_where_all_points_share_one_decision_the_costs_still_train():
@@ -151,25 +187,19 @@ def test_nor_do_those_of_the_decisions():
 
 
 @exact_and_entropic
-def test_order_padding_and_batching_change_nothing(eps):
+def test_padding_and_batching_change_nothing(eps):
     x, y, sizes = normal(2, 70, 20), normal(2, 40, 20, seed=1), [(70, 33), (9, 40)]
     a, b = normal(2, 70).exp(), normal(2, 40).exp()
     for p, (n, m) in enumerate(sizes):
         x[p, n:], a[p, n:], y[p, m:], b[p, m:] = 777, 0, 777, 0
     batched = gradient_of(x, y, a, b, eps=eps, reduction="sum")
     for p, (n, m) in enumerate(sizes):
-        reversed_alone = (part.flip(0) for part in (x[p, :n], y[p, :m], a[p, :n], b[p, :m]))
-        assert_close(batched[p, :n], gradient_of(*reversed_alone, eps=eps).flip(0))
+        assert_close(batched[p, :n], gradient_of(x[p, :n], y[p, :m], a[p, :n], b[p, :m], eps=eps))
         assert not batched[p, n:].any()
 
 
-def test_the_order_of_counts_changes_nothing():
-    x, y = normal(40, 20), (MEANS + normal(60, 20, seed=1)).exp().round()
-    assert torch.equal(gradient_of(x, y), gradient_of(x, y.flip(0)))
-
-
 @exact_and_entropic
-@pytest.mark.parametrize(("in_x", "in_y"), [(-1e30, -1e30), (-1e5, -1e5), (-9.0, -1e30)])
+@pytest.mark.parametrize(("in_x", "in_y"), [(-1e30, -1e30), (-1e20, -1e20), (-9.0, -1e30)])
 def test_a_forbidden_choice_changes_nothing(eps, in_x, in_y):
     x, y = normal(2, 30, 20)
     marked = gradient_of(pad(x, (1, 0), value=in_x), pad(y, (1, 0), value=in_y), eps=eps)
@@ -237,11 +267,12 @@ def trained(loss, steps=400):
 @pytest.mark.parametrize(
     "loss",
     [
-        dfot.DFLoss(MANY, realism=0.5),
-        dfot.DFLoss(MANY, realism=0.5, solve_share=0.5),
-        dfot.SemiDiscreteDFLoss(MANY, heavy_tailed_costs, realism=0.5, samples=256),
+        dfot.DFLoss(MANY),
+        dfot.DFLoss(MANY, minibatch=64),
+        dfot.DFLoss(MANY, solve_share=0.5),
+        dfot.SemiDiscreteDFLoss(MANY, heavy_tailed_costs, samples=256),
     ],
-    ids=["exact", "pooled", "semi-discrete"],
+    ids=["exact", "minibatch", "pooled", "semi-discrete"],
 )
 def test_a_sampler_learns_the_decisions_the_costs_and_their_worth(loss):
     decisions, costs, worth = trained(loss)

@@ -16,7 +16,7 @@ GRADIENTS = ["auto", "debiased", "spo+", "softmax", "perturbed", "cvxpylayers"]
 def build(oracle, *args, gradient="auto", **options):
     if gradient == "cvxpylayers":
         pytest.importorskip("cvxpylayers")
-    return dfot.DFLoss(oracle, *args, gradient=gradient, **options)
+    return dfot.DFLoss(oracle, *args, gradient=gradient, realism=0, **options)
 
 
 def improvement(loss, y, unit=1.0, steps=60):
@@ -55,7 +55,7 @@ def test_each_gradient_lowers_the_true_distance(gradient, name):
 @pytest.mark.parametrize("name", ["grid", "knapsack", "assignment", "lp-sparse"])
 @pytest.mark.parametrize(("mode", "eps"), SOLVERS)
 def test_auto_reaches_a_known_good_solution_in_every_mode(name, mode, eps):
-    loss, y = dfot.DFLoss(CASES[name].build(), mode, eps), CASES[name].costs(24)
+    loss, y = dfot.DFLoss(CASES[name].build(), mode, eps, realism=0), CASES[name].costs(24)
     y = y + normal(y.shape[1], seed=3)
     start = 0.3 * normal(*y.shape, seed=5) - y.mean(0) / y.abs().mean()
     good = min(loss(y, y), loss(y.mean(0, keepdim=True), y)) / loss(start, y)

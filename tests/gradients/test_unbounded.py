@@ -24,9 +24,9 @@ def two_way_roads():
 @pytest.mark.parametrize("integrality", [0, 1])
 def test_a_covering_program_has_a_value_and_a_gradient(mode, eps, gradient, integrality):
     x = torch.tensor([[0.1, 0.2]], requires_grad=True)
-    value = dfot.DFLoss(oracles.LinearProgram(**COVER, integrality=integrality), mode, eps, gradient=gradient)(
-        x, [[9.0, 8]]
-    )
+    value = dfot.DFLoss(
+        oracles.LinearProgram(**COVER, integrality=integrality), mode, eps, gradient=gradient, realism=0
+    )(x, [[9.0, 8]])
     value.backward()
     assert value == 1
     assert x.grad[0, 0] < 0 < x.grad[0, 1]
@@ -35,7 +35,7 @@ def test_a_covering_program_has_a_value_and_a_gradient(mode, eps, gradient, inte
 @pytest.mark.parametrize("gradient", ["auto", "debiased", "paired"])
 def test_flows_on_a_graph_with_cycles_train(gradient):
     oracle, y = two_way_roads(), (normal(14, seed=1) + 0.2 * normal(24, 14)).exp()
-    loss = dfot.SPOPlusLoss(oracle) if gradient == "paired" else dfot.DFLoss(oracle, gradient=gradient)
+    loss = dfot.SPOPlusLoss(oracle) if gradient == "paired" else dfot.DFLoss(oracle, gradient=gradient, realism=0)
     logarithms = (0.2 * normal(24, 14, seed=2) - normal(14, seed=1)).requires_grad_()
     before, optimizer = dfot.solve(logarithms.exp(), y, oracle).value, torch.optim.Adam([logarithms], 0.1)
     for _ in range(40):
@@ -65,7 +65,7 @@ def test_spo_plus_still_bounds_the_regret_and_lifts_the_cost_of_a_cycle():
 
 
 def test_a_program_that_is_unbounded_at_the_users_own_vectors_is_refused():
-    for loss in (dfot.DFLoss, dfot.SPOPlusLoss):
+    for loss in (lambda own: dfot.DFLoss(own, realism=0), dfot.SPOPlusLoss):
         with pytest.raises(ValueError, match="is unbounded"):
             loss(oracles.LinearProgram(**COVER))([[-1.0, 1.0]], [[1.0, 2.0]])
 
@@ -74,5 +74,5 @@ def test_a_users_solver_that_fails_there_gets_a_warning():
     oracle = oracles.Function(lambda costs: np.array([list(linprog(cost, **COVER).x) for cost in costs.numpy()]))
     x = torch.tensor([[0.1, 0.2]], requires_grad=True)
     with pytest.warns(RuntimeWarning, match="raised TypeError .* the best known decision stands in"):
-        dfot.DFLoss(oracle)(x, [[9.0, 8]]).backward()
+        dfot.DFLoss(oracle, realism=0)(x, [[9.0, 8]]).backward()
     assert x.grad[0, 0] < 0 < x.grad[0, 1]

@@ -87,6 +87,23 @@ def test_the_total_prefers_the_sampler_that_is_right_on_both_counts_in_any_units
     assert in_other_units["val_df_mmd_total"] == pytest.approx(totals[1], rel=1e-5)
 
 
+def test_the_total_shows_a_missing_tail_that_the_cost_mmd_does_not(tmp_path):
+    x, y = 30 + 10 * normal(2, 4000, 4)
+    y[::100, 0] = 9000
+    right = x.index_put((torch.arange(4000)[::110], torch.tensor(0)), torch.tensor(9000.0).double())
+    with_tail, without = (logged(tmp_path, sample, y) for sample in (right, x))
+    assert without["val_df_cost_mmd"] < 0.01
+    assert abs(with_tail["val_df_mmd_total"]) < 0.02 < 0.1 < without["val_df_mmd_total"]
+    assert logged(tmp_path, 1e3 * x, 1e3 * y)["val_df_mmd_total"] == pytest.approx(without["val_df_mmd_total"])
+
+
+def test_markers_do_not_hide_wrong_costs(tmp_path):
+    x, y = (normal(2, 600, 4) / 4).exp()
+    y[::7, 0] = 1e30
+    right, wrong = (logged(tmp_path, sample, y)["val_df_mmd_total"] for sample in (x, 100 * x))
+    assert right < 0.02 < 100 < wrong
+
+
 def test_a_large_epochs_cost_mmd_comes_from_random_rows_whatever_their_order(tmp_path):
     x, y = 0.3 + normal(200_000, 4), normal(200_000, 4, seed=1)
     score = logged(tmp_path, x, y)["val_df_cost_mmd"]
@@ -139,7 +156,7 @@ def check_ddp(rank, count, folder):
     oracle = oracles.GridShortestPath(3, 3)
     options |= {"max_steps": 60, "precision": "bf16-mixed"}
     for loss, score in (
-        (dfot.DFLoss(oracle, group="world"), "val_df_optimistic"),
+        (dfot.DFLoss(oracle, group="world", realism=0), "val_df_optimistic"),
         (dfot.DFLoss(oracle, gradient="debiased", group="world"), "val_df_mmd"),
         (dfot.DFLoss(oracle, gradient="debiased"), "val_df_mmd"),
         (dfot.DFLoss(oracle, realism=0.5), "val_df_mmd_total"),

@@ -11,9 +11,10 @@ from torch_dfot.models import MLP
 
 GRID = oracles.GridShortestPath(3, 3)
 LOSSES = {
-    "auto": lambda: dfot.DFLoss(GRID),
+    "plain": lambda: dfot.DFLoss(GRID, realism=0),
     "debiased": lambda: dfot.DFLoss(GRID, gradient="debiased"),
-    "realism": lambda: dfot.DFLoss(GRID, realism=0.5),
+    "default": lambda: dfot.DFLoss(GRID),
+    "minibatch": lambda: dfot.DFLoss(GRID, minibatch=4),
     "perturbed": lambda: dfot.DFLoss(GRID, gradient="perturbed"),
     "semi-discrete": lambda: dfot.SemiDiscreteDFLoss(GRID, lambda count: torch.rand(count, 12), samples=99),
 }

@@ -85,3 +85,12 @@ def test_a_table_that_names_some_variables_trains_a_model_of_those_alone(path, t
     step = module.validation_step(costs, 0)
     assert torch.equal(step["y"], torch.stack([costs[:, 2], torch.full((10,), 1.5), costs[:, 1], costs[:, 0]], 1))
     assert step["x"][:, 1].tolist() == [1.5] * 10
+
+
+def test_the_unit_leaves_a_marker_a_marker(tmp_path):
+    (tmp_path / "costs.csv").write_text("a,b\n" + "".join(f"{row}.5,1e20\n" for row in range(20)))
+    data = TableDataModule(tmp_path / "costs.csv", unit=100)
+    data.setup("fit")
+    (costs,) = data.test
+    assert (costs[:, 0] < 0.2).all()
+    assert (costs[:, 1] == 1e20).all()

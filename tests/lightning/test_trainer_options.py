@@ -18,9 +18,9 @@ from torch_dfot.models import MLP
 TOP_TWO = oracles.TopK(2)
 
 
-def sampler(oracle=TOP_TWO, items=4):
+def sampler(oracle=TOP_TWO, items=4, **options):
     torch.manual_seed(0)
-    return DistributionMatcher(MLP(3, items), dfot.DFLoss(oracle), noise_dim=3)
+    return DistributionMatcher(MLP(3, items), dfot.DFLoss(oracle, **options), noise_dim=3)
 
 
 def small_grid():
@@ -54,8 +54,9 @@ def test_a_checkpoint_of_averaged_weights_holds_the_same_problem(tmp_path, avera
 
 def test_true_half_precision_names_its_remedy(tmp_path):
     options = {"max_epochs": 3, "enable_checkpointing": False}
+    with_zero_gradient = sampler(oracles.TopK(4), realism=0)  # Adam then divides 0 by an ε that float16 rounds to 0.
     with pytest.raises(ValueError, match=r'x must be finite.* float16 is the likely cause.* "bf16-true"'):
-        quiet_trainer(tmp_path, precision="16-true", **options).fit(sampler(oracles.TopK(4)), small_grid())
+        quiet_trainer(tmp_path, precision="16-true", **options).fit(with_zero_gradient, small_grid())
     trainer = quiet_trainer(tmp_path, precision="bf16-true", callbacks=[DFEvaluation(TOP_TWO)], **options)
     trainer.fit(sampler(), small_grid())
     assert trainer.callback_metrics["val_df_robust"] > 0

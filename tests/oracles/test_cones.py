@@ -101,7 +101,7 @@ def test_tolerance_shows_as_no_drift(standard):
     assert stats.compare(RETURNS, RETURNS + torch.tensor([0, 0, 3.0, 0, 0]), standard, permutations=99).drifted
 
 
-@pytest.mark.parametrize("make_loss", [dfot.SPOPlusLoss, dfot.DFLoss, lambda oracle: dfot.DFLoss(oracle, realism=0.5)])
+@pytest.mark.parametrize("make_loss", [dfot.SPOPlusLoss, dfot.DFLoss, lambda oracle: dfot.DFLoss(oracle, realism=0)])
 def test_losses_train_on_it(make_loss, standard):
     y = RETURNS[:16] / 3 + torch.tensor([0, 0, 1.0, 0, 0])
     mean = torch.tensor([0, 0, -1.0, 0, 1], dtype=torch.float64, requires_grad=True)

@@ -71,7 +71,7 @@ def test_known_costs_count_in_decisions_and_in_regret(build):
         oracle([1.0, 4.0, 9.0, -2.0])
 
 
-@pytest.mark.parametrize("make_loss", [dfot.SPOPlusLoss, dfot.DFLoss, lambda oracle: dfot.DFLoss(oracle, realism=0.5)])
+@pytest.mark.parametrize("make_loss", [dfot.SPOPlusLoss, dfot.DFLoss, lambda oracle: dfot.DFLoss(oracle, realism=0)])
 def test_a_model_with_known_costs_trains(make_loss):
     loss = make_loss(oracles.PyEPO(PythonRoutes(TOLL)))
     y = weighted(normal(32, 3, seed=0) + torch.tensor([0.0, 9.0, 0.0]))

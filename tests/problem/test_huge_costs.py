@@ -38,7 +38,7 @@ def test_so_do_they_in_regrets_and_gradients(oracle, gradient):
     x, y = normal(60, 12).requires_grad_(), normal(60, 12, seed=1)
 
     def answers(targets):
-        value = dfot.DFLoss(oracle, gradient=gradient)(x, targets)
+        value = dfot.DFLoss(oracle, gradient=gradient, realism=0)(x, targets)
         return (
             value,
             torch.autograd.grad(value, x),

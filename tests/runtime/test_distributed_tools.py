@@ -116,11 +116,11 @@ def check_the_debiased_gradient_on_counts(rank):
     generator = torch.Generator().manual_seed(0)
     for realism in (0.0, 0.5):
         x, y = torch.poisson(torch.full((2, 80, 5), 0.4, dtype=torch.float64), generator)
-        own = x[rank::2].clone().requires_grad_()
+        own = x.chunk(2)[rank].clone().requires_grad_()
         options = {"gradient": "debiased", "realism": realism}
-        dfot.DFLoss(oracles.TopK(2), group="world", **options)(own, y[1 - rank :: 2]).backward()
+        dfot.DFLoss(oracles.TopK(2), group="world", **options)(own, y.split([30, 50])[rank]).backward()
         dfot.DFLoss(oracles.TopK(2), **options)(x.requires_grad_(), y).backward()
-        assert_close(own.grad, 2 * x.grad[rank::2])
+        assert_close(own.grad, 2 * x.grad.chunk(2)[rank])
 
 
 def check_all(rank, count, folder):

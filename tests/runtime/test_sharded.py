@@ -20,6 +20,11 @@ def own_rows(size, rank, count, empty):
     return np.flatnonzero(np.random.default_rng(size).choice(count, size, p=chances / chances.sum()) == rank)
 
 
+def in_rank_order(size, count, empty):
+    """The order in which one process must hold the rows, to deal them as the ranks do."""
+    return np.concatenate([own_rows(size, rank, count, empty) for rank in range(count)])
+
+
 def close(actual, expected):
     assert_close(actual, expected, rtol=1e-9, atol=1e-9)
 
@@ -69,13 +74,15 @@ class Pair(torch.nn.Module):
 def check_gradients(rank, count):
     oracle, alone = oracles.GridShortestPath(2, 3), Pair()
     shared = DistributedDataParallel(copy.deepcopy(alone))
-    options = [{"mode": mode, "eps": eps} for mode, eps in SOLVERS]
+    options = [{"mode": mode, "eps": eps, "realism": 0} for mode, eps in SOLVERS]
     options += [{"gradient": "softmax"}, {"gradient": "perturbed"}, {"symmetry": "sum"}, {"symmetry": "js"}]
-    options += [{"gradient": "debiased"}, {"gradient": "debiased", "eps": 0.3}, {"realism": 0.5}]
+    options += [{"gradient": "debiased"}, {"gradient": "debiased", "eps": 0.3}, {}, {"minibatch": 16}]
     for option, (size, empty, weighted) in itertools.product(options, [(24, None, 0), (30, 0, 1), (6000, None, 1)]):
         x, y = normal(size, 3) + 1, normal(size, 3, seed=1)
         rows = own_rows(size, rank, count, empty)
-        for model, inputs, group in ((alone, (x, y), None), (shared, (x[rows], y[rows]), "world")):
+        is_dealt = option.get("gradient") == "debiased" or option.keys() <= {"minibatch"}
+        order = in_rank_order(size, count, empty) if is_dealt else slice(None)
+        for model, inputs, group in ((alone, (x[order], y[order]), None), (shared, (x[rows], y[rows]), "world")):
             model.zero_grad()
             dfot.DFLoss(oracle, tol=1e-12, group=group, **option)(*model(*inputs)[: 4 if weighted else 2]).backward()
         close(shared.module.maps.grad, alone.maps.grad)
@@ -105,6 +112,8 @@ def check_errors(rank, count):
             dfot.solve(**{"x": x, "y": y, "oracle": oracles.TopK(1), "group": "world"} | change)
     with pytest.raises(ValueError, match="realism must be the same on every rank"):
         dfot.DFLoss(oracles.TopK(1), realism=0.5 * bad, group="world")(x, y)
+    with pytest.raises(ValueError, match="minibatch must be the same on every rank"):
+        dfot.DFLoss(oracles.TopK(1), minibatch=2 + bad, group="world")(x, y)
 
 
 def check_logs(rank, count):
@@ -115,13 +124,14 @@ def check_logs(rank, count):
     with pytest.raises(ValueError, match="beats the oracle's"):
         dfot.solve(dfot.Decisions(log[i] * (1 + (rank == 1))), y[j], oracle, group="world")
 
-    # The log holds all six decisions, so its pool is exact, unless rounded digits deal other folds.
+    # The log holds all six decisions, so its pool is exact, unless their digits are rounded.
     for share, made in ((1.0, log), (0.5, oracle(x))):
         own = y[j].clone().requires_grad_()
         loss = dfot.DFLoss(oracle, gradient="debiased", group="world", solve_share=share)
         loss(own, dfot.Decisions(made[i])).backward()
         whole = y.clone().requires_grad_()
-        dfot.DFLoss(oracle, gradient="debiased")(whole, dfot.Decisions(made)).backward()
+        whole_log = dfot.Decisions(made[in_rank_order(30, count, 0)])
+        dfot.DFLoss(oracle, gradient="debiased")(whole[in_rank_order(40, count, 1)], whole_log).backward()
         close(own.grad, count * whole.grad[j])
 
 

@@ -48,10 +48,13 @@ def everything(device):
     for mode, eps in SOLVERS:
         result = dfot.solve(x, y, oracle, a, None, mode, eps)
         found += [result.value, result.regret, result.duality_gap, result.source_potentials, read(result.coupling, x)]
-        found += trained(dfot.DFLoss(oracle, mode, eps), x, y, a)
+        found += trained(dfot.DFLoss(oracle, mode, eps, realism=0), x, y, a)
     for gradient in ("debiased", "softmax", "perturbed"):
         found += trained(dfot.DFLoss(oracle, gradient=gradient), x, y)
-    found += trained(dfot.DFLoss(oracle, realism=0.5), x, y, a)
+    for options in ({}, {"eps": 0.3}, {"minibatch": 5}):
+        found += [trained(dfot.DFLoss(oracle, **options), x, y, *weights) for weights in ((), (a,), (None, a))]
+    marked = y.masked_fill(y > 1, 1e30)
+    found += [trained(dfot.DFLoss(oracles.TopK(1, "min")), marked.flip(0), marked), dfot.stats.cost_mmd(x, marked)]
     found += [dfot.stats.cost_mmd(x, y, a), dfot.stats.objective_error(x, y, oracle, a)]
     found += [dfot.solve(*wide, oracles.TopK(8), eps=eps).value for eps in (0, 0.01)]
     found += [dfot.solve(x, y, oracle, eps=1, backend="geomloss").value, trained(dfot.SPOPlusLoss(oracle), x, y)]
@@ -116,16 +119,18 @@ STEP_ORACLES = {
     "grid": (lambda: oracles.GridShortestPath(5, 5), 5),
     "knapsack": (lambda: oracles.Knapsack([3, 5] * 20, 60), 5),
     "terrain": (lambda: oracles.TerrainPath(5, 8), 6),
-    "top k": (lambda: oracles.TopK(3), 9),
-    "simplex": (lambda: oracles.TopK(1), 9),
-    "vertices": (lambda: oracles.Vertices(normal(9, 40)), 9),
+    "top k": (lambda: oracles.TopK(3), 3),
+    "simplex": (lambda: oracles.TopK(1), 3),
+    "vertices": (lambda: oracles.Vertices(normal(9, 40)), 3),
 }
 
 
 @pytest.mark.parametrize("name", STEP_ORACLES)
-@pytest.mark.parametrize("options", [{}, {"gradient": "debiased"}, {"realism": 0.5}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"gradient": "debiased"}, {"minibatch": 16}, {"realism": 0}], ids=str)
 def test_a_step_seldom_waits_for_its_device(name, options):
     build, most = STEP_ORACLES[name]
+    if options == {"realism": 0}:  # The plain gradient is on the host, and asks the oracle from there.
+        most = max(most, 5)
     loss, batch = dfot.DFLoss(build(), **options), normal(2, 64, 40).exp().float()
     with Accelerator() as device:
         loss.to(DEVICE)
@@ -133,8 +138,20 @@ def test_a_step_seldom_waits_for_its_device(name, options):
         loss(x, y)  # The oracle reads its own tensors once.
         device.waits.clear()
         loss(x.requires_grad_(), y).backward()
-        assert 3 <= len(device.waits) <= most, device.waits
+        assert len(device.waits) <= most, device.waits
         assert x.grad.device == DEVICE
+
+
+@pytest.mark.parametrize("name", ["top k", "knapsack"])
+@pytest.mark.parametrize("options", [{}, {"minibatch": 4}, {"realism": 0}, {"solve_share": 0.5}], ids=str)
+@pytest.mark.parametrize(("side", "bad"), [(0, torch.nan), (1, -torch.inf), (2, torch.nan)])
+def test_on_a_device_bad_input_gets_the_usual_error_from_the_same_call(name, options, side, bad):
+    inputs = [*normal(2, 8, 40).exp(), torch.ones(8)]
+    inputs[side][3] = bad
+    with Accelerator():
+        x, *others = (tensor.to(DEVICE) for tensor in inputs)
+        with pytest.raises(ValueError, match=rf"^{'xya'[side]} must be finite, got {bad} at index \(3,"):
+            dfot.DFLoss(STEP_ORACLES[name][0](), **options)(x.requires_grad_(), *others[: max(1, side)])
 
 
 def test_metrics_on_a_device_without_float64():
@@ -212,6 +229,8 @@ def test_a_compiled_step_is_the_eager_one_and_only_the_model_is_traced():
 
         compiled, results = torch.compile(step, backend=backend), []
         for function in (compiled, compiled, step):
+            for loss in (*losses[:2], law):
+                loss.noise_seed.zero_()
             value = function(inputs)
             results.append([value, *torch.autograd.grad(value, model.weight)])
         torch.testing.assert_close(results[:2], [results[2]] * 2)
@@ -229,13 +248,15 @@ def test_torch_func_is_told_what_to_use(transform, loss):
 
 
 @pytest.mark.parametrize("reentrant", [False, True])
-@pytest.mark.parametrize("target", ["points", "pool", "scenarios", "law", "stream"])
+@pytest.mark.parametrize("target", ["points", "folds", "parts", "pool", "scenarios", "law", "stream"])
 def test_checkpointing_changes_no_gradient(reentrant, target):
     points = X.view(2, 6, 4) if target == "scenarios" else X
     if target == "scenarios":
         loss, others = dfot.DFEnergyLoss(oracles.TopK(2), solve_share=0.1), [Y[:2]]
     elif target == "points":
         loss, others = dfot.DFLoss(oracles.TopK(2), gradient="perturbed"), [Y]
+    elif target in ("folds", "parts"):
+        loss, others = dfot.DFLoss(oracles.TopK(2), minibatch=4 if target == "parts" else None), [Y]
     elif target == "pool":
         loss, others = dfot.DFLoss(oracles.TopK(2), solve_share=0.1), [Y[:1]]
     else:
@@ -247,9 +268,12 @@ def test_checkpointing_changes_no_gradient(reentrant, target):
     twin = copy.deepcopy(loss)
     for _ in range(3):
         x, same = points.clone().requires_grad_(), points.clone().requires_grad_()
-        checkpoint(loss, x, *others, use_reentrant=reentrant).backward()
-        twin(same, *others).backward()
+        value = checkpoint(loss, x, *others, use_reentrant=reentrant)
+        expected = twin(same, *others)
+        (value + expected).backward()
         assert_close(x.grad, same.grad)
+        if loss.solve_share == 1:  # A reentrant call first runs without a graph, and is then exact.
+            assert value == expected
 
 
 def test_a_warning_points_at_the_callers_line():

@@ -40,8 +40,8 @@ def differentiable_value(
 ) -> Tensor:
     """Collective. Return the sum of the solved terms, joined to the graph of the clouds of x and y.
 
-    In a term where x is the source, or is the target of a log, its points get the gradient that `surrogate` gives.
-    Without a surrogate, a source's points get no gradient. All other gradients are exact.
+    In a term where x is the source, its points get the gradient that `surrogate` gives. Without a surrogate, a source's
+    points get no gradient. All other gradients are exact.
     """
     _, first_batch = solved[0]
     shards = first_batch.shards
@@ -70,6 +70,11 @@ def differentiable_value(
     inputs = [_graph_input(clouds, position, shards) for position in derivatives]
     derivative_tensors = [from_numpy(derivative, x.device) for derivative in derivatives.values()]
     return _Envelope.apply((value, derivative_tensors), *inputs)
+
+
+def with_gradient(value: Tensor, points: Tensor, gradient: Tensor) -> Tensor:
+    """Return `value`, () or (B,), which keeps its own gradients, with `gradient` as its derivative in `points`."""
+    return value + _Envelope.apply((torch.zeros_like(value), [gradient]), points)
 
 
 def _total_derivatives(
@@ -135,12 +140,7 @@ def _derivatives(
 
         points_position = 2 * side + _POINTS
         if needs_gradient[points_position]:
-            learns_from_log = source.logged and side == 0
-            if learns_from_log and surrogate is not None:
-                gradient = surrogate(transport)
-            else:
-                gradient = transport.target_gradient()
-            yield points_position, gradient[rows]
+            yield points_position, transport.target_gradient()[rows]
 
         weights_position = 2 * side + _WEIGHTS
         if needs_gradient[weights_position]:

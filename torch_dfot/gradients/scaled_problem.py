@@ -21,13 +21,11 @@ from torch_dfot.runtime.arithmetic import dot, product
 from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.distinct import order_by_content
 from torch_dfot.runtime.kernels import kernel
+from torch_dfot.runtime.markers import is_marker
 
-# A cost on a coordinate that no decision varies marks a forbidden choice if it is over this many times the length of
-# the rest of its vector. That is about where float32 would lose the rest beside it.
-_FORBIDDEN_RATIO = 1e6
 # A point's spread is at least this share of its length times the decisions' width. That is about a hundred roundings of
 # float32, and keeps the rounding errors of a point on a tie from being scaled up.
-_LEAST_SPREAD = 1e-5
+LEAST_SPREAD = 1e-5
 # These two decide how much of a gradient's radial part is dropped, by the cosine between the gradient and the radial
 # direction. All of it is dropped up to the first cosine, and none from the second. They were chosen by training on the
 # study's grid and energy tasks. With only two decisions the cosine is 1, and the part must be kept.
@@ -81,6 +79,12 @@ class ScaledProblem:
         self.distinct_share = int(np.count_nonzero(used_by_target)) / self.count(target)
         self.deviations, self.varies, self.width = _describe_decisions(self.decisions)
 
+        # Scaling and averaging would hide a marker, so the columns that no decision varies are examined now.
+        has_marker = np.zeros(len(self.varies))
+        for measure in (source, target):
+            has_marker[~self.varies] += is_marker(measure.points[:, ~self.varies]).any(0)
+        self._forbidden = transport.shards.sum(has_marker) > 0
+
     @cached_property
     def points(self) -> np.ndarray:
         """Collective. The source points (n, d), at a spread near 1."""
@@ -96,12 +100,6 @@ class ScaledProblem:
         """Return the spreads of `points` (n,), and the points with the costs of forbidden choices set to zero."""
         spreads, unmarked, _ = self._describe_points(points)
         return spreads, unmarked
-
-    def varying(self, rows: np.ndarray) -> np.ndarray:
-        """Return only those columns of `rows` on which the decisions differ."""
-        if np.count_nonzero(self.varies) == len(self.varies):
-            return rows
-        return rows.compress(self.varies, 1)
 
     def count(self, measure: Measure) -> float:
         """Collective. Return the number of points of `measure` that have weight, on all ranks."""
@@ -157,8 +155,8 @@ class ScaledProblem:
             radial = product(points, self._covariance)
 
         spreads = np.empty(len(points))
-        unmarked = np.empty_like(points)
-        _fill_spreads(points, radial, self.varies, _LEAST_SPREAD * self.width, spreads, unmarked)
+        _fill_spreads(points, radial, self.varies, LEAST_SPREAD * self.width, spreads)
+        unmarked = np.where(self._forbidden, 0.0, points) if self._forbidden.any() else points
         return spreads, unmarked, radial
 
     @cached_property
@@ -182,14 +180,9 @@ def _describe_decisions(decisions: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
 
 @kernel
 def _fill_spreads(
-    points: np.ndarray,
-    radial: np.ndarray,
-    varies: np.ndarray,
-    least_spread_per_length: float,
-    spreads: np.ndarray,
-    unmarked: np.ndarray,
+    points: np.ndarray, radial: np.ndarray, varies: np.ndarray, least_spread_per_length: float, spreads: np.ndarray
 ) -> None:
-    """Write each point's spread to `spreads`, and the point without the costs of forbidden choices to `unmarked`."""
+    """Write each point's spread to `spreads`."""
     for i in range(len(points)):
         variance = 0.0
         squared_length = 0.0  # Only the coordinates that some decision varies count towards this.
@@ -200,10 +193,6 @@ def _fill_spreads(
         length = math.sqrt(squared_length)
         spread = math.sqrt(max(variance, 0.0))
         spreads[i] = max(spread, least_spread_per_length * length)
-
-        for c in range(len(varies)):
-            cost = points[i, c]
-            unmarked[i, c] = cost if abs(cost) <= _FORBIDDEN_RATIO * length else 0.0
 
 
 @kernel

@@ -1,6 +1,6 @@
 """Choose the surrogate that stands in for the gradient in x, since the true one is zero almost everywhere.
 
-Every surrogate is collective: all ranks must compute it together.
+The plain surrogates start from a solved problem, and are collective: all ranks must compute them together.
 """
 
 import math
@@ -9,9 +9,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from torch_dfot.gradients.debiased import debiased
 from torch_dfot.gradients.perturbed import perturbed
-from torch_dfot.gradients.realism import realistic
 from torch_dfot.gradients.scaled_problem import ScaledProblem
 from torch_dfot.gradients.smoothed import projection_onto, smoothed
 from torch_dfot.gradients.softmax import softmax
@@ -64,17 +62,17 @@ _PLAIN_SURROGATES: dict[str, Callable[[ScaledProblem], np.ndarray]] = {
 
 
 def check_gradient(
-    gradient: Gradient, realism: float, oracle: Oracle, settings: Settings, symmetry: Symmetry | None
+    gradient: Gradient, realism: float | None, oracle: Oracle, settings: Settings, symmetry: Symmetry | None
 ) -> None:
     """Raise unless the gradient exists, suits the loss, and can be given by this oracle and this installation."""
     check_choice(gradient, "gradient", get_args(Gradient))
-    if realism > 0 and gradient not in ("auto", "debiased"):
+    if realism and gradient not in ("auto", "debiased"):
         raise ValueError(
             f'realism={realism:g} needs gradient="debiased" or "auto", got {gradient!r}: that gradient shrinks a '
             "sampler, so its costs would never settle at the data's"
         )
 
-    if realism > 0:
+    if realism:
         _check_debiased(f"realism={realism:g}", settings.mode, symmetry)
     elif gradient == "debiased":
         _check_debiased('gradient="debiased"', settings.mode, symmetry)
@@ -97,14 +95,8 @@ def _check_debiased(argument: str, mode: Mode, symmetry: Symmetry | None) -> Non
         )
 
 
-def surrogate_gradient(
-    gradient: Gradient, realism: float, settings: Settings, seed: int, transport: Transport
-) -> np.ndarray:
-    """Collective. Return the surrogate for the gradient of one problem's value in the model's points, (n, d)."""
+def plain_gradient(gradient: Gradient, seed: int, transport: Transport) -> np.ndarray:
+    """Collective. Return a plain surrogate for the gradient of one problem's value in the model's points, (n, d)."""
     scaled = ScaledProblem(transport, seed)
-    if realism > 0:
-        return realistic(scaled, settings, realism)
-    if gradient == "debiased":
-        return debiased(scaled, settings)
     surrogate = _PLAIN_SURROGATES[gradient]
     return scaled.to_user_units(surrogate(scaled))

@@ -21,6 +21,7 @@ from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.regret import normalized_regret_between
 from torch_dfot.runtime.checks import as_flag, check_choice, import_extra
 from torch_dfot.runtime.devices import CPU
+from torch_dfot.runtime.markers import without_markers
 from torch_dfot.runtime.shards import shards_of
 from torch_dfot.runtime.stored import Stored
 from torch_dfot.solvers.settings import MODES, HasSettings, Mode, Settings
@@ -55,7 +56,8 @@ class DFEvaluation(Stored, Callback, HasSettings):
     - `val_df_mmd`, `val_df_cost_mmd` and `val_df_objective_error`: `stats.decision_mmd`, `stats.cost_mmd` on at most
       4,096 random rows of each side, and `stats.objective_error`. MMD stands for maximum mean discrepancy.
     - `val_df_mmd_total`: the score by which to choose a sampler. It is the cost MMD, plus the decision MMD divided by
-      the mean distance between the data's decisions, so neither part has units.
+      the mean distance between the data's decisions, so neither part has units. Where either side has costs far out in
+      a tail, such as rare spikes, it adds the squared error in their part of the mean, which the MMD hardly sees.
     - `val_df_regret`: the normalised regret, if the rows are pairs.
     - `val_df_scenario_decisions`, `val_df_scenario_costs` and `val_df_scenario_regret`: `stats.scenario_scores`, if x
       holds scenarios (B, m, d) for outcomes y (B, d). The other scores then pool the scenarios of all cases.
@@ -287,8 +289,7 @@ def _sinkhorn_divergence(x: Tensor, y: Tensor) -> Tensor:
         order = torch.randperm(len(points), generator=generator, device=CPU)
         return points[order[:_GEOMLOSS_POINTS]]
 
-    x = subsample(x)
-    y = subsample(y)
+    x, y = without_markers(subsample(x), subsample(y))
 
     low, high = torch.cat([x, y]).aminmax(dim=0)
     diameter = (high - low).norm().item()

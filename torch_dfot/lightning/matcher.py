@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_dfot.loss_base import TransportLoss
 from torch_dfot.losses import DFEnergyLoss
+from torch_dfot.losses.transport import TransportLoss
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.logs import CostsOrLog, Decisions
 from torch_dfot.runtime.checks import as_count, as_number
 from torch_dfot.runtime.entry import warn
 from torch_dfot.runtime.frames import completion_note, positions_of_some, with_known_costs
+from torch_dfot.runtime.markers import in_unit
 from torch_dfot.runtime.randomness import derived_seed, seeded
 from torch_dfot.semidiscrete.loss import SemiDiscreteDFLoss
 
@@ -172,7 +173,7 @@ class DistributionMatcher(LightningModule):
         positions = positions_of_some(columns, variables)
         if positions is not None:
             warn(completion_note(table.path, columns, variables))
-            known_costs = oracle.stated_objective / table.unit
+            known_costs = in_unit(oracle.stated_objective, table.unit)
             self._table_layout = (positions, known_costs)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
@@ -251,7 +252,7 @@ class DistributionMatcher(LightningModule):
         if isinstance(self.loss, DFEnergyLoss) and parts.keys() != {"inputs", "costs"}:
             raise ValueError(
                 f"DFEnergyLoss needs batches of (inputs, costs), got {', '.join(parts)}. Give TableDataModule inputs "
-                "or lags; or for a sampler without inputs, use DFLoss(oracle, realism=0.5)"
+                "or lags; or for a sampler without inputs, use DFLoss"
             )
 
         # On both sides, the pairs come first.

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_dfot.runtime.checks import as_count, as_number
 from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.frames import Names
+from torch_dfot.runtime.markers import in_unit
 from torch_dfot.tables.cases import read_cases
 from torch_dfot.tables.options import Options
 
@@ -121,7 +122,7 @@ class TableDataModule(TaskDataModule):
         self.input_columns = inputs.columns or ()
         train_rows, validation_rows, test_rows = self._split(len(costs))
 
-        scaled_costs = torch.from_numpy(costs.values / self.unit).float()
+        scaled_costs = in_unit(torch.tensor(costs.values), self.unit).float()
         tensors = [scaled_costs]
         if self.input_columns:
             features = _standardised(torch.from_numpy(inputs.values), train_rows)

@@ -6,7 +6,6 @@ from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle, Sense, check_single
 from torch_dfot.oracles.polytope import Polytope
-from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import as_count
 
 
@@ -57,15 +56,11 @@ class TopK(Oracle):
         return (is_below | wins_tie).to(costs.dtype)
 
     def listed_minimizers(self, costs: Tensor) -> tuple[Tensor, Tensor | None]:
-        if self.k > 1:
+        n, d = costs.shape
+        if self.k > 1 or d > n:
             return super().listed_minimizers(costs)
-
-        # With k = 1, the distinct decisions are the unit vectors of the items that some row chooses.
-        best_item = to_numpy(costs.argmin(1))
-        is_chosen = np.bincount(best_item) > 0
-        one_hot = np.flatnonzero(is_chosen)[:, None] == np.arange(costs.shape[1])
-        decision_of_item = is_chosen.cumsum() - 1
-        return torch.from_numpy(one_hot.astype(np.float64)), torch.from_numpy(decision_of_item[best_item])
+        # With k = 1, the decisions are the unit vectors.
+        return torch.eye(d, dtype=torch.float64, device=costs.device), costs.argmin(1)
 
     def relaxation(self, dim: int) -> Polytope:
         """Return the points of the unit cube whose entries sum to k. The vertices are the decisions."""

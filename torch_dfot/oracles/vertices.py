@@ -61,7 +61,7 @@ class Vertices(Oracle):
 
     def minimize(self, costs: Tensor) -> Tensor:
         vertices, index = self.listed_minimizers(costs)
-        return vertices.to(costs.device).index_select(0, index)
+        return vertices.index_select(0, index)
 
     def listed_minimizers(self, costs: Array) -> tuple[Array, Array]:
         # An array's device is the text "cpu", so arrays and tensors have separate entries.
@@ -70,7 +70,8 @@ class Vertices(Oracle):
             # The cached tensors must also serve later calls outside inference mode.
             with torch.inference_mode(False):
                 vertices, _ = distinct_rows(self.vertices.cpu())
-                varying = varying_part(vertices).to(costs.device)
+                vertices = vertices.to(costs.device)
+                varying = varying_part(vertices)
                 offsets = varying.new_zeros(len(vertices))
                 if isinstance(costs, Tensor):
                     self.cache[key] = (vertices, varying, offsets)

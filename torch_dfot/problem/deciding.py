@@ -34,13 +34,22 @@ def array_decisions(
     return decisions, to_numpy_same_dtype(choice)
 
 
-def decide(oracle: Oracle, points: Tensor) -> Tensor:
-    """Return the signed decision for each of `points` (..., d), in float64 and in the same shape."""
+def listed_decisions(oracle: Oracle, points: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Return the signed decisions for `points` (..., d), in float64 and on their device.
+
+    The result is either one decision for each point and None, or some decisions (V, d) and each point's index (...).
+    """
     decisions, choice = _ask_oracle(oracle, _as_rows(points))
     decisions = decisions.to(points.device, torch.float64)
-    if choice is not None:
-        decisions = decisions.index_select(0, choice.to(points.device))
-    return decisions.reshape(points.shape)
+    if choice is None:
+        return decisions.reshape(points.shape), None
+    return decisions, choice.to(points.device).view(points.shape[:-1])
+
+
+def decide(oracle: Oracle, points: Tensor) -> Tensor:
+    """Return the signed decision for each of `points` (..., d), in float64 and in the same shape."""
+    decisions, choice = listed_decisions(oracle, points)
+    return decisions if choice is None else decisions.index_select(0, choice.flatten()).view(points.shape)
 
 
 def best_decisions(oracle: Oracle, points: Tensor) -> tuple[Tensor, Tensor]:

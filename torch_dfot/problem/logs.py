@@ -1,12 +1,14 @@
 """Logs of decisions, which take the place of the cost vectors that led to them."""
 
+import math
 from typing import Any, NoReturn, TypeAlias
 
 import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
-from torch_dfot.oracles.vertices import best_among, best_vertex
+from torch_dfot.oracles.vertices import best_among
+from torch_dfot.runtime.arrays import from_numpy, to_numpy
 from torch_dfot.runtime.checks import ArrayLike, as_finite
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.entry import FollowsInputDevice, input_device_of
@@ -90,6 +92,15 @@ def refuse_log(logged: bool, purpose: str) -> None:
         raise ValueError(f"{purpose} needs the cost vectors of x, but {NO_COST_VECTORS}")
 
 
+def refuse_realism_from_log(realism: float, name: str) -> None:
+    """Raise if `realism` is above 0, given that the argument called `name` is a log."""
+    if realism > 0:
+        raise ValueError(
+            f"realism={realism:g} needs the cost vectors of {name}, but logged Decisions have no cost vectors; to "
+            "learn from a log, pass realism=0"
+        )
+
+
 def array_of(x: CostsOrLog) -> ArrayLike:
     """Return the array that the input checks should see: a log's decisions, or else `x` itself."""
     if not isinstance(x, Decisions):
@@ -131,21 +142,19 @@ def _snapped_to_known(decisions: Tensor, known: Tensor) -> Tensor:
 
     Decisions are told apart by exact equality, so a rounding error would otherwise look like a change of policy.
     """
+    from scipy.spatial import KDTree
+
     # Each coordinate is measured in units of its own size. One that is always zero borrows the smallest size.
     sizes = known.abs().amax(0)
     smallest_size = sizes[sizes > 0].min() if sizes.any() else 1.0
     sizes = sizes.where(sizes > 0, smallest_size)
-    scaled_known = (known - known[0]) / sizes
-    scaled = (decisions - known[0]) / sizes
+    tree = KDTree(to_numpy((known - known[0]) / sizes))
+    scaled = to_numpy((decisions - known[0]) / sizes)
 
-    # The vector v that is nearest to u minimises `−u·v + ‖v‖²/2`.
-    nearest = best_vertex(scaled, -scaled_known, scaled_known.square().sum(1) / 2)
-    is_close = ((scaled - scaled_known[nearest]).abs() <= _LOG_ROUNDING).all(1)
-
-    # A decision that is itself a known one must not be replaced by a close neighbour.
-    _, labels = distinct_rows(torch.cat([known, decisions]))
-    is_known = torch.isin(labels[len(known) :], labels[: len(known)])
-    return torch.where((is_close & ~is_known)[:, None], known[nearest], decisions)
+    # A decision that has no close neighbour gets the index `len(known)`.
+    _, index = tree.query(scaled, p=math.inf, distance_upper_bound=_LOG_ROUNDING)
+    nearest = from_numpy(index, known.device)
+    return torch.where(nearest[:, None] < len(known), known[nearest % len(known)], decisions)
 
 
 def check_log(oracle: Oracle, logged: Tensor, costs: Tensor, best: Tensor, names: tuple[str, str] = ("x", "y")) -> None:

@@ -107,31 +107,38 @@ def measure_of(oracle: Oracle, points: Tensor, weights: Tensor | None = None, sh
 
     `weights` may have any positive total. The measure's decisions are distinct, and are the same on all ranks.
     """
-    measure = local_measure_of(oracle, points, weights, shards, distinct=True)
+    array = to_numpy_same_dtype(points)
+    with shards.raising_together():
+        decisions, choice = array_decisions(oracle, array.reshape(-1, array.shape[-1]), points.device, points)
+    if choice is None:
+        decisions, choice = distinct_rows(decisions)
+
+    measure = measure_from(oracle, array, weights, decisions, choice, points.device, shards)
     if not shards.all_here:
         (measure,) = with_shared_decisions([measure], shards)
     return measure
 
 
-def local_measure_of(
-    oracle: Oracle, points: Tensor, weights: Tensor | None, shards: Shards, *, distinct: bool = False
+def measure_from(
+    oracle: Oracle,
+    points: np.ndarray,
+    weights: Tensor | None,
+    decisions: np.ndarray,
+    choice: np.ndarray | None,
+    device: torch.device,
+    shards: Shards,
 ) -> Measure:
-    """Return the measure of checked points as a batch, with the decisions of this rank's points only.
+    """Return the measure of points whose decisions are known, as a batch, with this rank's decisions only.
 
-    Unless `distinct` is set, the decisions may repeat. That saves a pass if `with_shared_decisions` follows.
+    Without `choice`, each point has its own row of `decisions`. They may repeat, until `with_shared_decisions` follows.
     """
-    array = to_numpy_same_dtype(points)
-    rows = array.reshape(-1, array.shape[-1])
-    with shards.raising_together():
-        decisions, choice = array_decisions(oracle, rows, points.device, points)
-
     if choice is None:
-        if distinct or len(decisions) >= _DROP_REPEATS_FROM:
+        if len(decisions) >= _DROP_REPEATS_FROM:
             decisions, choice = distinct_rows(decisions)
         else:
             choice = np.arange(len(decisions))
-    array, shares, choice = _as_batch(array, weights, choice, shards)
-    return Measure(array, shares, decisions, choice, points.device, resolution=oracle.decision_resolution)
+    points, shares, choice = _as_batch(points, weights, choice, shards)
+    return Measure(points, shares, decisions, choice, device, resolution=oracle.decision_resolution)
 
 
 def measure_of_log(

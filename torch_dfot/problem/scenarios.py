@@ -8,6 +8,7 @@ from torch_dfot.problem.inputs import check_observed, column_order
 from torch_dfot.problem.logs import CostsOrLog, Decisions, array_of
 from torch_dfot.runtime.checks import FLATTEN_IMAGES, ArrayLike, as_finite, check_same_space
 from torch_dfot.runtime.frames import ColumnOrder
+from torch_dfot.runtime.markers import warn_of_small_markers, without_markers
 
 # The distances among scenarios are computed in blocks of this many, which bounds a score's work space at a few MB.
 _BLOCK_ENTRIES = 1 << 19
@@ -67,6 +68,13 @@ def _advice_on_shapes(scenarios: tuple[int, ...], outcomes: tuple[int, ...]) -> 
     if 0 in scenarios:
         return "They must not be empty"
     return None
+
+
+def cost_scores(scenarios: Tensor, outcomes: Tensor) -> Tensor:
+    """Return the `energy_scores` of cost vectors. A case's score leaves out the choices that its outcome forbids."""
+    warn_of_small_markers(outcomes)
+    scenarios, outcomes = without_markers(scenarios, outcomes[:, None])
+    return energy_scores(scenarios, outcomes[:, 0])
 
 
 def energy_scores(draws: Tensor, outcomes: Tensor) -> Tensor:

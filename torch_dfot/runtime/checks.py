@@ -9,7 +9,7 @@ import math
 import numbers
 from collections.abc import Collection, Sequence
 from types import ModuleType
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NoReturn, Protocol, TypeAlias
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from torch import Tensor
 from torch_dfot.runtime.arrays import to_numpy, to_numpy_same_dtype
 from torch_dfot.runtime.devices import CPU, on_float64_device
 from torch_dfot.runtime.frames import ColumnOrder, NamedColumns, column_names, float_bytes, is_frame, numbers_of
+from torch_dfot.runtime.transfers import is_deferred, when
 
 
 class _Frame(Protocol):
@@ -132,9 +133,17 @@ def _has_masked_entries(value: object) -> bool:
 def as_finite(value: ArrayLike | float, name: str) -> Tensor:
     """Return `value` as a float32 or float64 tensor, as `as_real` does, and refuse NaN and infinities."""
     tensor = as_real(value, name)
-    if all_finite(tensor):
-        return tensor
+    if is_deferred(tensor):
+        is_finite = tensor.isfinite()
+        when(~is_finite.all(), lambda: _refuse_not_finite(tensor, value, name))
+        return tensor.where(is_finite, 0.0)  # Until the error is raised, no oracle and no kernel may see such a cost.
+    if not all_finite(tensor):
+        _refuse_not_finite(tensor, value, name)
+    return tensor
 
+
+def _refuse_not_finite(tensor: Tensor, value: ArrayLike | float, name: str) -> NoReturn:
+    """Raise an error that names the first entry of `tensor` that is not finite. `value` is what the user gave."""
     bad_indices = torch.nonzero(~tensor.isfinite())
     index = tuple(bad_indices[0].tolist())
     message = f"{name} must be finite, got {tensor[index].item()} at index {index}"

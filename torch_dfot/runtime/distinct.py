@@ -69,18 +69,9 @@ def label_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def order_by_content(rows: np.ndarray) -> np.ndarray:
     """Return the indices that sort the rows by one fixed projection, whatever their present order and their units."""
-    return projections(rows).argsort()
-
-
-def projections(rows: np.ndarray, direction: np.ndarray | None = None) -> np.ndarray:
-    """Return each row's dot product with `direction`.
-
-    The default is a fixed random direction, along which any two different rows almost surely differ.
-    """
-    if direction is None:
-        direction = _column_factors(rows.shape[1]) / 2.0**64
+    direction = _column_factors(rows.shape[1]) / 2.0**64  # Along it, any two different rows almost surely differ.
     # A matrix product could round equal rows differently, according to their place.
-    return np.einsum("id,d->i", rows, direction)
+    return np.einsum("id,d->i", rows, direction).argsort()
 
 
 @functools.cache

@@ -1,99 +1,90 @@
-"""Find the huge costs that mark forbidden choices, and put ordinary costs in their place.
+"""The one rule for the huge costs that forbid a choice, which we call *markers*.
 
-Users forbid a choice by giving it a huge cost, such as 1e9, which we call a marker. It says "never choose this", and is
-not a cost to be learnt. If it were left in, it would dominate every Euclidean distance.
+A marker says "never choose this", and is not a cost to be learnt. Left in, it would dominate every Euclidean distance.
+Oracles and regrets take it as it is.
 """
 
-import numpy as np
+import torch
+from torch import Tensor
 
-from torch_dfot.runtime.kernels import kernel
+from torch_dfot.runtime.arrays import Array
+from torch_dfot.runtime.entry import warn
+from torch_dfot.runtime.transfers import when
 
-# A single value is a marker if it is this many times every ordinary cost. Price spikes stay under this ratio, since
-# smaller spikes lie between them and the other prices.
-_MARKER_RATIO = 1e3
-# From this ratio on, huge values are markers even if they differ from each other. It is about the ratio at which
-# float32 would lose the ordinary costs beside them.
-_VARYING_MARKER_RATIO = 1e6
-_EXPONENTS = 2048  # A float64 has this many exponents, in the 11 bits above its 52 bits of fraction.
+# From this size on, HiGHS and CPLEX take a number for infinite. A rule that looked at the other costs would mistake
+# real ones, such as a rare payout.
+MARKER = 1e20
+
+# These three decide only who is warned. Costs look like markers if they are at least `_LEAST_LOOKALIKE`, and stand
+# above all the others by the first ratio if they are about equal, or by the second if they vary.
+_LEAST_LOOKALIKE = 100.0
+_EQUAL_GAP = 1e3
+_VARYING_GAP = 1e6
+_has_warned = False
 
 
-def with_markers_as_nan(costs: np.ndarray) -> np.ndarray:
-    """Return the cost vectors (n, d), with NaN in place of each marker.
+def is_marker(costs: Array) -> Array:
+    """Return a mask of the costs that forbid a choice."""
+    return abs(costs) >= MARKER
 
-    The costs' distinct magnitudes are sorted, and the markers are the entries above a wide gap between neighbours.
-    There may be markers of several sizes, so the gaps are examined from the highest down.
+
+def markers_in(sample: Tensor) -> Tensor:
+    """Return a mask of a sample's markers. One without any ordinary cost, such as a diverged model's, has none."""
+    mask = is_marker(sample)
+    return mask & ~mask.all()
+
+
+def in_unit(costs: Tensor, unit: float) -> Tensor:
+    """Divide costs by a unit. Markers keep their size, or they would turn into ordinary costs."""
+    return costs.where(is_marker(costs), costs / unit)
+
+
+def without_markers(*samples: Tensor) -> list[Tensor]:
+    """Return samples of cost vectors (..., rows, d) that can be compared, with ordinary costs in place of markers.
+
+    A marker takes the cost of the nearest earlier row that has an ordinary one in its column, going round at the start.
+    Where one sample has only markers in a column, that column is zero in all. The result is differentiable.
     """
-    if not _has_wide_gap(costs.ravel().view(np.int64)):
-        return costs
+    masks = [markers_in(sample) for sample in samples]
+    # On an accelerator, looking would take longer than the work that it saves.
+    if all(mask.is_cpu and not mask.any() for mask in masks):
+        return list(samples)
 
-    magnitudes = np.abs(costs)
-    distinct = np.unique(magnitudes[magnitudes > 0])
-    # A gap in the lower half only separates rounding errors from ordinary costs.
-    upper_half = distinct[(len(distinct) - 1) // 2 :]
-    gaps = np.flatnonzero(upper_half[1:] / _MARKER_RATIO > upper_half[:-1])
-
-    for gap in gaps[::-1]:
-        largest_below = upper_half[gap]
-        above = upper_half[gap + 1 :]
-        # A single marker may have been added to ordinary costs, and then varies by as much as they do.
-        is_one_value = above[-1] - above[0] <= 2 * largest_below
-        if is_one_value or above[0] / _VARYING_MARKER_RATIO > largest_below:
-            costs = np.where(magnitudes > largest_below, np.nan, costs)
-            upper_half = upper_half[: gap + 1]
-    return costs
+    filled = []
+    is_unknown = masks[0].new_zeros(())
+    for sample, mask in zip(samples, masks, strict=True):
+        rows = torch.arange(sample.shape[-2], device=sample.device)[:, None]
+        ordinary_rows = torch.where(mask, -1, rows)
+        donors = ordinary_rows.cummax(-2).values
+        last_donor = donors[..., -1:, :]
+        donors = donors.where(donors >= 0, last_donor.clamp(min=0))
+        filled.append(sample.gather(-2, donors))
+        is_unknown = is_unknown | (last_donor < 0)
+    return [sample.masked_fill(is_unknown, 0.0) for sample in filled]
 
 
-def ordinary_part(samples: list[np.ndarray]) -> list[np.ndarray]:
-    """Drop from all samples the columns that are all NaN in one of them, and replace any other NaN by zero."""
-    marked = [np.isnan(costs) for costs in samples]
-    if not any(mask.any() for mask in marked):
-        return samples
-    known = ~_unknown_columns(marked)
-    return [np.nan_to_num(costs.compress(known, 1)) for costs in samples]
+def warn_of_small_markers(costs: Tensor) -> None:
+    """Warn, once in a process, if observed costs seem to forbid choices with a number that is too small to count."""
+    if _has_warned or costs.numel() == 0:
+        return
+    sizes = costs.detach().abs()
+    sizes = sizes.masked_fill(is_marker(sizes), 0.0)
+    largest = sizes.max()
+    is_top = sizes >= largest / _EQUAL_GAP
+    least_top = sizes.where(is_top, largest).min()
+    largest_other = sizes.masked_fill(is_top, 0.0).max()
 
+    # A marker that was added to ordinary costs varies as much as they do.
+    are_equal = largest - least_top <= 2 * largest_other
+    stand_apart = least_top > largest_other * torch.where(are_equal, _EQUAL_GAP, _VARYING_GAP)
 
-def without_markers(samples: list[np.ndarray]) -> list[np.ndarray]:
-    """Replace each NaN by another row's cost from the same sample and column.
+    def warn_once() -> None:
+        global _has_warned
+        if not _has_warned:
+            _has_warned = True
+            warn(
+                f"costs of size {float(largest):.3g} stand far above all the others, and count as real costs. If they "
+                f"are meant to forbid a choice, use 1e30: only a cost of {MARKER:g} or more in size is such a marker"
+            )
 
-    A column that is all NaN in one of the samples becomes zero in all of them.
-    """
-    marked = [np.isnan(costs) for costs in samples]
-    if not any(mask.any() for mask in marked):
-        return samples
-    unknown = _unknown_columns(marked)
-    return [np.where(unknown, 0.0, _filled(costs, mask)) for costs, mask in zip(samples, marked, strict=True)]
-
-
-@kernel
-def _has_wide_gap(bits: np.ndarray) -> bool:
-    """Return whether the floats with these bits skip enough powers of two for a marker to be among them.
-
-    This test takes one pass, and few batches meet it, so most are spared the sorting of their costs.
-    """
-    seen = np.zeros(_EXPONENTS, np.bool_)
-    for word in bits:
-        seen[(word >> 52) & (_EXPONENTS - 1)] = True
-
-    previous = _EXPONENTS  # No gap can end at the first exponent that is seen.
-    for exponent in range(1, _EXPONENTS):  # The exponent 0 is that of zero, which is skipped.
-        if seen[exponent]:
-            largest_ratio = 2.0 ** (exponent - previous + 1)
-            if largest_ratio > _MARKER_RATIO:
-                return True
-            previous = exponent
-    return False
-
-
-def _unknown_columns(marked: list[np.ndarray]) -> np.ndarray:
-    """Return a mask of the columns that are marked in every row of some sample."""
-    return np.any([mask.all(0) for mask in marked], 0)
-
-
-def _filled(costs: np.ndarray, marked: np.ndarray) -> np.ndarray:
-    """Fill the marked entries of each column by cycling through that column's ordinary entries."""
-    ordinary_rows_first = marked.argsort(axis=0, kind="stable")
-    ordinary_first = np.take_along_axis(costs, ordinary_rows_first, axis=0)
-    ordinary_count = np.maximum((~marked).sum(axis=0), 1)
-    turn = marked.cumsum(axis=0) % ordinary_count
-    replacements = np.take_along_axis(ordinary_first, turn, axis=0)
-    return np.where(marked, replacements, costs)
+    when(stand_apart & (largest_other > 0) & (least_top >= _LEAST_LOOKALIKE), warn_once)

@@ -22,8 +22,10 @@ _CALLS_WITHOUT_GRAPH = 8
 class Replay:
     """The random choices of one call of a loss."""
 
-    def __init__(self) -> None:
+    def __init__(self, points: Tensor | None = None) -> None:
         self._choices: dict[str, Any] = {}
+        # The sum stays on its device, since only a repeated call needs to read it.
+        self._key = None if points is None else (points.shape, points.detach().sum())
 
     @staticmethod
     def of(loss: nn.Module, points: Tensor) -> "Replay":
@@ -34,13 +36,13 @@ class Replay:
         """
         if loss not in _calls:
             _calls[loss] = (WeakValueDictionary(), deque(maxlen=_CALLS_WITHOUT_GRAPH))
-        by_input, without_graph = _calls[loss]
+        records, without_graph = _calls[loss]
 
-        key = (points.shape, points.detach().sum().item())
-        replay = by_input.get(key) if _in_backward_pass() else None
-        if replay is None:
-            replay = Replay()
-        by_input[key] = replay
+        replay = Replay(points)
+        if _in_backward_pass():
+            latest_first = reversed(list(records.values()))
+            replay = next((earlier for earlier in latest_first if earlier._key == replay._key), replay)
+        records[id(replay)] = replay
 
         if not torch.is_grad_enabled():  # No graph will keep this record alive.
             without_graph.append(replay)
@@ -66,6 +68,6 @@ def _in_backward_pass() -> bool:
     return False
 
 
-# For each loss, this holds weak references to its records by their input, and strong ones to the latest records that
+# For each loss, this holds weak references to its records in their order, and strong ones to the latest records that
 # have no graph. It is kept outside the losses, so that their copies and pickles carry no records.
 _calls: WeakKeyDictionary[nn.Module, tuple[WeakValueDictionary[Any, Replay], deque[Replay]]] = WeakKeyDictionary()

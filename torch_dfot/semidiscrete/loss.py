@@ -1,34 +1,32 @@
 """A training loss whose target is a distribution or a stream, from which each step draws fresh points."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_dfot.gradients.dual import Reduction, differentiable_value
+from torch_dfot.gradients.dual import Reduction
 from torch_dfot.gradients.lifting import clipped_for
 from torch_dfot.gradients.surrogates import Gradient
-from torch_dfot.loss_base import TransportLoss
+from torch_dfot.losses.transport import Step, TransportLoss
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.inputs import check_observed, checked_cloud, column_order
 from torch_dfot.problem.logs import CostsOrLog, Decisions, array_of
-from torch_dfot.problem.measure import Measure, local_measure_of, measure_of, measure_of_log, with_shared_decisions
+from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.reduction import reduce
-from torch_dfot.problem.symmetry import FORWARD
+from torch_dfot.problem.sides import Side
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import ArrayLike, as_count, result_dtype
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.entry import entry_point
 from torch_dfot.runtime.replay import Replay
-from torch_dfot.runtime.shards import ALONE
 from torch_dfot.semidiscrete.target import Draws, StreamEnded, Target, check_target
 from torch_dfot.solvers.settings import Mode, Settings
 
 # The settings of `DFLoss` that do not apply here, with the values that leave them off.
-_UNSUPPORTED = {"symmetry": None, "group": None, "solve_share": 1.0}
+_UNSUPPORTED = {"symmetry": None, "group": None, "solve_share": 1.0, "minibatch": None}
 
 
 class SemiDiscreteDFLoss(TransportLoss):
@@ -58,14 +56,15 @@ class SemiDiscreteDFLoss(TransportLoss):
             - "cvxpylayers" differentiates a quadratically smoothed program. It needs the `cvx` extra.
             - "debiased" has mean zero when `x` has the target's distribution. It needs the optimistic mode, and rows
                 of `x` that are independent draws.
-            - "auto" chooses "spo+" or "softmax" for each batch, or "debiased" if `realism` is above 0.
+            - "auto" builds on "debiased" where there is realism. Otherwise it chooses "spo+" or "softmax".
         reduction: how the values of a batch of B problems are combined: "mean", "sum" or "none".
         samples: the number of draws in each call. The value's noise falls as one over its square root. The debiased
             gradient uses only about as many draws as `x` has points.
         generator: makes the draws repeatable. Without it they come from torch's global generator.
         realism: how far the gradient in `x` trains the costs and not only the decisions, from 0 to 1. At 1 the gradient
             does not depend on the oracle. It never changes the value. Above 0 it builds on the debiased gradient and
-            has the same needs.
+            has the same needs. None means 0.5 if the gradient is "auto", the mode is optimistic, and `x` has at least
+            two rows with weight. Otherwise it means 0.
 
     Raises:
         ValueError: if `target` is an array, or none of the three kinds; if an argument is out of its range; or if two
@@ -100,9 +99,9 @@ class SemiDiscreteDFLoss(TransportLoss):
         *,
         samples: int = 8192,
         generator: torch.Generator | None = None,
-        realism: float = 0.0,
+        realism: float | None = None,
     ) -> None:
-        super().__init__(oracle, Settings(mode, eps), gradient, reduction, realism=realism)
+        super().__init__(oracle, Settings(mode, eps), gradient, reduction, realism)
         self._draws = Draws(target, generator, repeats=True)
         self.target = target
         self.samples = samples
@@ -159,28 +158,21 @@ class SemiDiscreteDFLoss(TransportLoss):
         except StreamEnded:
             raise ValueError(f"target is a stream that ended before it gave {self.samples:,} more points") from None
         check_observed(self.oracle, drawn, "each sample of target")
-        batch_size = len(points) if points.ndim == 3 else 1
-        target = _repeated(measure_of(self.oracle, drawn), batch_size)
 
-        if isinstance(x, Decisions):
-            source = measure_of_log(self.oracle, points, weights, target, ALONE)
-        else:
-            points = clipped_for(self.oracle, points)
-            source = local_measure_of(self.oracle, points, weights, ALONE)
-        source, target = with_shared_decisions([source, target])
-        surrogate = self._surrogate_for(replay, source)
+        data = Side.of(self.oracle, (drawn, None))
+        if points.ndim == 3:  # All problems face the same draws.
+            data = data[torch.arange(len(drawn), device=drawn.device).expand(len(points), -1)]
+        is_log = isinstance(x, Decisions)
+        model = Side.of(self.oracle, (points if is_log else clipped_for(self.oracle, points), weights), is_log)
+        return self._distance(model, data, Step(self.oracle, result_dtype(x), replay))
 
+    def _solve(self, source: Measure, target: Measure, step: Step) -> TransportBatch:
+        """Solve a batch of problems on the host, from the potentials of the last solve."""
         problem = reduce(source, target, self.oracle, self.settings.sign)
         decisions = problem.grouping.decisions
-        start = replay.choose("start", lambda: self._warm_start(decisions))
-        batch = TransportBatch.solve(problem, self.oracle, self.settings, start=start)
+        batch = TransportBatch.solve(problem, self.oracle, self.settings, start=self._warm_start(decisions))
         self._remember(decisions[0], batch.solution.f[0])
-
-        source_cloud = (points, weights)
-        target_cloud = (drawn.expand(*points.shape[:-2], -1, -1), None)
-        solved = [(FORWARD, batch)]
-        value = differentiable_value(solved, (source_cloud, target_cloud), result_dtype(x), surrogate, self.reduction)
-        return replay.keep_with(value)
+        return batch
 
     def _remember(self, decisions: np.ndarray, f: np.ndarray) -> None:
         """Keep one problem's decisions that have mass, and their potentials, for the next call's warm start."""
@@ -206,13 +198,3 @@ class SemiDiscreteDFLoss(TransportLoss):
             return None
         start = np.where(is_new, last_f.min(), last_f.take(index, mode="clip"))
         return start.reshape(decisions.shape[:2])
-
-
-def _repeated(measure: Measure, batch_size: int) -> Measure:
-    """Turn a batch of one measure into a batch of `batch_size` copies of it."""
-    return dataclasses.replace(
-        measure,
-        points=measure.points.repeat(batch_size, 0),
-        weights=measure.weights.repeat(batch_size, 0),
-        choice=measure.choice.repeat(batch_size, 0),
-    )

@@ -18,6 +18,7 @@ from torch_dfot.runtime.arrays import from_numpy, to_numpy
 from torch_dfot.runtime.checks import ArrayLike, result_dtype
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.entry import entry_point
+from torch_dfot.runtime.markers import warn_of_small_markers, without_markers
 
 # Distances are computed in square tiles with this many rows. A tile takes 2 MB, which stays in the CPU's cache.
 _TILE = 512
@@ -105,8 +106,8 @@ def cost_mmd(x: ArrayLike, y: ArrayLike, a: ArrayLike | None = None, b: ArrayLik
     which has no units. It is the counterpart of `decision_mmd` that ignores the decision problem.
 
     Lower is better. It is near 0 if the two distributions of costs agree, where it can be slightly negative, and
-    positive if they do not. It takes each cost as it is, so leave out the columns of forbidden choices unless `x` and
-    `y` have the same marker there.
+    positive if they do not. A cost of 1e20 or more in size marks a forbidden choice, and another row's cost from the
+    same column stands in for it. A column that holds only markers in `x` or in `y` is left out.
 
     Memory grows with the number of points, and time with its square.
 
@@ -163,7 +164,9 @@ def cost_distances(x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | No
     # A row without weight may be any padding, and must not set the unit.
     x_has_weight = x_weights > 0
     y_has_weight = y_weights > 0
-    rows, label = distinct_rows(torch.cat([x[x_has_weight], y[y_has_weight]]))
+    y = y[y_has_weight]
+    warn_of_small_markers(y)
+    rows, label = distinct_rows(torch.cat(without_markers(x[x_has_weight], y)))
 
     # Measure from a row of y, so that the distances within y keep their digits.
     offsets = rows - rows[label[-1]]

@@ -1,6 +1,7 @@
 """A score of whether scenarios put the right value on the decision problem."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
@@ -9,6 +10,7 @@ from torch_dfot.problem.logs import refuse_log
 from torch_dfot.problem.measure import Measure
 from torch_dfot.runtime.checks import ArrayLike, finite_result, result_dtype
 from torch_dfot.runtime.entry import entry_point
+from torch_dfot.runtime.markers import warn_of_small_markers, without_markers
 
 
 @entry_point
@@ -25,7 +27,7 @@ def objective_error(
 
     Lower is better. It bounds the error of the mean objective, so at 0.1 that is off by at most a tenth of `E|z(y)|`,
     and it counts errors in the tails too. Two samples of one distribution score above 0, so compare it with what real
-    data score.
+    data score. Markers of forbidden choices are treated as in `stats.cost_mmd`.
 
     Memory and time grow about linearly with the number of points.
 
@@ -74,8 +76,10 @@ def objective_distance(source: Measure, target: Measure, oracle: Oracle) -> tupl
     """
     x = source.without_weightless()[0]
     y = target.without_weightless()[0]
-    x_objectives = np.vecdot(oracle.clipped(x.points), x.chosen())
-    y_objectives = np.vecdot(oracle.clipped(y.points), y.chosen())
+    x_costs, y_costs = without_markers(*(torch.from_numpy(oracle.clipped(side.points)) for side in (x, y)))
+    warn_of_small_markers(y_costs)
+    x_objectives = np.vecdot(x_costs.numpy(), x.chosen())
+    y_objectives = np.vecdot(y_costs.numpy(), y.chosen())
 
     # On a line, the distance is the area between the two cumulative distribution functions.
     objectives = np.concatenate([x_objectives, y_objectives])

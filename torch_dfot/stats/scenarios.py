@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.deciding import decide
 from torch_dfot.problem.measure import DeviceMeasure, measure_of
-from torch_dfot.problem.scenarios import checked_scenarios, energy_scores
+from torch_dfot.problem.scenarios import checked_scenarios, cost_scores, energy_scores
 from torch_dfot.regret import regret_of
 from torch_dfot.runtime.checks import ArrayLike, finite_result, result_dtype
 from torch_dfot.runtime.entry import entry_point
@@ -48,7 +48,8 @@ def scenario_scores(scenarios: ArrayLike, outcomes: ArrayLike, oracle: Oracle) -
     score is proper: its mean is least when the draws have the outcome's distribution, given the case's inputs. So
     unlike `decision_mmd` and `cost_mmd`, it marks down a sampler that ignores its inputs. No draw is paired with
     itself, so the two energy scores are unbiased for any m. The regret falls as m grows, so compare models at one m,
-    such as 64.
+    such as 64. Where an outcome has a marker of a forbidden choice, a cost of 1e20 or more in size, that item is left
+    out of the case's `costs` score.
 
     Time grows with `B·m²`.
 
@@ -124,7 +125,7 @@ def _score_cases(
 
     scenarios = source.points[rows]
     outcomes = target.points[cases]
-    scores["costs"] = energy_scores(scenarios, outcomes)
+    scores["costs"] = cost_scores(scenarios, outcomes)
     decisions_for_means = decide(oracle, scenarios.mean(1))
     scores["regret"] = regret_of(decisions_for_means, best_decisions, outcomes, oracle)
     return scores

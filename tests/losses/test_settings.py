@@ -25,9 +25,9 @@ INPUTS = {
     against_a_stream: (X,),
 }
 SHARED = [("oracle", oracles.TopK(1))]
-TRANSPORT = [*SHARED, ("eps", 5.0), ("mode", "robust"), ("gradient", "softmax"), ("realism", 0.5)]
+TRANSPORT = [*SHARED, ("eps", 5.0), ("mode", "robust"), ("gradient", "softmax"), ("realism", 0.0)]
 CHANGES = {
-    dfot.DFLoss: [*TRANSPORT, ("symmetry", "sum"), ("solve_share", 0.0), ("eps", torch.tensor(0.5))],
+    dfot.DFLoss: [*TRANSPORT, ("minibatch", 4), ("symmetry", "sum"), ("solve_share", 0.0), ("eps", torch.tensor(0.5))],
     dfot.SPOPlusLoss: [*SHARED, ("reduction", "sum"), ("solve_share", 0.0)],
     dfot.DFEnergyLoss: [*SHARED, ("reduction", "sum"), ("realism", 1.0)],
     against_a_stream: [*TRANSPORT, ("target", (2 * Y,)), ("samples", 6)],
@@ -37,6 +37,8 @@ CHANGES = {
 def step(loss, kind):
     x, *others = INPUTS[kind]
     x = x.clone().requires_grad_()
+    if hasattr(loss, "noise_seed"):  # Every step gets the same deal.
+        loss.noise_seed.zero_()
     if loss.solve_share < 1:  # With one decision in the pool, an approximate step differs from an exact one.
         others = [Y[:1].expand_as(Y)]
     value = loss(x, *others)
@@ -94,6 +96,9 @@ def test_an_assigned_generator_decides_the_draws():
         (dfot.DFLoss, {"mode": "robust"}, "realism", 0.5, 'needs mode="optimistic"'),
         (dfot.DFLoss, {"realism": 0.5}, "symmetry", "sum", "needs symmetry=None"),
         (dfot.DFLoss, {"realism": 0.5}, "gradient", "spo+", 'needs gradient="debiased"'),
+        *((dfot.DFLoss, {}, "minibatch", bad, "minibatch must be an integer of at least 2") for bad in (1, 8.0, True)),
+        (against_a_stream, {}, "minibatch", 8, "SemiDiscreteDFLoss has no minibatch"),
+        (dfot.DFEnergyLoss, {}, "realism", None, "realism must be a finite number"),
         (dfot.DFEnergyLoss, {}, "realism", 2, "realism must be a finite number"),
         (dfot.SPOPlusLoss, {}, "reduction", "max", "reduction must be one of"),
         (dfot.SPOPlusLoss, {}, "solve_share", -0.1, "solve_share must be a finite number"),

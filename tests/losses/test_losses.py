@@ -23,7 +23,7 @@ def test_every_oracle_runs_in_every_mode(name, mode, eps):
     case = CASES[name]
     oracle, (x, y) = case.build(), opposed_samples(case, 7)
     listed = oracles.Vertices(case.decisions, oracle.sense)
-    value, expected = (dfot.DFLoss(own, mode, eps)(x, y) for own in (oracle, listed))
+    value, expected = (dfot.DFLoss(own, mode, eps, realism=0)(x, y) for own in (oracle, listed))
     assert_close(value, expected, rtol=1e-6, atol=1e-9)
     (gradient,) = torch.autograd.grad(value, x)
     assert gradient.abs().max() > 1e-3
@@ -35,7 +35,7 @@ def test_every_oracle_runs_in_every_mode(name, mode, eps):
 @pytest.mark.parametrize("name", ["simplex", "grid", "knapsack", "roads"])
 def test_descent_lowers_the_loss_in_every_mode(name, mode, eps):
     case = CASES[name]
-    loss, (x, y) = dfot.DFLoss(case.build(), mode, eps), opposed_samples(case, 16)
+    loss, (x, y) = dfot.DFLoss(case.build(), mode, eps, realism=0), opposed_samples(case, 16)
     optimizer = torch.optim.Adam([x], lr=0.2)
     before = loss(x, y)
     for _ in range(30):

@@ -13,9 +13,9 @@ from torch_dfot.oracles import pooled
 
 ORACLE, Y = oracles.TopK(4), normal(100, 12, seed=99) + normal(12)
 KINDS = {
-    "auto": dfot.DFLoss,
+    "plain": lambda oracle, **options: dfot.DFLoss(oracle, realism=0, **options),
     "debiased": lambda oracle, **options: dfot.DFLoss(oracle, gradient="debiased", **options),
-    "realism": lambda oracle, **options: dfot.DFLoss(oracle, realism=0.5, **options),
+    "default": dfot.DFLoss,
     "perturbed": lambda oracle, **options: dfot.DFLoss(oracle, gradient="perturbed", **options),
     "robust": lambda oracle, **options: dfot.DFLoss(oracle, "robust", **options),
     "js": lambda oracle, **options: dfot.DFLoss(oracle, symmetry="js", **options),
@@ -74,7 +74,8 @@ def test_the_pool_grows_up_to_its_limit(monkeypatch):
 @pytest.mark.parametrize("gradient", ["auto", "debiased"])
 def test_a_sampler_learns_with_a_small_share(oracle, gradient):
     y, weights = (0.5 * normal(300, 12) + 0.5 * normal(12, seed=5)).exp(), (0.3 * normal(13, 12)).requires_grad_()
-    loss, optimizer = dfot.DFLoss(oracle, gradient=gradient, solve_share=0.05), torch.optim.Adam([weights], 0.03)
+    loss = dfot.DFLoss(oracle, gradient=gradient, solve_share=0.05, realism=0)
+    optimizer = torch.optim.Adam([weights], 0.03)
 
     def sample(count, seed):
         return normal(count, 12, seed=seed) @ weights[1:] + weights[0]
@@ -106,7 +107,9 @@ def test_state_dicts_load_with_or_without_a_share():
     assert "pool" not in spared.state_dict()
     exact.load_state_dict(state)
     assert "pool" in state
-    assert_close(step(exact, 1), step(dfot.DFLoss(ORACLE), 1))
+    fresh = dfot.DFLoss(ORACLE)
+    step(fresh, 0)  # Its seed is now the stored one.
+    assert_close(step(exact, 1), step(fresh, 1))
 
 
 def test_batches_of_problems_and_a_change_of_dimension():

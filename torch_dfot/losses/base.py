@@ -1,29 +1,18 @@
-"""The base classes of the losses, which check their settings and keep their state between steps."""
+"""The base class of the losses, which checks their settings and keeps their state between steps."""
 
-import functools
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_dfot.gradients.dual import Reduction, Surrogate
-from torch_dfot.gradients.surrogates import Gradient, check_gradient, surrogate_gradient
+from torch_dfot.gradients.dual import Reduction
 from torch_dfot.oracles.base import Oracle, check_oracle
 from torch_dfot.oracles.cached import Cached
 from torch_dfot.oracles.pooled import Pool, Pooled
-from torch_dfot.problem.logs import refuse_log
-from torch_dfot.problem.measure import Measure
-from torch_dfot.problem.symmetry import SYMMETRIES, Symmetry
 from torch_dfot.runtime.arrays import Array, to_numpy
 from torch_dfot.runtime.checks import as_number, check_choice, finite_result
-from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.protected import ProtectedModule
 from torch_dfot.runtime.replay import Replay
-from torch_dfot.runtime.shards import check_group
-from torch_dfot.solvers.settings import HasSettings, Settings
-
-# These attributes of a transport loss must suit each other, so assigning one checks them all.
-_RELATED_SETTINGS = ("gradient", "realism", "oracle", "settings", "symmetry")
 
 
 class OracleLoss(ProtectedModule):
@@ -112,77 +101,15 @@ class OracleLoss(ProtectedModule):
 
     def _reduced(self, values: Tensor, dtype: torch.dtype) -> Tensor:
         """Apply the loss's reduction to `values`, and round the result to `dtype`."""
-        if self.reduction != "none" and values.ndim:
-            values = values.mean() if self.reduction == "mean" else values.sum()
-        return finite_result(values, dtype)
+        return finite_result(reduced(values, self.reduction), dtype)
 
     def _share_repr(self) -> str:
         """Return the part of the repr that shows `solve_share`, which is empty at the default."""
         return f", solve_share={self.solve_share:g}" if self.solve_share < 1 else ""
 
 
-class TransportLoss(OracleLoss, HasSettings):
-    """A loss that solves a transport problem, and has a surrogate gradient."""
-
-    noise_seed: Tensor
-    # These defaults serve a loss that has no such setting, or that was pickled before the setting existed.
-    realism = 0.0
-    symmetry: Symmetry | None = None
-
-    def __init__(
-        self,
-        oracle: Oracle,
-        settings: Settings,
-        gradient: Gradient,
-        reduction: Reduction,
-        symmetry: Symmetry | None = None,
-        solve_share: float = 1.0,
-        realism: float = 0.0,
-    ) -> None:
-        super().__init__(oracle, reduction, solve_share)
-        self.settings = settings
-        self.symmetry = symmetry
-        self.realism = realism
-        self.gradient = gradient
-        self._register_protected("noise_seed", torch.zeros((), dtype=torch.int64, device=CPU))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._protect_pickled_buffers(state, ["noise_seed"])
-
-    def _checked_setting(self, name: str, value: Any) -> Any:
-        value = super()._checked_setting(name, value)
-        if name == "symmetry":
-            check_choice(value, name, SYMMETRIES)
-        elif name == "group":
-            check_group(value)
-
-        # The constructor sets the gradient last, so until then the related settings are not all there.
-        if name == "gradient" or (name in _RELATED_SETTINGS and hasattr(self, "gradient")):
-            related = {other: getattr(self, other) for other in _RELATED_SETTINGS if other != name}
-            related[name] = value
-            check_gradient(**related)
-        return value
-
-    def _surrogate_for(self, replay: Replay, source: Measure) -> Surrogate:
-        """Return the function that gives the surrogate gradient of each problem in one call.
-
-        All the problems get the same seed, so a problem's gradient does not depend on the batch that it is in.
-        """
-        if self.realism > 0:
-            refuse_log(source.logged, f"realism={self.realism:g}")
-        is_random = self.gradient == "perturbed" and torch.is_grad_enabled()
-        seed = replay.choose("noise", self._next_seed) if is_random else 0
-        return functools.partial(surrogate_gradient, self.gradient, self.realism, self.settings, seed)
-
-    def _next_seed(self) -> int:
-        """Advance the loss's own counter, and return it as the seed of the perturbed gradient's noise.
-
-        A counter leaves torch's global generator as it was, and lets a checkpoint resume the sequence.
-        """
-        self.noise_seed = self.noise_seed + 1
-        return int(self.noise_seed)
-
-    def extra_repr(self) -> str:
-        realism = f", realism={self.realism:g}" if self.realism else ""
-        return f"mode={self.mode!r}, eps={self.eps}, gradient={self.gradient!r}{realism}"
+def reduced(values: Tensor, reduction: Reduction) -> Tensor:
+    """Return the mean or the sum of `values`, or the values themselves."""
+    if reduction == "none":
+        return values
+    return values.mean() if reduction == "mean" else values.sum()
