@@ -14,7 +14,7 @@ def table(capsys, *arguments):
 
 
 def check_only_realism_is_right_on_both_counts(rows):
-    assert list(rows) == ["real data", "DFLoss, realism 0.5", "DFLoss, decisions only", "GeomLoss, costs only"]
+    assert list(rows) == ["real data", "DFLoss", "DFLoss, decisions only", "GeomLoss, costs only"]
     real, ours, decisions_only, costs_only = rows.values()
     assert ours[0] < min(real[0] + 0.012, costs_only[0])
     assert ours[1] < min(real[1] + 0.010, decisions_only[1] / 5)
@@ -24,7 +24,7 @@ def check_only_realism_is_right_on_both_counts(rows):
 def test_on_the_grid_the_decision_mmd_is_a_tenth_of_geomlosss(capsys, tmp_path):
     rows = table(capsys, "--figure", tmp_path / "demo.png")
     check_only_realism_is_right_on_both_counts(rows)
-    for name in ("DFLoss, realism 0.5", "DFLoss, decisions only"):
+    for name in ("DFLoss", "DFLoss, decisions only"):
         assert rows[name][0] < rows["GeomLoss, costs only"][0] / 10
 
 
@@ -57,3 +57,10 @@ def test_it_prints_on_a_console_without_a_multiplication_sign(tmp_path, monkeypa
     monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1251", write_through=True))
     demo.main(["--steps", "1", "--figure", str(tmp_path / "5×5.png")])
     assert b"5x5.png" in console.buffer.getvalue()
+
+
+@pytest.mark.parametrize("device", ["abacus", "cuda:99"])
+def test_a_device_that_is_not_there_is_named(capsys, device):
+    with pytest.raises(SystemExit):
+        demo.main(["--device", device])
+    assert f"--device {device} cannot be used" in capsys.readouterr().err

@@ -1,6 +1,6 @@
 """Train one sampler with each of three losses, and score its decisions, costs and objectives beside real data's.
 
-Run `python -m torch_dfot.demo`, or add `--data energy` for real energy prices.
+Run `python -m torch_dfot.demo`, or add `--data energy` for real energy prices. It uses a GPU if there is one.
 """
 
 import argparse
@@ -126,19 +126,19 @@ def energy_task(path: str | None) -> Task:
 def losses(task: Task) -> dict[str, Loss]:
     """Return the three losses by name, in the order of `task.rates`."""
     return {
-        "DFLoss, realism 0.5": DFLoss(task.oracle, realism=0.5),
+        "DFLoss": DFLoss(task.oracle),
         "DFLoss, decisions only": DFLoss(task.oracle, gradient="debiased"),
         "GeomLoss, costs only": task.baseline,
     }
 
 
 def train(model: nn.Module, loss: Loss, lr: float, data: Tensor, steps: int, name: str) -> None:
-    """Train a sampler on `data` with Adam and a cosine decay of the learning rate. `name` labels the progress bar."""
+    """Train a sampler on `data` on its device, with Adam and a cosine decay. `name` labels the progress bar."""
     optimizer = torch.optim.Adam(model.parameters(), lr)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for _ in trange(steps, desc=name, unit="step", leave=False, disable=None):
-        generated = model(torch.randn(_BATCH, _NOISE_DIM))
-        rows = torch.randperm(len(data))[:_BATCH]
+        generated = model(torch.randn(_BATCH, _NOISE_DIM, device=data.device))
+        rows = torch.randperm(len(data), device=data.device)[:_BATCH]
 
         optimizer.zero_grad()
         loss(generated, data[rows]).backward()
@@ -166,23 +166,25 @@ def score_sample(sample: Tensor, task: Task, seconds: float) -> Score:
     )
 
 
-def compare(task: Task, steps: int, seed: int) -> Iterator[tuple[str, Score]]:
+def compare(task: Task, steps: int, seed: int, device: torch.device) -> Iterator[tuple[str, Score]]:
     """Yield a name and a score for the training data themselves, and then for a sampler trained with each loss."""
     # Every loss starts from the same model, sees the same batches, and is scored on the same noise.
     network = MLP(_NOISE_DIM, task.train.shape[1], _HIDDEN)
     untrained = Rescaled(network, task.train)
+    data = task.train.to(device)
     noise = torch.randn(_SCORED_POINTS, _NOISE_DIM)
     yield "real data", score_sample(task.train, task, seconds=0.0)
 
     for (name, loss), lr in zip(losses(task).items(), task.rates, strict=True):
         # One step on a spare copy keeps the imports and the compilation out of the measured time.
-        with seeded(seed, CPU):
-            train(copy.deepcopy(untrained), loss, lr, task.train, 1, name)
+        with seeded(seed, device):
+            train(copy.deepcopy(untrained).to(device), loss, lr, data, 1, name)
 
-        model = copy.deepcopy(untrained)
+        model = copy.deepcopy(untrained).to(device)
         start = time.perf_counter()
-        with seeded(seed + 1, CPU):
-            train(model, loss, lr, task.train, steps, name)
+        with seeded(seed + 1, device):
+            train(model, loss, lr, data, steps, name)
+        model.cpu()  # This also waits for the device to finish.
         seconds = time.perf_counter() - start
 
         sample = model(noise).detach()
@@ -237,14 +239,14 @@ def _draw_decisions(subfigure: "SubFigure", scores: dict[str, Score], task: Task
     subfigure.supxlabel(f"share of held-out decisions that use each {task.item} (%)", size="medium")
 
 
-def _print_comparison(task: Task, steps: int, seed: int) -> dict[str, Score]:
+def _print_comparison(task: Task, steps: int, seed: int, device: torch.device) -> dict[str, Score]:
     """Run the comparison, print each row of its table as soon as it is known, and return the scores by name."""
-    print(f"Training a sampler for {task.title}, {steps} steps with each loss.")
+    print(f"Training a sampler for {task.title}, {steps} steps with each loss, on {device}.")
     print("The first run also compiles its kernels.\n")
     print(f"{'sample from':<24}{'decision MMD':>14}{'cost MMD':>10}{'worth':>8}{'seconds':>9}", flush=True)
 
     scores = {}
-    for name, score in compare(task, steps, seed):
+    for name, score in compare(task, steps, seed, device):
         figures = f"{score.decision_mmd:14.4f}{score.cost_mmd:10.4f}{score.worth:8.2f}{score.seconds:9.1f}"
         print(f"{name:<24}{figures}", flush=True)
         scores[name] = score
@@ -260,6 +262,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--path", help="the energy data (default: $DFOT_DATA_DIR, or else a download)")
     parser.add_argument("--steps", type=int, default=400, help="training steps for each loss (default: 400)")
     parser.add_argument("--seed", type=int, default=0, help="for the model and the draws (default: 0)")
+    parser.add_argument("--device", help="where to train, such as cpu or cuda (default: cuda, if there is one)")
     parser.add_argument("--figure", default="torch_dfot_demo.png", help="where the picture goes (default: %(default)s)")
     return parser
 
@@ -278,13 +281,18 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     if options.steps < 1:
         parser.error(f"--steps must be at least 1, got {options.steps}")
+    try:
+        name = options.device or ("cuda" if torch.cuda.is_available() else "cpu")
+        device = torch.zeros(1, device=name).device
+    except (AssertionError, ImportError, RuntimeError) as error:  # torch raises all three for a device that it lacks.
+        parser.error(f"--device {options.device} cannot be used: {str(error).splitlines()[0]}")
 
     with seeded(options.seed, CPU):
         try:
             task = grid_task() if options.data == "grid" else energy_task(options.path)
         except (OSError, ValueError) as error:
             sys.exit(f"error: {error}")
-        scores = _print_comparison(task, options.steps, options.seed)
+        scores = _print_comparison(task, options.steps, options.seed, device)
     if find_spec("matplotlib") is None:
         print('For a picture, run: pip install ".[plot]"')
         return
