@@ -14,6 +14,7 @@ import torch_dfot as dfot
 from tests.reference import SOLVERS, Counted, Problem, normal
 from torch_dfot import oracles
 from torch_dfot.losses import transport
+from torch_dfot.problem import sides
 
 VERTICES = normal(7, 3, seed=5)
 ORACLE = oracles.Vertices(VERTICES)
@@ -35,13 +36,27 @@ def test_the_value_is_the_mean_of_the_parts_distances_by_other_solvers(monkeypat
     weights = (normal(n, seed=2).exp(), normal(m, seed=3).exp()) if is_weighted else ()
     value = dfot.DFLoss(ORACLE, mode, eps, minibatch=8)(x, y, *weights)
 
-    for side, rows in zip(seen, (x, y), strict=True):
-        assert torch.equal(side.points.flatten(0, 1).unique(dim=0), rows.unique(dim=0))
-        assert {len(part.unique(dim=0)) for part in side.points} == {min(8, len(rows))}
-    pairs = [(seen[0][p], seen[1][p]) for p in range(len(seen[0].points))]
+    parts = [[group[p] for group in groups for p in range(len(group.points))] for groups in seen]
+    for side, rows in zip(parts, (x, y), strict=True):
+        assert torch.equal(torch.cat([part.points for part in side]).unique(dim=0), rows.unique(dim=0))
+        assert {len(part.points.unique(dim=0)) for part in side} == {min(8, len(rows))}
+    pairs = list(zip(*parts, strict=True))
     distances = [reference(own.points, data.points, own.weights, data.weights, mode, eps) for own, data in pairs]
     shares = [own.weights.sum() * data.weights.sum() for own, data in pairs] if is_weighted else None
     assert value.item() == pytest.approx(np.average(distances, weights=shares), rel=1e-6)
+
+
+@pytest.mark.parametrize("options", [{}, {"realism": 0}], ids=str)
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_it_does_not_matter_how_many_parts_are_worked_on_at_a_time(monkeypatch, options, is_weighted):
+    def value_and_gradients():
+        inputs = [normal(50, 3), normal(37, 3, seed=1)] + [normal(50).exp(), normal(37).exp()] * is_weighted
+        value = dfot.DFLoss(ORACLE, minibatch=8, **options)(*(part.requires_grad_() for part in inputs))
+        return value, torch.autograd.grad(value, inputs)
+
+    all_at_once = value_and_gradients()
+    monkeypatch.setattr(sides, "_CPU_ENTRIES", 3 * 8**2)
+    assert_close(value_and_gradients(), all_at_once)
 
 
 def test_over_many_calls_it_is_the_mean_over_all_subsets():

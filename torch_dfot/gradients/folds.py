@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torch_dfot.gradients.moves import Folds, moves_of
 from torch_dfot.problem.measure import normalised
-from torch_dfot.problem.sides import Side
+from torch_dfot.problem.sides import Side, group_length
 from torch_dfot.runtime.devices import cumulative_sums
 from torch_dfot.runtime.markers import markers_in
 from torch_dfot.runtime.randomness import invert_cumulative
@@ -30,10 +30,6 @@ from torch_dfot.solvers.settings import Settings
 _FOLD = 64
 # Fewer rows of data make the folds smaller, but not smaller than this, since a fold's own statistics would be noisy.
 _SMALLEST_FOLD = 32
-# Folds are taken in groups whose tables have about this many entries each, which bounds the memory. The CPU's groups
-# stay in its cache. An accelerator's are large, to need few launches.
-_CPU_ENTRIES = 1 << 17
-_ACCELERATOR_ENTRIES = 1 << 22
 
 
 @torch.no_grad()
@@ -54,24 +50,21 @@ def fold_gradient(
     most_rows = min(minibatch or _FOLD, LARGEST_TABLE, max(len(data), _SMALLEST_FOLD))
     own_rows, data_rows, peer_rows = _deal(a, b, most_rows, phase)
 
-    rows = torch.stack([own_rows, len(model) + data_rows, peer_rows], 1)
-    points = torch.cat([model.points, data.points])
-    decisions = torch.cat([model.decisions, data.decisions])
-    entries = _CPU_ENTRIES if points.is_cpu else _ACCELERATOR_ENTRIES
     moves = []
-    for group in rows.split(max(1, entries // own_rows.shape[1] ** 2)):
-        own_weights = a[group[:, 0]]
+    length = group_length(own_rows.shape[1], a.device)
+    for own, drawn, peers in zip(own_rows.split(length), data_rows.split(length), peer_rows.split(length), strict=True):
+        sides = (model[own], data[drawn], model[peers])
         folds = Folds(
-            points=points.index_select(0, group.flatten()).unflatten(0, group.shape).double(),
-            decisions=decisions.index_select(0, group.flatten()).unflatten(0, group.shape),
-            mass=own_weights / own_weights.sum(1, keepdim=True),
+            points=torch.stack([side.points for side in sides], 1).double(),
+            decisions=torch.stack([side.decisions for side in sides], 1),
+            mass=a[own] / a[own].sum(1, keepdim=True),
             is_weighted=model.weights is not None,
             from_log=data.logged,
         )
         moves.append(moves_of(folds, realism, settings).flatten(0, 1))
 
     # The last fold may have been filled up with the first rows, which have their moves already.
-    gradient = a[:, None] * torch.cat(moves)[: len(model)]
+    gradient = torch.cat(moves)[: len(model)].mul_(a[:, None])
     return gradient.masked_fill_(markers_in(model.points), 0.0)
 
 

@@ -19,7 +19,7 @@ from torch_dfot.problem.measure import Measure, normalised
 from torch_dfot.problem.sides import Side, host_measures, parts_of, shuffled
 from torch_dfot.problem.symmetry import BACKWARD, SYMMETRIES, Symmetry
 from torch_dfot.problem.transport import TransportBatch
-from torch_dfot.runtime.checks import as_count, check_choice, finite_result
+from torch_dfot.runtime.checks import as_count, check_choice
 from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.markers import warn_of_small_markers
 from torch_dfot.runtime.replay import Replay
@@ -144,18 +144,18 @@ class TransportLoss(OracleLoss, HasSettings):
         """Return the mean distance between parts of `size` rows of two shuffled sides, which hold all ranks' rows."""
         step = dataclasses.replace(step, shards=ALONE)
         count = math.ceil(max(len(model), len(data)) / size)
-        model = parts_of(model, count, size)
-        data = parts_of(data, count, size)
-        if model.weights is None and data.weights is None:
-            return self._value(model, data, step, surrogate, "mean")
+        model_parts = parts_of(model, count, size)
+        data_parts = parts_of(data, count, size)
+        pairs = zip(model_parts, data_parts, strict=True)
+        values = torch.cat([self._value(*pair, step, surrogate, "none") for pair in pairs]).double()
 
         # Weights are normalised within a part, so a pair of parts counts in proportion to the weight that each holds.
-        values = self._value(model, data, dataclasses.replace(step, dtype=torch.float64), surrogate, "none")
         shares = torch.ones_like(values)
-        for weights in (model.weights, data.weights):
-            if weights is not None:
+        for groups in (model_parts, data_parts):
+            if held := [group.weights for group in groups if group.weights is not None]:
+                weights = torch.cat(held)
                 shares = shares * normalised(weights.flatten(), weights).view_as(weights).sum(1)
-        return finite_result(shares @ values / shares.sum(), step.dtype)
+        return (shares / shares.sum() @ values).to(step.dtype)
 
     def _value(self, model: Side, data: Side, step: Step, surrogate: Surrogate | None, reduction: Reduction) -> Tensor:
         """Return the distance with its exact gradients. The model's points get only what a `surrogate` gives them."""

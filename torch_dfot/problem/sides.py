@@ -1,5 +1,6 @@
 """The two sides of a loss as tensors on the user's device, and their random parts."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -20,6 +21,10 @@ _MULTIPLIERS = (-0x61C8864680B583EB, -0x40A7B892E31B1A47, -0x6B2FB644ECCEEE15)
 # values, and rounding seldom changes one. The number is irrational, so that no simple ratio falls on a step.
 _DIGEST_ROWS = 64
 _DIGEST_STEPS = 1e4 * math.sqrt(2)
+# Parts and folds are taken in groups whose tables have about this many entries, which bounds the work space. The CPU's
+# groups stay in its cache. An accelerator's are large, to need few launches and waits.
+_CPU_ENTRIES = 1 << 17
+_ACCELERATOR_ENTRIES = 1 << 23
 
 
 @dataclass
@@ -116,11 +121,27 @@ def _digest(points: Tensor) -> Tensor:
     return (_DIGEST_STEPS * ranges.max() / ranges.mean()).nan_to_num(0.0, 0.0).long()
 
 
-def parts_of(side: Side, count: int, size: int) -> Side:
-    """Cut a shuffled side into a batch of `count` parts of `size` rows, starting again when its rows run out."""
+def group_length(size: int, device: torch.device) -> int:
+    """Return how many parts or folds of `size` rows are worked on at a time."""
+    return max(1, (_CPU_ENTRIES if device.type == "cpu" else _ACCELERATOR_ENTRIES) // size**2)
+
+
+def parts_of(side: Side, count: int, size: int) -> list[Side]:
+    """Cut a shuffled side into `count` parts of `size` rows, starting again when its rows run out.
+
+    The parts come in groups, each of which is a batch. Each row of `side` must have its own listed decision.
+    """
+    length = group_length(size, side.points.device)
     size = min(size, len(side))
-    rows = torch.arange(count * size, device=side.points.device) % len(side)
-    return side[rows.view(count, size)]
+    if count * size != len(side):
+        side = side[torch.arange(count * size, device=side.points.device) % len(side)]
+
+    def cut(rows: Tensor) -> tuple[Tensor, ...]:
+        return rows.unflatten(0, (count, size)).split(length)
+
+    weights = itertools.repeat(None) if side.weights is None else cut(side.weights)
+    groups = zip(cut(side.points), weights, cut(side.listed), strict=False)
+    return [Side(*group, logged=side.logged) for group in groups]
 
 
 def host_measures(oracle: Oracle, model: Side, data: Side, shards: Shards) -> list[Measure]:

@@ -68,11 +68,11 @@ def warn_of_small_markers(costs: Tensor) -> None:
     if _has_warned or costs.numel() == 0:
         return
     sizes = costs.detach().abs()
-    sizes = sizes.masked_fill(is_marker(sizes), 0.0)
+    sizes.masked_fill_(sizes >= MARKER, 0.0)
     largest = sizes.max()
     is_top = sizes >= largest / _EQUAL_GAP
     least_top = sizes.where(is_top, largest).min()
-    largest_other = sizes.masked_fill(is_top, 0.0).max()
+    largest_other = sizes.masked_fill_(is_top, 0.0).max()
 
     # A marker that was added to ordinary costs varies as much as they do.
     are_equal = largest - least_top <= 2 * largest_other
