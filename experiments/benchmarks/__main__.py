@@ -14,6 +14,7 @@ from experiments.benchmarks import (
     slow_oracles,
     speed,
     startup,
+    training,
     tuning,
 )
 from experiments.benchmarks.harness import THREADS
@@ -23,9 +24,10 @@ BENCHMARKS = {
     "exact": speed.exact,
     "matchings": speed.matchings,
     "entropic": speed.entropic,
-    "losses": speed.losses,
-    "overhead": speed.overhead,
-    "realism": speed.realism,
+    "losses": training.losses,
+    "overhead": training.overhead,
+    "realism": training.realism,
+    "release": training.release,
     "variants": speed.variants,
     "oracles": oracles.rows,
     "large_programs": large_programs.rows,

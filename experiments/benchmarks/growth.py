@@ -1,4 +1,4 @@
-"""Time and peak memory of the statistics, the scenarios and the reader, at a usual size and at ten times that."""
+"""Time and peak memory of a training step and of the other tools, at a usual size and at ten times that."""
 
 import functools
 import tempfile
@@ -25,6 +25,12 @@ def _statistic(function: Callable[..., object], distinct: bool, n: int, folder: 
     return functools.partial(function, *(knapsack_workload if distinct else vertex_workload)(n))
 
 
+def _step(n: int, folder: Path) -> Callable[[], object]:
+    x, y, oracle = knapsack_workload(n)
+    loss = dfot.DFLoss(oracle, minibatch=64)
+    return lambda: loss(x.requires_grad_(), y).backward()
+
+
 def _scenarios(n: int, folder: Path) -> Callable[[], object]:
     _, y, oracle = knapsack_workload(n)
     return functools.partial(dfot.reduce_scenarios, y, oracle, 8)
@@ -42,6 +48,7 @@ def _reading(n: int, folder: Path) -> Callable[[], object]:
 
 # For each case, how to build its call, and its usual size.
 _CASES: dict[str, tuple[Callable[[int, Path], Callable[[], object]], int]] = {
+    "a DFLoss step, minibatch=64, all distinct": (_step, 4096),
     "decision_mmd, K = 16": (functools.partial(_statistic, dfot.stats.decision_mmd, False), 100_000),
     "decision_mmd, all distinct": (functools.partial(_statistic, dfot.stats.decision_mmd, True), 2000),
     "compare, K = 16": (functools.partial(_statistic, dfot.stats.compare, False), 10_000),

@@ -1,5 +1,6 @@
 """Workloads, timing and the check that two answers agree."""
 
+import ctypes
 import json
 import statistics
 import subprocess
@@ -83,14 +84,16 @@ def timed(call: Callable[[], Any], budget: float = 1.5) -> Timing:
     return _repeated(call, budget)
 
 
-def race(*calls: Callable[..., Any], budget: float = 0.4, draw: Callable[[], Any] | None = None) -> list[Timing]:
+def race(
+    *calls: Callable[..., Any], budget: float = 0.4, draw: Callable[[], Any] | None = None, turns: int = _ROUNDS
+) -> list[Timing]:
     """Like `timed`, for several calls in turns, so that a machine whose speed wanders treats them alike.
 
     With `draw`, each call gets a new argument from it, which is not timed.
     """
     for call in calls:
         _repeated(call, 0, draw)
-    rounds = [[_repeated(call, budget, draw) for call in calls] for _ in range(_ROUNDS)]
+    rounds = [[_repeated(call, budget, draw) for call in calls] for _ in range(turns)]
     return [Timing(statistics.median(t.seconds for t in own), own[0].answer) for own in zip(*rounds, strict=True)]
 
 
@@ -132,6 +135,7 @@ def comparison(case: str, peer: str, ours: Timing, theirs: Timing, target: float
 def reset_peak() -> float:
     """The memory from which to count a rise in the peak. On Linux it is that held now, and elsewhere the old peak."""
     if sys.platform == "linux":
+        ctypes.CDLL(None).malloc_trim(0)  # A small call could otherwise hide in memory that was freed earlier.
         Path("/proc/self/clear_refs").write_text("5")
     return peak_megabytes()
 

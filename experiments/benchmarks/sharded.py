@@ -44,11 +44,12 @@ def _rank(rank: int, folder: str) -> None:
         x, y, oracle = vertex_workload(m)
         for case, eps, trains in (
             ("exact", 0.0, False),
-            ("exact, with gradient", 0.0, True),
+            ("exact, with a plain gradient", 0.0, True),
             ("ε = 0.01", 0.01, False),
         ):
             sizes.clear()
-            value = dfot.DFLoss(oracle, eps=eps, group="world")(x[rank::_RANKS].requires_grad_(trains), y[rank::_RANKS])
+            loss = dfot.DFLoss(oracle, eps=eps, group="world", realism=0)
+            value = loss(x[rank::_RANKS].requires_grad_(trains), y[rank::_RANKS])
             require_agreement(value.detach(), dfot.solve(x, y, oracle, eps=eps).value)
             share = f"{sum(sizes) / (x.nbytes + y.nbytes):.2%}"
             table.append(

@@ -1,4 +1,4 @@
-"""What the ways to spare a slow oracle gain: the cache, the debiased gradient and `solve_share`."""
+"""What the ways to spare a slow oracle gain: the cache and `solve_share`."""
 
 import itertools
 import statistics
@@ -81,9 +81,9 @@ def steps() -> Iterator[Row]:
 
     losses = {
         "default": dfot.DFLoss(battery()),
-        "debiased": dfot.DFLoss(battery(), gradient="debiased"),
-        "debiased, cached": dfot.DFLoss(oracles.Cached(battery()), gradient="debiased"),
-        "debiased, solve_share=0.05": dfot.DFLoss(battery(), gradient="debiased", solve_share=0.05),
+        "realism=0": dfot.DFLoss(battery(), realism=0),
+        "cached": dfot.DFLoss(oracles.Cached(battery())),
+        "solve_share=0.05": dfot.DFLoss(battery(), solve_share=0.05),
     }
     trainings = {name: _Training(loss, rows, lr=0.01, seed=0) for name, loss in losses.items()}
     seconds: dict[str, list[float]] = {name: [] for name in losses}
@@ -99,8 +99,8 @@ def steps() -> Iterator[Row]:
 def shares() -> Iterator[Row]:
     """Score samplers for the energy knapsack, each at the learning rate that fits its training days best.
 
-    The knapsack is slow as a MIP, but only the runs with the fewest solves wait for HiGHS. The others would take hours,
-    so `Knapsack`, which gives the same optima, stands in, and its calls are counted.
+    The knapsack is slow as a MIP, so only the default loss with `solve_share` waits for HiGHS. For the others
+    `Knapsack`, which gives the same optima, stands in, and its calls are counted.
     """
     knapsack, train, test = _energy_task()
     limit = knapsack.weights[None], knapsack.capacity[None]
@@ -116,9 +116,9 @@ def shares() -> Iterator[Row]:
     yield {"sampler": "the training days", "MMD": decision_mmd(train, test, knapsack).item()}
     cases: list[tuple[str, dict[str, Any], oracles.Oracle]] = [
         ("default", {}, knapsack),
+        ("default, solve_share=0.05", {"solve_share": 0.05}, mip),
         ("debiased", {"gradient": "debiased"}, knapsack),
-        ("debiased, solve_share=0.05", {"gradient": "debiased", "solve_share": 0.05}, mip),
-        ("default, solve_share=0.05", {"solve_share": 0.05}, knapsack),
+        ("debiased, solve_share=0.05", {"gradient": "debiased", "solve_share": 0.05}, knapsack),
     ]
     for name, options, oracle in cases:
         fits = {lr: score(_CountingSolver(knapsack), options, lr, _TUNING_SEED, train) for lr in _RATES}

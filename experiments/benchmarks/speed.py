@@ -1,4 +1,4 @@
-"""Whole public calls against the peers, and awkward inputs against plain ones."""
+"""Whole solves against the peers, and awkward inputs against plain ones."""
 
 import functools
 import itertools
@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from geomloss import SamplesLoss
-from torch import Tensor
 
 import torch_dfot as dfot
 from experiments.benchmarks import peers
@@ -17,7 +15,6 @@ from experiments.benchmarks.harness import (
     comparison,
     fastest,
     knapsack_workload,
-    program,
     race,
     require_agreement,
     timed,
@@ -25,10 +22,6 @@ from experiments.benchmarks.harness import (
 )
 from experiments.report import Row
 from experiments.tasks import TASKS
-from torch_dfot import oracles
-from torch_dfot.datasets import GridTask
-from torch_dfot.gradients.surrogates import Gradient
-from torch_dfot.models import MLP
 
 _TOLERANCE = 1e-6  # The L1 error in the marginals to which both sides of an entropic race must solve.
 _FLOAT32_AGREEMENT = 1e-6  # How near to ours the value of a peer that solves in float32 must be.
@@ -101,110 +94,6 @@ def entropic() -> Iterator[Row]:
         ours = timed(_solver(workload, eps=eps, tol=_TOLERANCE))
         require_agreement(ours.answer.regret, (np.asarray(theirs.answer) * table.cost).sum(), 1e-4)
         yield comparison(f"entropic, {case}, ε = {eps:g}", peer, ours, theirs, target)
-
-
-def losses() -> Iterator[Row]:
-    """A forward and a backward pass on the 5×5 grid, each on a new batch. Only the two SPO+ losses must agree."""
-    from pyepo.func import SPOPlus
-    from pyepo.model import shortestPathModel
-
-    data = GridTask()
-    model = GridTask(seed=1)
-    generator = torch.Generator().manual_seed(0)
-    spo_plus = SPOPlus(shortestPathModel((5, 5), backend="ortools"), processes=1)
-
-    def draw() -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        best = data.oracle(y := data.sample(256, generator))
-        return model.sample(256, generator).requires_grad_(), y, best, (y * best).sum(1, keepdim=True)
-
-    def step(loss: Any, arguments: int = 2) -> Callable[[Any], Tensor]:
-        return lambda batch: torch.autograd.grad(loss(*batch[:arguments]), batch[0])[0]
-
-    batch = draw()
-    grid_program = oracles.LinearProgram(**program("5×5 grid"))
-    sinkhorns = {
-        f"GeomLoss, blur {blur}, scaling {scaling}": step(SamplesLoss(blur=blur, scaling=scaling))
-        for blur, scaling in itertools.product((0.05, 0.5), (0.5, 0.2))
-    }
-    quickest, _ = fastest({name: functools.partial(run, batch) for name, run in sinkhorns.items()})
-    steps = {
-        "DFLoss": step(dfot.DFLoss(data.oracle)),
-        "DFLoss, debiased": step(dfot.DFLoss(data.oracle, gradient="debiased")),
-        "DFLoss, the grid as a LinearProgram": step(dfot.DFLoss(grid_program)),
-        "SPOPlusLoss": step(dfot.SPOPlusLoss(data.oracle)),
-        "PyEPO's SPO+": step(spo_plus, 4),
-        "GeomLoss's default": step(SamplesLoss()),
-        quickest: sinkhorns[quickest],
-        "GeomLoss's energy distance": step(SamplesLoss("energy")),
-    }
-    torch.testing.assert_close(steps["SPOPlusLoss"](batch), steps["PyEPO's SPO+"](batch))
-    timings = dict(zip(steps, race(*steps.values(), draw=draw), strict=True))
-    for case, peer, target in [
-        ("DFLoss", "PyEPO's SPO+", 20),
-        ("DFLoss, debiased", "PyEPO's SPO+", 20),
-        ("SPOPlusLoss", "PyEPO's SPO+", 20),
-        ("DFLoss", "GeomLoss's default", 5),
-        ("DFLoss", quickest, 0),
-        ("DFLoss", "GeomLoss's energy distance", 0),
-        ("DFLoss, the grid as a LinearProgram", "GeomLoss's default", 0),
-        ("DFLoss, the grid as a LinearProgram", quickest, 0),
-    ]:
-        yield comparison(case, peer, timings[case], timings[peer], target)
-
-
-def overhead() -> Iterator[Row]:
-    """The loss's forward and backward pass on the knapsack, over a whole step of the study's sampler with MSE."""
-    x, y, oracle = knapsack_workload(4096)
-    x = x.float()
-    y = y.float()
-    model = MLP(32, 48, [128])
-    optimizer = torch.optim.Adam(model.parameters())
-
-    def draw(size: int) -> tuple[Tensor, Tensor]:
-        rows = torch.randperm(len(x))[:size]
-        return x[rows].requires_grad_(), y[rows]
-
-    def mse_step(batch: tuple[Tensor, Tensor]) -> None:
-        optimizer.zero_grad()
-        torch.nn.functional.mse_loss(model(torch.randn(len(batch[1]), 32)), batch[1]).backward()
-        optimizer.step()
-
-    def loss_step(loss: dfot.DFLoss, batch: tuple[Tensor, Tensor]) -> None:
-        loss(*batch).backward()
-
-    cases: list[tuple[Gradient, int, float | None]] = [("auto", 32, None), ("auto", 256, None), ("debiased", 256, 5)]
-    for gradient, size, most in cases:
-        step = functools.partial(loss_step, dfot.DFLoss(oracle, gradient=gradient))
-        ours, plain = race(step, mse_step, draw=functools.partial(draw, size))
-        ratio = ours.seconds / plain.seconds
-        times = {"loss (ms)": 1e3 * ours.seconds, "MSE step (ms)": 1e3 * plain.seconds}
-        verdict = {} if most is None else {"at most": most, "met": ratio <= most}
-        yield {"gradient": gradient, "batch": size, **times, "ratio": ratio, **verdict}
-
-
-def realism() -> Iterator[Row]:
-    """A forward and a backward pass with realism, over one with the debiased gradient alone."""
-    generator = torch.Generator().manual_seed(0)
-    workloads = {"knapsack": knapsack_workload(4096), "16 vertices": vertex_workload(4096)}
-    for side in (5, 10):
-        grid = GridTask(side, side)
-        x, y = grid.sample(8192, generator).chunk(2)
-        workloads[f"{side}×{side} grid"] = Workload(x, y, grid.oracle)
-
-    def draw(workload: Workload, size: int) -> tuple[Tensor, Tensor]:
-        rows = torch.randperm(len(workload.x), generator=generator)[:size]
-        return workload.x[rows].requires_grad_(), workload.y[rows]
-
-    def step(loss: dfot.DFLoss, batch: tuple[Tensor, Tensor]) -> None:
-        loss(*batch).backward()
-
-    for (name, workload), size in itertools.product(workloads.items(), (32, 256, 1024)):
-        losses = (dfot.DFLoss(workload.oracle, gradient="debiased", realism=share) for share in (0.5, 0.0))
-        steps = (functools.partial(step, loss) for loss in losses)
-        with_realism, without = race(*steps, budget=0.2, draw=functools.partial(draw, workload, size))
-        ratio = with_realism.seconds / without.seconds
-        times = {"realism (ms)": 1e3 * with_realism.seconds, "debiased (ms)": 1e3 * without.seconds}
-        yield {"case": name, "batch": size, **times, "ratio": ratio, "at most": 1.6, "met": ratio <= 1.6}
 
 
 def variants() -> Iterator[Row]:

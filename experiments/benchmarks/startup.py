@@ -43,7 +43,7 @@ def measure() -> dict[str, float]:
     ring = [(node, (node + step) % 20) for node in range(20) for step in (1, 2)]
     calls: dict[str, Callable[[], object]] = {
         "a first DFLoss step": lambda: dfot.DFLoss(grid)(*batch).backward(),
-        "a debiased step": lambda: dfot.DFLoss(grid, gradient="debiased")(*batch).backward(),
+        "a step with realism=0": lambda: dfot.DFLoss(grid, realism=0)(*batch).backward(),
         "20,000 points": lambda: dfot.solve(x, y, grid).source_potentials,
         "2,000 distinct decisions": lambda: dfot.solve(x[:2000], y[:2000], oracles.TopK(20)),
         "Vertices": lambda: oracles.Vertices(x[:16])(y[:9]),

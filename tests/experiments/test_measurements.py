@@ -2,9 +2,11 @@
 
 import pytest
 import torch
+from geomloss import SamplesLoss
+from scipy.optimize import linear_sum_assignment
 
 from experiments import calibration
-from experiments.benchmarks import harness, peers
+from experiments.benchmarks import gpu, harness, peers
 from experiments.tasks.task import Task
 from tests.conftest import data_file
 from tests.reference import normal
@@ -57,3 +59,20 @@ def test_a_benchmark_accepts_only_the_right_answer():
     harness.require_agreement(value, peers.fastest_assignment(workload, table_timed=True)[1](), 1e-6)
     with pytest.raises(AssertionError):
         harness.require_agreement(value, value * (1 + 1e-7))
+
+
+def test_the_gpu_benchmark_compares_answers_on_any_device(monkeypatch):
+    monkeypatch.setattr(gpu, "race", lambda *calls: [harness.Timing(1.0, call()) for call in calls])
+    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+    def scipy(tables):
+        return torch.stack([torch.from_numpy(linear_sum_assignment(table)[1]) for table in tables.cpu()])
+
+    rows = [
+        *gpu.steps(device, {"GeomLoss": SamplesLoss()}, 128, 32),
+        *gpu.matchings(device, scipy, {8: 3}),
+        *gpu.values(device, (16,)),
+    ]
+    assert [row["target"] for row in rows if "target" in row] == [100, 20, 3]
+    with pytest.raises(AssertionError):
+        list(gpu.matchings(device, lambda tables: scipy(-tables), {8: 3}))
