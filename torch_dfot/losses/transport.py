@@ -146,10 +146,14 @@ class TransportLoss(OracleLoss, HasSettings):
         count = math.ceil(max(len(model), len(data)) / size)
         model_parts = parts_of(model, count, size)
         data_parts = parts_of(data, count, size)
-        pairs = zip(model_parts, data_parts, strict=True)
-        values = torch.cat([self._value(*pair, step, surrogate, "none") for pair in pairs]).double()
+        pairs = list(zip(model_parts, data_parts, strict=True))
+        if model.weights is None and data.weights is None:
+            # Unlike each part's value, their mean needs no transfer to come back from the host.
+            totals = [len(pair[0].points) * self._value(*pair, step, surrogate, "mean").double() for pair in pairs]
+            return (torch.stack(totals).sum() / count).to(step.dtype)
 
         # Weights are normalised within a part, so a pair of parts counts in proportion to the weight that each holds.
+        values = torch.cat([self._value(*pair, step, surrogate, "none") for pair in pairs]).double()
         shares = torch.ones_like(values)
         for groups in (model_parts, data_parts):
             if held := [group.weights for group in groups if group.weights is not None]:

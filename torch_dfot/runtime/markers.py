@@ -76,7 +76,7 @@ def warn_of_small_markers(costs: Tensor) -> None:
 
     # A marker that was added to ordinary costs varies as much as they do.
     are_equal = largest - least_top <= 2 * largest_other
-    stand_apart = least_top > largest_other * torch.where(are_equal, _EQUAL_GAP, _VARYING_GAP)
+    stand_apart = least_top > torch.where(are_equal, _EQUAL_GAP * largest_other, _VARYING_GAP * largest_other)
 
     def warn_once() -> None:
         global _has_warned

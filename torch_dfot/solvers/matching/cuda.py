@@ -64,7 +64,8 @@ def assign(tables, targets, potentials, size, LANES: tl.constexpr):  # type: ign
             distance = tl.where(is_shorter, through, distance)
             parent = tl.where(is_shorter, nearest, parent)
             reached, nearest, held_by = _nearest(distance, is_open, holder, source, LANES)
-        f = tl.where(is_real & ~is_open, f + (distance - reached), f)
+        is_closed = is_real ^ is_open
+        f = tl.where(is_closed, f + (distance - reached), f)
 
         # Along the path, each source takes its parent's target, and the first takes the new one.
         while nearest >= 0:
@@ -82,10 +83,10 @@ def assign(tables, targets, potentials, size, LANES: tl.constexpr):  # type: ign
 def _nearest(distance, is_open, holder, source, LANES: tl.constexpr):  # type: ignore[no-untyped-def]
     """Return the least distance of an open source, that source, and its target or −1. A free source wins a tie."""
     least = tl.min(tl.where(is_open, distance, float("inf")), 0)
-    # "Not greater" also holds for NaN, so there is always a candidate.
-    is_candidate = is_open & ~(distance > least)
-    # One minimum finds both the source and its target.
-    key = tl.min(tl.where(is_candidate, (holder + 1) * LANES + source, 2 * LANES * LANES), 0)
+    # One minimum finds both the source and its target. NaN is never greater, so some source is always found.
+    no_key = 2 * LANES * LANES
+    keys = tl.where(is_open, (holder + 1) * LANES + source, no_key)
+    key = tl.min(tl.where(distance > least, no_key, keys), 0)
     return least, key % LANES, key // LANES - 1
 
 
