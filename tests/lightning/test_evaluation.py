@@ -153,6 +153,7 @@ def check_ddp(rank, count, folder):
         assert_close(metric.compute(), dfot.solve(x, y, SIMPLEX).value)
         assert_close(mmd.compute(), dfot.stats.decision_mmd(x, y, SIMPLEX))
 
+    torch.manual_seed(1)  # A few networks start so near the data that they cannot gain two thirds.
     oracle = oracles.GridShortestPath(3, 3)
     options |= {"max_steps": 60, "precision": "bf16-mixed"}
     for loss, score in (
