@@ -10,14 +10,12 @@ from geomloss import SamplesLoss
 from torch import Tensor
 
 import torch_dfot as dfot
-from experiments.benchmarks.harness import comparison, fastest, knapsack_workload, race, require_agreement
+from experiments.benchmarks.harness import ANNEALINGS, comparison, fastest, knapsack_workload, race, require_agreement
 from experiments.report import Row, command_line, write_table
 from torch_dfot.solvers.matching.dispatch import has_kernel, match
 
 _LARGE_BATCH = 16_384
 _SMALL_BATCH = 256
-# These are the Sinkhorn losses' settings, as a blur and a scaling, of which the quickest counts.
-_ANNEALINGS = tuple(itertools.product((0.05, 0.5), (0.5, 0.2)))
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 
@@ -104,7 +102,7 @@ def main() -> None:
     }
     sinkhorns = {
         f"{name}, blur {blur}, scaling {scaling}": library(blur=blur, scaling=scaling)
-        for (name, library), (blur, scaling) in itertools.product(libraries.items(), _ANNEALINGS)
+        for (name, library), (blur, scaling) in itertools.product(libraries.items(), ANNEALINGS)
     }
     print(f"{torch.cuda.get_device_name()}, torch {torch.__version__}")
     write_table(options.out, "steps", list(steps(device, sinkhorns, _LARGE_BATCH, _SMALL_BATCH)))

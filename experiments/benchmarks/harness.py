@@ -22,6 +22,8 @@ _SLOW = 1.0  # A peer's call of so many seconds needs no warm-up, and one run te
 # The size of the energy knapsack.
 KNAPSACK_WEIGHTS = [3, 5, 7] * 16
 KNAPSACK_CAPACITY = 120
+# The blurs and scalings at which a peer's Sinkhorn loss is tried. The quickest counts.
+ANNEALINGS = ((0.05, 0.5), (0.05, 0.2), (0.5, 0.5), (0.5, 0.2))
 
 
 class Workload(NamedTuple):

@@ -17,6 +17,7 @@ from torch import Tensor
 
 import torch_dfot as dfot
 from experiments.benchmarks.harness import (
+    ANNEALINGS,
     KNAPSACK_CAPACITY,
     KNAPSACK_WEIGHTS,
     Workload,
@@ -57,7 +58,7 @@ def losses() -> Iterator[Row]:
     grid_program = oracles.LinearProgram(**program("5×5 grid"))
     sinkhorns = {
         f"GeomLoss, blur {blur}, scaling {scaling}": step(SamplesLoss(blur=blur, scaling=scaling))
-        for blur, scaling in itertools.product((0.05, 0.5), (0.5, 0.2))
+        for blur, scaling in ANNEALINGS
     }
     quickest, _ = fastest({name: functools.partial(run, batch) for name, run in sinkhorns.items()})
     steps = {
