@@ -54,10 +54,11 @@ def fold_gradient(
     length = group_length(own_rows.shape[1], a.device)
     for own, drawn, peers in zip(own_rows.split(length), data_rows.split(length), peer_rows.split(length), strict=True):
         sides = (model[own], data[drawn], model[peers])
+        own_weights = a[own]
         folds = Folds(
             points=torch.stack([side.points for side in sides], 1).double(),
             decisions=torch.stack([side.decisions for side in sides], 1),
-            mass=a[own] / a[own].sum(1, keepdim=True),
+            mass=own_weights / own_weights.sum(1, keepdim=True),
             is_weighted=model.weights is not None,
             from_log=data.logged,
         )

@@ -159,7 +159,8 @@ class TransportLoss(OracleLoss, HasSettings):
             if held := [group.weights for group in groups if group.weights is not None]:
                 weights = torch.cat(held)
                 shares = shares * normalised(weights.flatten(), weights).view_as(weights).sum(1)
-        return (shares / shares.sum() @ values).to(step.dtype)
+        shares = shares / shares.sum()
+        return (shares @ values).to(step.dtype)
 
     def _value(self, model: Side, data: Side, step: Step, surrogate: Surrogate | None, reduction: Reduction) -> Tensor:
         """Return the distance with its exact gradients. The model's points get only what a `surrogate` gives them."""
