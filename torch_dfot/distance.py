@@ -119,7 +119,7 @@ def solve(
         - `solve_semidiscrete`: takes a distribution as the target, in place of a sample.
         - `stats.compare`: tells how much of a distance is sampling noise.
     """
-    shards = shards_of(group)
+    shards = shards_of(group, y)
     with shards.raising_together():
         settings = Settings(mode, eps, tol, max_iter, strict, backend)
         order = column_order(oracle)

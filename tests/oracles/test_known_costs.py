@@ -92,8 +92,8 @@ def test_tensors_are_completed_by_name_or_position(variables, supply):
     assert torch.equal(supply.complete(X.view(3, 20, 2), variables), whole(X).view(3, 20, 3))
 
 
-def test_completing_keeps_the_dtype_and_is_differentiable(supply):
-    assert supply.complete(X.bfloat16(), np.array([True, False, True])).dtype == torch.bfloat16
+def test_completing_gives_at_least_float32_and_is_differentiable(supply):
+    assert supply.complete(X.bfloat16(), np.array([True, False, True])).dtype == torch.float32
     assert torch.autograd.gradcheck(lambda prices: supply.complete(prices, [2, 0]), X[:2].clone().requires_grad_())
 
 

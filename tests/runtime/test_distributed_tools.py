@@ -55,8 +55,8 @@ def check_mixed_precision():
 
 
 def check_distributed_checkpoints(folder):
-    def trained(steps):
-        loss = dfot.DFLoss(knapsack(), gradient="perturbed", solve_share=0.2)
+    def trained(steps, capacity=906):
+        loss = dfot.DFLoss(knapsack(capacity), gradient="perturbed", solve_share=0.2)
         for _ in range(steps):
             loss(X.clone().requires_grad_(), Y).backward()
         return Holder(loss)
@@ -68,16 +68,13 @@ def check_distributed_checkpoints(folder):
     checkpoint.save(state, checkpoint_id=folder / "stored")
 
     for wrap in (lambda plain: plain, DistributedDataParallel, torch.compile):
-        resumed = wrap(trained(0))
+        resumed = wrap(trained(0, capacity=500))
         resumed.get_parameter(next(resumed.named_parameters())[0]).data.zero_()
         stored = get_model_state_dict(resumed)
         checkpoint.load(stored, checkpoint_id=folder / "stored")
         set_model_state_dict(resumed, stored | {"part.pool": state["part.pool"]})
         loaded = get_model_state_dict(resumed)
-        assert loaded["factor"].tolist() == [1, 1]
-        assert loaded["part.oracle.weights"].tolist() == [301, 402, 203]
-        if isinstance(resumed, Holder):
-            assert_close(loaded, state)
+        assert_close(loaded, state)
 
 
 def check_copies_stay_on_their_group(rank):

@@ -206,7 +206,7 @@ def test_deterministic_mode(plain):
     [("cpu:gloo,cuda:gloo", "cpu"), ("cuda:nccl,cpu:gloo", "cpu"), ("cuda:nccl", "cuda"), ("xpu:xccl", "xpu")],
 )
 def test_ranks_talk_on_a_device_that_their_group_serves(backends, kind):
-    assert shards._device_for(backends).type == kind
+    assert shards._device_for(backends, CPU).type == kind
 
 
 def test_a_compiled_step_is_the_eager_one_and_only_the_model_is_traced():

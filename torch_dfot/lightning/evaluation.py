@@ -202,13 +202,15 @@ class DFEvaluation(Stored, Callback, HasSettings):
 
     def _start_epoch(self, loaders: Any, module: LightningModule) -> None:
         """Start an empty collection of points for each dataloader."""
-        self._epochs = [Epoch(self.oracle, loader).to(module.device) for loader in _as_list_of_loaders(loaders)]
+        # This moves the user's oracle too, whose tensors would be of no use in training if made in inference mode.
+        with torch.inference_mode(False):
+            self._epochs = [Epoch(self.oracle, loader).to(module.device) for loader in _as_list_of_loaders(loaders)]
 
     def _finish_epoch(self, stage: str, trainer: Trainer, module: LightningModule) -> None:
         """Collective: gather each dataloader's points from all ranks, score them, and log the scores."""
         epochs = self._epochs
         self._epochs = []
-        shards = shards_of("world")
+        shards = shards_of("world", module)
         check_same_problem(self.oracle, shards)
 
         for number, epoch in enumerate(epochs):

@@ -91,13 +91,12 @@ class OracleLoss(ProtectedModule):
         if self._pool is not None:
             destination[f"{prefix}pool"] = self.pool
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-        stored = state_dict.get(f"{prefix}pool")
+    def _load_optional(self, stored: dict[str, Tensor]) -> None:
+        pool = stored.get("pool")
         self._pool = None
         # A cast may have rounded the decisions out of the feasible set. A new pool fills within a few steps.
-        if stored is not None and stored.dtype == torch.float64 and stored.isfinite().all():
-            self._pool = Pool(to_numpy(stored).copy())
+        if pool is not None and pool.dtype == torch.float64 and pool.isfinite().all():
+            self._pool = Pool(to_numpy(pool).copy())
 
     def _reduced(self, values: Tensor, dtype: torch.dtype) -> Tensor:
         """Apply the loss's reduction to `values`, and round the result to `dtype`."""

@@ -16,6 +16,7 @@ from torch_dfot.problem.inputs import Cloud, checked_local_clouds
 from torch_dfot.problem.logs import (
     CostsOrLog,
     Decisions,
+    array_of,
     decisions_in,
     refuse_realism_from_log,
 )
@@ -194,7 +195,7 @@ class DFLoss(TransportLoss):
             ConvergenceError: if `strict` is set and the solver stops short of its tolerance.
             TooLargeError: if the problem does not fit in memory.
         """
-        shards = shards_of(self.group)
+        shards = shards_of(self.group, array_of(x))
         # Ranks must raise together, so their checks cannot be put off.
         with deferring_checks() if shards.all_here else contextlib.nullcontext():
             x_cloud, y_cloud = checked_local_clouds(self.oracle, x, y, a, b, shards, batched=True, y_may_be_log=True)

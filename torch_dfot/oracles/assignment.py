@@ -38,6 +38,7 @@ class Assignment(Oracle):
     """
 
     _problem_fields = ("n",)
+    _fixed = ("n",)
 
     def __init__(self, n: int, sense: Sense = "min", *, columns: int | None = None) -> None:
         rows = as_count(n, "n")

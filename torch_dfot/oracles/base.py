@@ -2,24 +2,32 @@
 
 import contextlib
 import math
-import zlib
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_dfot.oracles.damage import changed_tensors
+from torch_dfot.oracles.damage import changed_tensors, check_same_meaning, checksum_of
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.oracles.variables import Variables, positions_in
 from torch_dfot.runtime.arrays import Array, from_numpy, to_numpy
-from torch_dfot.runtime.checks import FLATTEN_IMAGES, ArrayLike, as_finite, as_real, check_choice, result_dtype
+from torch_dfot.runtime.checks import (
+    FLATTEN_IMAGES,
+    ArrayLike,
+    as_finite,
+    as_integers,
+    as_real,
+    check_choice,
+    result_dtype,
+)
 from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.entry import entry_point
 from torch_dfot.runtime.frames import ColumnOrder, Names, with_known_costs
-from torch_dfot.runtime.protected import ProtectedModule
+from torch_dfot.runtime.full_precision import full_precision
+from torch_dfot.runtime.protected import ProtectedModule, metadata_of, stamp_of
 
 Sense = Literal["min", "max"]
 
@@ -90,10 +98,11 @@ class Oracle(ProtectedModule):
     always_optimal = True
     # These attributes state the problem, together with its tensors, `sense` and `dim`. The fingerprint covers them.
     _problem_fields: tuple[str, ...] = ()
+    # The other parts of the problem rest on these. A tensor among them keeps its shape, and anything else its value.
+    _fixed: tuple[str, ...] = ()
 
     def __init__(self, sense: Sense = "min", dim: int | None = None) -> None:
         super().__init__()
-        check_choice(sense, "sense", ("min", "max"))
         self.sense = sense
         self.dim = dim
 
@@ -119,7 +128,8 @@ class Oracle(ProtectedModule):
             return torch.zeros_like(vectors, dtype=result_dtype(costs))
 
         to_minimize = self.as_costs(self.clipped(vectors))
-        decisions = self.minimize(to_minimize.reshape(-1, vectors.shape[-1]))
+        with full_precision(vectors.device):
+            decisions = self.minimize(to_minimize.reshape(-1, vectors.shape[-1]))
         return decisions.to(result_dtype(costs)).reshape(vectors.shape)
 
     @property
@@ -141,7 +151,8 @@ class Oracle(ProtectedModule):
                 `variable_names`, as positions, as a slice or as a boolean mask.
 
         Returns:
-            The cost vectors, (..., d), with the dtype and the device of `costs`.
+            The cost vectors, (..., d), on the device of `costs`. They are float64 if `costs` is, or if a known cost has
+            more digits than float32 holds, and otherwise float32.
 
         Raises:
             ValueError: if the oracle has no `objective`, if a variable is unknown or repeated, or if `costs` does not
@@ -166,10 +177,8 @@ class Oracle(ProtectedModule):
             )
         positions = positions_in(variables, self.variable_names, len(self.stated_objective))
 
-        if isinstance(costs, Tensor) and costs.is_floating_point():
-            given = costs
-        else:
-            given = as_real(costs, "costs").to(result_dtype(costs))
+        given = costs if isinstance(costs, Tensor) else as_real(costs, "costs")
+        given = given.to(result_dtype(costs))
         if given.shape[-1:] != (len(positions),):
             raise ValueError(
                 f"costs must have shape (..., {len(positions)}), one for each of variables, got {tuple(given.shape)}"
@@ -243,6 +252,7 @@ class Oracle(ProtectedModule):
                     "call to_empty on it. If it was made on that device, load a state dict too"
                 )
 
+        self._follow_changes()
         if costs.ndim == 0 or costs.shape[-1] == 0 or self.dim not in (None, costs.shape[-1]):
             raise ValueError(
                 f"{name} must have shape (..., {self.dim or 'd'}) for this {type(self).__name__} oracle, "
@@ -251,7 +261,7 @@ class Oracle(ProtectedModule):
 
     @cached_property
     def cache(self) -> dict[Any, Any]:
-        """Return a dict for values derived from the problem. It is empty in a copy, and after `load_state_dict`."""
+        """Return a dict for values derived from the problem. It is empty in a copy, and once the problem changes."""
         return {}
 
     def extra_repr(self) -> str:
@@ -279,17 +289,43 @@ class Oracle(ProtectedModule):
     def problem_fingerprint(self) -> str:
         """Return the class's name and a checksum of the problem, which tell two different problems apart."""
         fields = [getattr(self, name) for name in ("sense", "dim", *self._problem_fields)]
-        checksum = zlib.crc32(repr(fields).encode())
-        for tensor in self._protected_tensors(saved_only=True).values():
-            values = to_numpy(tensor.to_dense())
-            checksum = zlib.crc32(values.tobytes(), checksum)
+        checksum = checksum_of(self._protected_tensors(saved_only=True), repr(fields))
         return f"{type(self).__name__} {checksum:08x}"
 
     def _check_problem_tensors(self) -> None:
         """Raise `ValueError` if the problem's tensors hold values that the constructor would have refused."""
 
-    def _tensors_to_load(self, stored: dict[str, Tensor]) -> dict[str, Tensor]:
-        """Return the stored tensors that differ from this oracle's, and raise `ValueError` if they are damaged."""
+    def _follow_changes(self) -> None:
+        """If the problem has changed since the last call, check it, and forget all that was derived from it."""
+        stamp = self._stamp()
+        if stamp != self._stamped[0]:
+            # At the first call, a public attribute such as `cache` may be one that a subclass has set.
+            self._forget_derived("_" if self._stamped[0] is None else "")
+            self._check_problem_tensors()
+            vars(self)["_stamped"] = (stamp, self._protected_tensors())
+
+    @cached_property
+    def _stamped(self) -> tuple[object, object]:
+        """Return the stamp at the last call, and its tensors, which are kept so that no others can take their ids."""
+        return None, None
+
+    def _stamp(self) -> list[Any]:
+        """Return a value that stays equal only as long as the problem does."""
+        fields = [getattr(self, name) for name in ("sense", *self._problem_fields)]
+        return [*fields, *map(stamp_of, self._protected_tensors().values())]
+
+    def _labels(self) -> dict[str, Any]:
+        """Return what gives the problem's tensors their meaning, and is not in the state dict."""
+        fields = {name.lstrip("_"): repr(getattr(self, name)) for name in ("sense", *self._problem_fields)}
+        return fields | {"variable_names": self.variable_names and list(self.variable_names)}
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if tensors := self._protected_tensors(saved_only=True):
+            metadata_of(destination, prefix)["labels"] = self._labels() | {"checksum": checksum_of(tensors)}
+
+    def _tensors_to_load(self, stored: dict[str, Tensor], metadata: dict[str, Any]) -> dict[str, Tensor]:
+        """Return the stored tensors that differ from this oracle's, and raise `ValueError` if they do not suit it."""
         current = self._protected_tensors()
         with _blamed_on_storage(self):
             changed = changed_tensors(stored, current)
@@ -302,12 +338,34 @@ class Oracle(ProtectedModule):
             trial._forget_derived()
             if changed:
                 trial._check_problem_tensors()
+
+        # A tool that fills another state dict with the stored tensors leaves that one's labels beside them.
+        labels = metadata.get("labels", {})
+        if labels.get("checksum") == checksum_of(stored):
+            check_same_meaning(labels, self._labels(), bool(changed), type(self).__name__)
+        elif changed and self._is_reordered_in(trial):
+            raise ValueError("the stored problem has this oracle's variables in another order; build it in that order")
         self._forget_derived()
         return changed
 
+    def _is_reordered_in(self, other: Self) -> bool:
+        """Return whether a problem whose items' names are not known seems to have this one's, in another order."""
+        return False
+
     def __setattr__(self, name: str, value: Any) -> None:
+        present = vars(self).get(name)
+        if name == "sense":
+            check_choice(value, name, ("min", "max"))
         if name in self._protected_names and not isinstance(value, Tensor | None):
             raise TypeError(f"{name} must be a tensor, got {type(value).__name__}")
+        if name in self._fixed and present is not None:
+            if not isinstance(present, Tensor):
+                if value != present:
+                    raise ValueError(f"{name} cannot be changed; build a new {type(self).__name__} oracle")
+            elif value is None or value.shape != present.shape:
+                raise ValueError(f"the shape of {name} cannot be changed; build a new {type(self).__name__} oracle")
+            else:
+                value = value.detach().to(present.dtype) if present.is_floating_point() else as_integers(value, name)
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -322,11 +380,11 @@ class Oracle(ProtectedModule):
             with _blamed_on_storage(self):
                 self._check_problem_tensors()
 
-    def _forget_derived(self) -> None:
-        """Delete the values of all cached properties, so that they are computed again from the problem."""
-        derived = [name for name in vars(self) if self._is_derived(name)]
-        for name in derived:
-            del vars(self)[name]
+    def _forget_derived(self, prefix: str = "") -> None:
+        """Delete the cached properties whose names start with `prefix`, so that they are computed again."""
+        for name in list(vars(self)):
+            if name.startswith(prefix) and self._is_derived(name):
+                vars(self).pop(name, None)
 
     def _is_derived(self, name: str) -> bool:
         """Return whether an attribute is a cached property. Such a value is neither copied nor kept past a load."""
@@ -340,6 +398,7 @@ def on_arrays(method: Callable[[Any, np.ndarray], np.ndarray]) -> Callable[[Any,
     """
 
     def minimize(self: Oracle, costs: Tensor | np.ndarray) -> Tensor | np.ndarray:
+        self._follow_changes()
         decisions = method(self, to_numpy(costs))
         return from_numpy(decisions, costs.device) if isinstance(costs, Tensor) else decisions
 

@@ -29,7 +29,8 @@ class Cached(Wrapper):
     `load_state_dict` empties it. A call raises whatever `oracle` raises.
 
     Args:
-        oracle: the decision problem. While it is wrapped, only `load_state_dict` may change it.
+        oracle: the decision problem. If you change a tensor of it, or an argument of a built-in oracle, the cache is
+            emptied. It cannot see any other change, such as one to a variable that a `Function` reads.
         megabytes: the most memory that the cache may take. A vector takes about `16·d + 300` bytes.
 
     Raises:

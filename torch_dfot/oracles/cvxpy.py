@@ -44,7 +44,7 @@ class Cvxpy(LinearProgram):
     Args:
         variable: the decision, as a cvxpy variable with d entries. It may be boolean, integer or a matrix.
         constraints: a list of convex cvxpy constraints. They may use further variables. The values of their parameters
-            are read once, here.
+            are read once, here, and a call raises `ValueError` if one has changed since.
         sense: "min" if the vectors are costs, or "max" if they are rewards.
         progress: whether a batch that takes longer than two seconds shows a progress bar.
         time_limit: the seconds that the search for one cost vector's integers may take, or None for no limit. A
@@ -80,6 +80,8 @@ class Cvxpy(LinearProgram):
     # cones, in the same order.
     _cones: tuple[tuple[Any, ...], ...] = ()
     _problem_fields = ("_cones",)
+    # This holds each of the user's cvxpy parameters, with the value that was read. A copy of the oracle has none.
+    _read_parameters: Sequence[tuple[Any, np.ndarray]] = ()
 
     def __init__(
         self,
@@ -124,6 +126,8 @@ class Cvxpy(LinearProgram):
         if not is_linear:
             self._cones = tuple(tuple(cone) for cone in _cones_of(data["dims"]))
             self.decision_resolution = _CONIC_RESOLUTION
+        parameters = [parameter for part in (variable, *constraints) for parameter in part.parameters()]
+        self._read_parameters = [(parameter, _value_of(parameter).copy()) for parameter in parameters]
 
     def work(self, dim: int) -> float:
         if not self._cones:
@@ -138,6 +142,19 @@ class Cvxpy(LinearProgram):
             )
         return super().relaxation(dim)
 
+    def _follow_changes(self) -> None:
+        # Following a parameter would silently change all the oracles that were built from its earlier values.
+        for parameter, value in self._read_parameters:
+            if not np.array_equal(_value_of(parameter), value):
+                raise ValueError(
+                    f"the cvxpy parameter {parameter.name()} has changed since this oracle was built. Build a new "
+                    "oracle for the new value; for one that keeps its value, use parameter.value in the constraints"
+                )
+        super()._follow_changes()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_read_parameters": ()}
+
     def _new_program(self, dim: int) -> tuple[Solver, int]:
         """Build a conic solver if the set is not a polyhedron, and otherwise the linear program's usual one."""
         if not self._cones:
@@ -146,6 +163,12 @@ class Cvxpy(LinearProgram):
         cones = tuple(Cone(*fields) for fields in self._cones)
         solver = ConicSolver(ConicSet(dim, rows.matrix, rows.row_upper, cones))
         return solver, rows.matrix.shape[1]
+
+
+def _value_of(parameter: Any) -> np.ndarray:
+    """Return the value of a cvxpy parameter as a dense array."""
+    value = parameter.value
+    return np.asarray(value.toarray() if hasattr(value, "toarray") else value)
 
 
 def _standard_form(cp: Any, variable: Any, constraints: Sequence[Any]) -> dict[str, Any]:

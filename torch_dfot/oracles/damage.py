@@ -1,4 +1,4 @@
-"""Detect a stored problem that is the oracle's own, but was damaged by a cast or by weight averaging.
+"""Detect a stored problem that was damaged by a cast or by weight averaging, or that would change its meaning.
 
 Some tools cast or average a whole state dict, and with it the tensors that state an oracle's problem. Checkpoints of
 versions up to 0.2.0 may be damaged too, since their oracles kept the problem in buffers.
@@ -8,10 +8,14 @@ keeps its own. If the difference is one that half precision or averaging would m
 difference means that the stored problem is another problem, which is loaded.
 """
 
+import zlib
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
+
+from torch_dfot.runtime.arrays import to_numpy
 
 # Averaging a float64 number with itself moves it by less than this share, even over a million steps.
 _FLOAT64_DRIFT = 1e-10
@@ -36,6 +40,31 @@ def changed_tensors(stored: Mapping[str, Tensor], current: Mapping[str, Tensor])
     for name in sorted(pairs.keys() - unchanged):
         _check_not_averaged(name, *pairs[name])
     return {name: tensor for name, tensor in stored.items() if name not in unchanged}
+
+
+def check_same_meaning(stored: Mapping[str, Any], own: Mapping[str, Any], tensors_differ: bool, kind: str) -> None:
+    """Raise `ValueError` if stored tensors would state another problem under the oracle's own labels.
+
+    The labels are such things as the variables' names and a path's target.
+    """
+    names = own["variable_names"]
+    stored_names = stored["variable_names"]
+    is_reordered = names and stored_names and names != stored_names and set(names) == set(stored_names)
+    for label in sorted(own.keys() & stored.keys()):
+        if stored[label] != own[label] and (tensors_differ or is_reordered):
+            raise ValueError(
+                f"the stored problem has the {label} {stored[label]!s:.100}, and this {kind} oracle has "
+                f"{own[label]!s:.100}; build the oracle as the stored one was built"
+            )
+
+
+def checksum_of(tensors: Mapping[str, Tensor], text: str = "") -> int:
+    """Return a checksum of some text and of the tensors' values."""
+    checksum = zlib.crc32(text.encode())
+    for tensor in tensors.values():
+        if not tensor.is_meta:
+            checksum = zlib.crc32(to_numpy(tensor.to_dense()).tobytes(), checksum)
+    return checksum
 
 
 def _can_compare(tensor: Tensor) -> bool:

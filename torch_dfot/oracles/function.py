@@ -2,8 +2,8 @@
 
 import inspect
 from collections.abc import Callable
+from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import ONE_FEASIBLE_SET, Oracle, Sense
@@ -66,12 +66,7 @@ class Function(Oracle):
     def minimize(self, costs: Tensor) -> Tensor:
         # Changing the sign a second time restores the user's vectors. They are copied in case `fn` changes them.
         vectors = self.clipped(self.as_costs(costs)).clone()
-
-        # Mixed precision is turned off, since it would round the arithmetic in `fn`.
-        device_type = costs.device.type if torch.amp.is_autocast_available(costs.device.type) else "cpu"
-        with torch.autocast(device_type, enabled=False):
-            decisions = as_finite(self.fn(vectors), "the result of fn").detach()
-
+        decisions = as_finite(self.fn(vectors), "the result of fn").detach()
         if decisions.shape != costs.shape:
             advice = f"; {FLATTEN_IMAGES}" if decisions.ndim > 2 else ""
             raise ValueError(
@@ -79,6 +74,9 @@ class Function(Oracle):
                 f"got {tuple(decisions.shape)}{advice}"
             )
         return decisions.to(costs.device)
+
+    def _stamp(self) -> list[Any]:
+        return [*super()._stamp(), self.fn, self.nonnegative]
 
 
 def _required_arguments(fn: Callable[..., object]) -> list[str]:

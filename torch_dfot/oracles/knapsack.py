@@ -65,6 +65,7 @@ class Knapsack(Oracle):
 
     weights: Tensor
     capacity: Tensor
+    _fixed = ("weights", "capacity")
     # The capacity is raised by this share, to make up for data that were rounded to float32.
     _rounding = 0.0
 
@@ -88,7 +89,7 @@ class Knapsack(Oracle):
 
     @on_arrays
     def minimize(self, costs: np.ndarray) -> np.ndarray:
-        weights, capacities = self._limits()
+        weights, capacities = self._limits
         if len(weights) == 1:
             return pack_within_one_limit(costs, weights[0], capacities[0])
 
@@ -112,34 +113,19 @@ class Knapsack(Oracle):
             raise ValueError(f"weights must be non-negative, got {self.weights.min().item()}")
         as_number(self.capacity.min().item(), "capacity")
 
+    @cached_property
     def _limits(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the weights (r, d), and the r capacities with their margin for rounding.
-
-        The tensors are read again only after they change, since on a device reading them takes two transfers.
-        """
-        tensors = (self.weights, self.capacity)
-        version = [_version_of(tensor) for tensor in tensors]
-        if self.cache.get("version") != version:
-            weights = np.atleast_2d(to_numpy(self.weights))
-            capacities = to_numpy(self.capacity).ravel() * (1 + self._rounding)
-            usable = [_usable_capacity(row, capacity) for row, capacity in zip(weights, capacities, strict=True)]
-            # The cache holds the tensors themselves, so that no others can take their ids.
-            self.cache.update(limits=(weights, np.array(usable)), held=tensors, version=version)
-        return self.cache["limits"]
+        """Return the weights (r, d), and the r capacities with their margin for rounding."""
+        weights = np.atleast_2d(to_numpy(self.weights))
+        capacities = to_numpy(self.capacity).ravel() * (1 + self._rounding)
+        usable = [_usable_capacity(row, capacity) for row, capacity in zip(weights, capacities, strict=True)]
+        return weights, np.array(usable)
 
     @cached_property
     def _program(self) -> LinearProgram:
         """Return the knapsack as an integer program, for the cost vectors on which our own search gives up."""
-        weights, capacities = self._limits()
+        weights, capacities = self._limits
         return LinearProgram(weights, capacities, bounds=(0, 1), integrality=1)
-
-
-def _version_of(tensor: Tensor) -> object:
-    """Return a value that stays equal only as long as the tensor is neither replaced nor changed in place."""
-    if tensor.is_inference():
-        # A tensor that was made in inference mode does not count its changes, so it must always look new.
-        return object()
-    return id(tensor), tensor._version
 
 
 def _usable_capacity(weights: np.ndarray, capacity: float) -> float:

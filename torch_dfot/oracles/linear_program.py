@@ -1,7 +1,7 @@
 """Linear and mixed-integer programs, stated as SciPy's `linprog` takes them."""
 
 import os
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -102,6 +102,7 @@ class LinearProgram(ExternalOracle):
     row_limits: Tensor  # The lower and the upper limit of each row, (rows, 2).
     bounds: Tensor  # The lower and the upper bound of each variable, or one pair for all.
     integrality: Tensor  # The code of each variable, or one code for all.
+    _fixed = ("positions", "coefficients", "row_limits", "bounds", "integrality")
 
     def __init__(
         self,
@@ -249,7 +250,7 @@ class LinearProgram(ExternalOracle):
     def _set_objective(self, known_costs: np.ndarray | None) -> None:
         """Keep the known costs, if there are any, as `objective`.
 
-        Like the variables' names, they stay out of the state dict. It therefore fits any program of the same shapes.
+        They stay out of the state dict, which therefore fits a program that has none.
         """
         if known_costs is not None:
             self._register_protected("objective", torch.from_numpy(known_costs), saved=False)
@@ -271,11 +272,30 @@ class LinearProgram(ExternalOracle):
             if not (limits[:, 0] <= limits[:, 1]).all():
                 raise ValueError(f"{name} must be pairs of a lower and an upper limit, without NaN")
         integrality_from(self.integrality)
+        objective = self.stated_objective
+        if objective is not None and as_finite(objective, "objective").shape != (self.dim,):
+            raise ValueError(f"objective must have shape ({self.dim},), got {tuple(objective.shape)}")
 
         shape = (len(self.row_limits), self._variable_count or 1)
         for index, size in zip(self.positions, shape, strict=True):
             if ((index < 0) | (index >= size)).any():
                 raise ValueError("positions must lie within the matrix")
+
+    def _is_reordered_in(self, other: Self) -> bool:
+        if not self.variable_names:
+            return False
+        own = self._columns()
+        others = other._columns()
+        return own != others and sorted(own) == sorted(others)
+
+    def _columns(self) -> list[list[Any]]:
+        """Return all that the constraints say about each variable."""
+        count = self._variable_count or 1
+        kinds = zip(self.bounds.expand(count, 2).tolist(), self.integrality.expand(count).tolist(), strict=True)
+        columns = [[kind] for kind in kinds]
+        for row, column, coefficient in sorted(zip(*self.positions.tolist(), self.coefficients.tolist(), strict=True)):
+            columns[column].append((row, coefficient))
+        return columns
 
     def _feasible_set(self, dim: int) -> tuple[Polytope, np.ndarray]:
         """Return the linear relaxation, and a mask of its columns that must be integers."""

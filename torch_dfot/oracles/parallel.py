@@ -34,8 +34,8 @@ class Parallel(Wrapper):
     other oracles already use torch's threads.
 
     The workers start at the first call, and stay until the oracle is deleted or the program ends. Each has a copy of
-    `oracle` as it was at that call, with any lambda or closure, and solves on the CPU. `load_state_dict` gives them
-    the new problem. Their errors and warnings reach the caller.
+    `oracle` as it was at that call, with any lambda or closure, and solves on the CPU. They start again after any
+    change that would empty a `Cached`. Their errors and warnings reach the caller.
 
     Args:
         oracle: the decision problem.

@@ -90,6 +90,7 @@ class PyEPO(ExternalOracle):
     _edits: bytes | str | None = None
     # This is False if `model` is the user's own object, because no copy gave the same answers.
     _is_copy = True
+    _fixed = ("model", "sense")
 
     def __init__(
         self, model: Any, *, progress: bool = True, nonnegative: bool = False, known_costs: bool = False
@@ -116,6 +117,7 @@ class PyEPO(ExternalOracle):
             has_known_costs = behaviour.has_known_costs
         self.dim = predicted_count + 1 if has_known_costs else predicted_count
 
+        self._follow_changes()  # Otherwise the first call would discard the stand-in.
         copy = checked_copy(model, behaviour)
         if copy is not None:
             self.model, self._edits, self._stand_in = copy

@@ -38,6 +38,7 @@ class Ranking(Oracle):
     """
 
     weights: Tensor
+    _fixed = ("weights",)
 
     def __init__(self, weights: ArrayLike) -> None:
         places = as_finite(weights, "weights").detach()

@@ -63,6 +63,7 @@ class ShortestPath(Oracle):
     edges: Tensor
     _directed = True
     _problem_fields = ("source", "target", "_directed")
+    _fixed = ("edges", "source", "target", "rows", "cols")
 
     def __init__(self, edges: Any, source: Any, target: Any, *, directed: bool | None = None) -> None:
         graph = read_edges(edges)
@@ -117,8 +118,6 @@ class ShortestPath(Oracle):
     @cached_property
     def _graph(self) -> AcyclicGraph | Network:
         """Return the form of the graph that finds the paths: the faster acyclic one, if the graph has no cycle."""
-        # A user may have assigned other edges, even to a grid. So this class's check runs, and not a subclass's.
-        ShortestPath._check_problem_tensors(self)
         if self._directed:
             acyclic = acyclic_graph(to_numpy(self.edges), self.source, self.target)
             if acyclic is not None:
@@ -232,6 +231,7 @@ class TerrainPath(Oracle):
 
     nonnegative = True
     _problem_fields = ("rows",)
+    _fixed = ("rows", "cols")
 
     def __init__(self, rows: int, cols: int) -> None:
         rows = as_count(rows, "rows")

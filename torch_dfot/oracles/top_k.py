@@ -1,5 +1,7 @@
 """Choose exactly k items."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -41,8 +43,13 @@ class TopK(Oracle):
 
     def __init__(self, k: int, sense: Sense = "max") -> None:
         super().__init__(sense)
-        check_single(k, "k")
-        self.k = as_count(k, "k")
+        self.k = k
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "k":
+            check_single(value, name)
+            value = as_count(value, name)
+        super().__setattr__(name, value)
 
     def minimize(self, costs: Tensor) -> Tensor:
         # torch's `topk` may break ties in any way, so it only gives the threshold: the k-th smallest cost.

@@ -59,6 +59,8 @@ class TravellingSalesman(Oracle):
         - `oracles.Function`: wraps a dedicated solver, for larger problems.
     """
 
+    _fixed = ("n",)
+
     def __init__(self, n: int, sense: Sense = "min") -> None:
         size = as_count(n, "n", 3)
         super().__init__(sense, size * (size - 1) // 2)

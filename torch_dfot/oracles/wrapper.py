@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
-from torch_dfot.oracles.base import Oracle, check_oracle
+from torch_dfot.oracles.base import Oracle, Sense, check_oracle
 from torch_dfot.oracles.polytope import Polytope
 
 
@@ -13,7 +13,7 @@ class Wrapper(Oracle):
 
     def __init__(self, oracle: Oracle) -> None:
         check_oracle(oracle)
-        super().__init__(oracle.sense, oracle.dim)
+        nn.Module.__init__(self)  # `Oracle` would set the sense and the dimension, which are the wrapped oracle's.
         self.oracle = oracle
 
     def minimize(self, costs: Tensor) -> Tensor:
@@ -30,6 +30,14 @@ class Wrapper(Oracle):
 
     def problem_fingerprint(self) -> str:
         return self.oracle.problem_fingerprint()
+
+    @property
+    def sense(self) -> Sense:  # type: ignore[override]
+        return self.oracle.sense
+
+    @property
+    def dim(self) -> int | None:  # type: ignore[override]
+        return self.oracle.dim
 
     @property
     def nonnegative(self) -> bool:  # type: ignore[override]

@@ -12,6 +12,7 @@ from torch_dfot.oracles.base import Oracle
 from torch_dfot.runtime.arrays import Array, from_numpy, to_numpy, to_numpy_same_dtype
 from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.distinct import label_rows
+from torch_dfot.runtime.full_precision import full_precision
 from torch_dfot.runtime.kernels import kernel
 
 # A cost counts as huge from this many times the typical difference between costs. It then rounds away four digits.
@@ -127,7 +128,8 @@ def _have_one_total(groups: np.ndarray, oracle: Oracle, decisions: np.ndarray, l
             continue
         try:
             costs = torch.from_numpy(np.stack([group, -group])).to(like)
-            least, most = to_numpy(oracle.minimize(costs)) @ groups.T
+            with full_precision(costs.device):
+                least, most = to_numpy(oracle.minimize(costs)) @ groups.T
         except Exception:  # The total has no limit, or a user's solver refuses these costs. The charges then stay in.
             break
         is_tested[number] = True

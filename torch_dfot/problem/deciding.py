@@ -4,6 +4,8 @@ A *signed* decision is the oracle's own if it minimises, and its negative if it 
 for a cost vector x always minimises `x·decision`, and no later step needs to know the oracle's sense.
 """
 
+import contextlib
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,6 +14,7 @@ from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.logs import ORACLE_ROUNDING, CostsOrLog, Decisions, logged_decisions
 from torch_dfot.runtime.arrays import Array, from_numpy, to_numpy, to_numpy_same_dtype
 from torch_dfot.runtime.distinct import distinct_rows
+from torch_dfot.runtime.full_precision import full_precision
 
 
 def array_decisions(
@@ -95,5 +98,6 @@ def _ask_oracle(oracle: Oracle, rows: Array) -> tuple[Array, Array | None]:
     if rows.shape[0] == 0:  # A rank may have no points, and an oracle need not accept an empty batch.
         return rows, None
     costs = oracle.as_costs(oracle.clipped(rows))
-    decisions, choice = oracle.listed_minimizers(costs)
+    with full_precision(costs.device) if isinstance(costs, Tensor) else contextlib.nullcontext():
+        decisions, choice = oracle.listed_minimizers(costs)
     return oracle.as_costs(decisions), choice

@@ -11,8 +11,11 @@ from decimal import Decimal
 from typing import Any, TypeAlias
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torch_dfot.runtime.arrays import to_numpy
+from torch_dfot.runtime.devices import lacks_float64
 from torch_dfot.runtime.entry import warn
 from torch_dfot.runtime.wording import format_list
 
@@ -126,7 +129,6 @@ class ColumnOrder:
             return points, names
 
         warn(completion_note(label, names, self._oracle_names))
-        # In float64, the known costs keep all their digits, even beside float32 data.
         completed = with_known_costs(points.double(), positions, self.objective)
         return completed, self._oracle_names
 
@@ -204,10 +206,17 @@ def positions_of_some(some: Sequence[str], names: Sequence[str] | None) -> list[
 
 
 def with_known_costs(costs: Tensor, positions: list[int], known: Tensor) -> Tensor:
-    """Complete `costs` (..., k) to (..., d). They go to `positions`, and the other entries come from `known` (d,)."""
-    known = known.to(costs.dtype).to(costs.device)
-    completed = known.repeat(*costs.shape[:-1], 1)
-    completed[..., positions] = costs
+    """Complete `costs` (..., k) to (..., d). They go to `positions`, and the other entries come from `known` (d,).
+
+    The known costs keep their digits. So the result is float32 only if each of them prints the same in float32.
+    """
+    kept = np.unique(np.delete(to_numpy(known), positions))
+    with np.errstate(over="ignore"):
+        fits_float32 = np.array_equal(kept.astype(np.float32).astype(str).astype(np.float64), kept)
+    is_narrow = (fits_float32 and costs.dtype != torch.float64) or lacks_float64(costs)
+    dtype = torch.float32 if is_narrow else torch.float64
+    completed = known.to(dtype).to(costs.device).repeat(*costs.shape[:-1], 1)
+    completed[..., positions] = costs.to(dtype)
     return completed
 
 

@@ -4,12 +4,14 @@ torch treats a buffer as model state: weight averaging blends it, FSDP casts it,
 rank's, and `to_empty` leaves it uninitialised. A protected tensor is a plain attribute, which those tools cannot see.
 """
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.devices import CPU, lacks_float64
 from torch_dfot.runtime.stored import Stored
 
@@ -52,8 +54,8 @@ class ProtectedModule(Stored, nn.Module):
             delattr(self, name)
             self._register_protected(name, tensor, saved)
 
-    def _tensors_to_load(self, stored: dict[str, Tensor]) -> dict[str, Tensor]:
-        """Return the tensors to load, given those of a state dict, whose shapes have been checked.
+    def _tensors_to_load(self, stored: dict[str, Tensor], metadata: dict[str, Any]) -> dict[str, Tensor]:
+        """Return the tensors to load, given those of a state dict, whose shapes have been checked, and its metadata.
 
         A subclass may override this, and raise `ValueError` to refuse them all.
         """
@@ -75,7 +77,8 @@ class ProtectedModule(Stored, nn.Module):
             return
         if device.type == "meta":
             self._off_meta = {**self._off_meta, name: tensor}
-        vars(self)[name] = tensor.to(device)
+        with torch.inference_mode(False):  # The problem outlives a validation loop that moves it.
+            vars(self)[name] = tensor.to(device)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         """Add a copy of each saved protected tensor to the state dict."""
@@ -99,25 +102,30 @@ class ProtectedModule(Stored, nn.Module):
         super()._load_from_state_dict(
             state_dict, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
         )
-        for name in self._optional_keys:
-            _claim_key(prefix + name, unexpected_keys)
+        saved_names = list(self._protected_tensors(saved_only=True))
+        found = {}
+        for name in (*saved_names, *self._optional_keys):
+            key = _claim_key(prefix + name, unexpected_keys)
+            if prefix + name in state_dict:
+                found[name] = state_dict[prefix + name]
+            elif key is not None and key in (whole := _state_dict_being_loaded()):
+                found[name] = whole[key]
+                local_metadata = metadata_of(whole, key.removesuffix(name))
+            elif strict and name in saved_names:
+                missing_keys.append(prefix + name)
 
-        stored = {}
-        for name in self._protected_tensors(saved_only=True):
-            key = prefix + name
-            was_offered = _claim_key(key, unexpected_keys)
-            if key in state_dict:
-                stored[name] = state_dict[key]
-            elif strict and not was_offered:
-                missing_keys.append(key)
-
+        stored = {name: found.pop(name) for name in saved_names if name in found}
+        self._load_optional(found)
         try:
-            self._load_protected(stored)
+            self._load_protected(stored, local_metadata)
         except ValueError as error:
             keys = ", ".join(repr(prefix + name) for name in stored)
             error_msgs.append(f"{error}. To load all the rest, delete {keys} from the state dict and pass strict=False")
 
-    def _load_protected(self, stored: dict[str, Tensor]) -> None:
+    def _load_optional(self, stored: dict[str, Tensor]) -> None:
+        """Load those of the `_optional_keys` that a state dict has."""
+
+    def _load_protected(self, stored: dict[str, Tensor], metadata: dict[str, Any]) -> None:
         """Copy a state dict's tensors into the protected ones. If any is refused, raise `ValueError` and copy none."""
         current = self._protected_tensors()
         for name, tensor in stored.items():
@@ -126,7 +134,7 @@ class ProtectedModule(Stored, nn.Module):
             if actual != expected:
                 raise ValueError(f"size mismatch for {name}: expected the shape {expected}, got {actual}")
 
-        for name, tensor in self._tensors_to_load(stored).items():
+        for name, tensor in self._tensors_to_load(stored, metadata).items():
             if current[name].is_meta:
                 vars(self)[name] = tensor.detach().to(current[name].dtype, copy=True)
             else:
@@ -134,19 +142,42 @@ class ProtectedModule(Stored, nn.Module):
                     vars(self)[name] = current[name].copy_(tensor)
 
 
-def _claim_key(key: str, unexpected_keys: list[str]) -> bool:
-    """Remove a key from the list of those that no module wants, and return whether it was there.
+def stamp_of(tensor: Tensor) -> object:
+    """Return a value that stays equal only as long as the tensor does. The caller must keep the tensor alive."""
+    if tensor.is_cpu and tensor.layout == torch.strided:
+        return tensor.shape, to_numpy(tensor).tobytes()  # This also shows a change through `.data` or NumPy.
+    # Reading the values would make the host wait. A tensor that was made in inference mode does not count its changes.
+    return object() if tensor.is_inference() else (id(tensor), tensor._version)
+
+
+def metadata_of(state_dict: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+    """Return the plain data that torch keeps beside a state dict's tensors, for the module with this prefix."""
+    return getattr(state_dict, "_metadata", {}).get(prefix[:-1], {})
+
+
+def _claim_key(key: str, unexpected_keys: list[str]) -> str | None:
+    """Remove a key from the list of those that no module wants, and return it as it was spelt there, or else None.
 
     Keys are compared without the names of wrappers. That is for torch's `set_model_state_dict`, which puts a wrapper's
-    name back into the keys of parameters and buffers only. A protected tensor's key stays as it was, so the tensor
-    never reaches its module. The module then keeps the tensor that it has, and the load must not fail for that.
+    name back into the keys of parameters and buffers only.
     """
-    unwrapped = _without_wrappers(key)
-    matches = [other for other in unexpected_keys if _without_wrappers(other) == unwrapped]
+    matches = [other for other in unexpected_keys if _without_wrappers(other) == _without_wrappers(key)]
     if not matches:
-        return False
-    unexpected_keys.remove(key if key in matches else matches[0])
-    return True
+        return None
+    claimed = key if key in matches else matches[0]
+    unexpected_keys.remove(claimed)
+    return claimed
+
+
+def _state_dict_being_loaded() -> Mapping[str, Any]:
+    """Return the argument of the `load_state_dict` call that is under way.
+
+    torch hands a module only the keys that start with its own prefix, so there is no other way to reach the rest.
+    """
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code.co_name != "load_state_dict":
+        frame = frame.f_back
+    return {} if frame is None else frame.f_locals.get("state_dict", {})
 
 
 def _without_wrappers(key: str) -> list[str]:

@@ -34,20 +34,21 @@ def derived_seed(*keys: int) -> int:
 
 @contextlib.contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed the global generators of the CPU and of `device` within a block, and restore their states after it.
+    """Seed the global generators within a block, and restore their states after it.
 
-    This is for code that takes no generator, such as a user's model.
+    This is for code that takes no generator, such as a user's model. It may draw on the CPU, on `device`, or on any
+    GPU of this process.
     """
-    device_module: Any = getattr(torch, device.type, None)
-    has_own_generator = hasattr(device_module, "set_rng_state")
-    devices = [device] if has_own_generator else []
-    device_type = device.type if has_own_generator else "cuda"  # With no devices, torch's default type will do.
-
-    with torch.random.fork_rng(devices, device_type=device_type):
+    gpu_count = torch.cuda.device_count() if torch.cuda.is_initialized() else 0
+    devices = {device, *(torch.device("cuda", index) for index in range(gpu_count))}
+    with contextlib.ExitStack() as restorers:
+        restorers.callback(torch.set_rng_state, torch.get_rng_state())
         torch.default_generator.manual_seed(seed)
-        if has_own_generator:
-            state = torch.Generator(device).manual_seed(seed).get_state()
-            device_module.set_rng_state(state, device)
+        for own in devices:
+            module: Any = getattr(torch, own.type, None)
+            if hasattr(module, "set_rng_state"):
+                restorers.callback(module.set_rng_state, module.get_rng_state(own), own)
+                module.set_rng_state(torch.Generator(own).manual_seed(seed).get_state(), own)
         yield
 
 

@@ -9,6 +9,7 @@ docstring starts with "Collective".
 
 import contextlib
 import copy
+import os
 from collections.abc import Iterator
 from typing import Any, Literal, TypeAlias, TypeVar
 
@@ -85,11 +86,11 @@ class ProcessShards(Shards):
 
     all_here = False
 
-    def __init__(self, group: dist.ProcessGroup) -> None:
+    def __init__(self, group: dist.ProcessGroup, data_device: torch.device) -> None:
         self._group = group
         self.count = dist.get_world_size(group)
         self._rank = dist.get_rank(group)
-        self._device = _device_for(dist.get_backend_config(group))
+        self._device = _device_for(dist.get_backend_config(group), data_device)
 
     def __deepcopy__(self, memo: dict[int, object]) -> "ProcessShards":
         return self  # A process group cannot be copied, and a copy belongs to the same ranks.
@@ -176,7 +177,9 @@ class ProcessShards(Shards):
     def _gather_objects(self, value: object) -> list[Any]:
         """Return every rank's `value`, in the order of the ranks. The values travel as pickles."""
         values: list[Any] = [None] * self.count
-        with torch.inference_mode(False), CPU:
+        # torch sends the pickles through the current GPU.
+        on_own_gpu = torch.cuda.device(self._device) if self._device.type == "cuda" else _NO_CONTEXT
+        with torch.inference_mode(False), CPU, on_own_gpu:
             dist.all_gather_object(values, value, self._group)
         return values
 
@@ -198,24 +201,35 @@ def copy_on_same_group(module: Module, group: object, memo: dict[int, Any]) -> M
     return duplicate
 
 
-def shards_of(group: Group) -> Shards:
-    """Return the shards that a public `group` argument stands for. Without a default group, "world" is one process."""
+def shards_of(group: Group, data: object = None) -> Shards:
+    """Return the shards that a public `group` argument stands for. Without a default group, "world" is one process.
+
+    `data` is this rank's input or module, whose device shows which GPU is the rank's own.
+    """
     if group is None or (group == "world" and not dist.is_initialized()):
         return ALONE
     check_group(group)
     group = dist.group.WORLD if group == "world" else group
     if not isinstance(group, dist.ProcessGroup):
         raise ValueError("group does not hold this rank, so only its own ranks may make this call")
-    return ProcessShards(group) if dist.get_world_size(group) > 1 else ALONE
+    data_device = torch.device(getattr(data, "device", CPU))
+    return ProcessShards(group, data_device) if dist.get_world_size(group) > 1 else ALONE
 
 
-def _device_for(backends: str) -> torch.device:
-    """Return the CPU if a group has a back end for it, and else its accelerator.
+def _device_for(backends: str, data_device: torch.device) -> torch.device:
+    """Return the CPU if a group has a back end for it, and else this rank's accelerator.
 
-    `backends` is the group's configuration, such as "cpu:gloo,cuda:nccl".
+    `backends` is the group's configuration, such as "cpu:gloo,cuda:nccl". The current GPU is the last resort, since it
+    is GPU 0 on every rank unless the user has set it.
     """
     kinds = [pair.partition(":")[0] for pair in backends.split(",")]
-    return torch.device("cpu" if "cpu" in kinds else kinds[0])
+    if "cpu" in kinds:
+        return CPU
+    if data_device.type in kinds:
+        return data_device
+    if kinds[0] == "cuda" and not torch.cuda.is_initialized():
+        return torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % max(torch.cuda.device_count(), 1))
+    return torch.device(kinds[0])
 
 
 def _like(original: Array, tensor: Tensor) -> Array:

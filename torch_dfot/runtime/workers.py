@@ -1,6 +1,7 @@
 """Worker processes that each keep a copy of one module, on joblib's pool."""
 
 import gc
+import io
 import os
 import pickle
 import signal
@@ -15,7 +16,6 @@ from typing import Any
 import torch
 from torch import nn
 
-from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.entry import warn
 
 # Each worker has one core, so its numerical libraries get one thread.
@@ -107,13 +107,24 @@ def _pickled(module: nn.Module, label: str) -> bytes:
     """Pickle a module together with its lambdas and closures, which plain `pickle` refuses."""
     import cloudpickle
 
+    class ForTheCpu(cloudpickle.Pickler):
+        """A tensor from a GPU would return there, and each worker would take hundreds of MB to set that GPU up."""
+
+        def reducer_override(self, value: Any) -> Any:
+            if isinstance(value, torch.Tensor) and not value.is_cpu:
+                on_cpu = value.detach().cpu()
+                return (nn.Parameter, (on_cpu, False)) if isinstance(value, nn.Parameter) else (torch.detach, (on_cpu,))
+            return super().reducer_override(value)
+
+    file = io.BytesIO()
     try:
-        return cloudpickle.dumps(module)
+        ForTheCpu(file).dump(module)
     except Exception as error:
         raise ValueError(
             f"{label} cannot be sent to worker processes: {error}. If a function uses a solver's model, a lock or an "
             "open file, let it make that itself at its first call"
         ) from error
+    return file.getvalue()
 
 
 def _set_up_worker(pickled: bytes, parent: int, default_dtype: torch.dtype) -> None:
@@ -144,7 +155,7 @@ def _run_task(task: Callable[[Any, Any], Any], part: Any) -> tuple[Any, list[tup
     """
     global _worker_module
     if isinstance(_worker_module, bytes):
-        _worker_module = pickle.loads(_worker_module).to(CPU)
+        _worker_module = pickle.loads(_worker_module)
         # The pool collects garbage every second, and would go through all that torch and the solvers have imported.
         gc.freeze()
 
