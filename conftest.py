@@ -9,19 +9,19 @@ from importlib.util import find_spec
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-# Without a GPU, Triton's interpreter runs the GPU kernel on CPU tensors.
+# Without a GPU, Triton's interpreter runs the GPU kernels on CPU tensors.
 if not import_module("torch").cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")
 
 _NEEDS = {
     "torch_dfot/lightning": "lightning",
     "torch_dfot/pytorch_lightning": "lightning",
-    "torch_dfot/solvers/matching/cuda.py": "triton",
     "torch_dfot/oracles/cvxpy.py": "cvxpy",
     "torch_dfot/oracles/pyepo.py": "pyepo",
 }
 
 collect_ignore = [path for path, module in _NEEDS.items() if find_spec(module) is None]
+collect_ignore_glob = [] if find_spec("triton") else ["torch_dfot/*cuda.py"]
 
 
 def pytest_addoption(parser):

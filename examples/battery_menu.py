@@ -16,13 +16,7 @@ from sklearn.cluster import KMeans
 from sklearn.preprocessing import normalize
 
 # Buy or sell up to 0.5 MWh an hour. The charge stays between 0 and 2 MWh.
-running_total = np.tri(24)
-battery = dfot.oracles.LinearProgram(
-    A_ub=np.vstack([running_total, -running_total]),
-    b_ub=[2] * 24 + [0] * 24,
-    bounds=(-0.5, 0.5),
-)
-oracle = dfot.oracles.Cached(battery)  # Each day is then solved only once.
+oracle = dfot.oracles.Storage(capacity=2, power=0.5)
 
 torch.manual_seed(0)
 prices = dfot.datasets.load_pjm_prices().values

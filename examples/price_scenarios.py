@@ -15,7 +15,7 @@ import torch
 import torch_dfot as dfot
 
 torch.manual_seed(0)
-oracle = dfot.datasets.battery_oracle()
+oracle = dfot.oracles.Storage(capacity=2, power=0.5)
 table = dfot.datasets.load_pjm_prices()
 days = torch.tensor(table.values).float()
 outcomes = days[7:]

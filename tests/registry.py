@@ -95,6 +95,19 @@ def mixed_corners():
     return np.concatenate([np.c_[np.full(len(rest), z), rest] for z, rest in slices])
 
 
+def storage_program(periods, capacity, power, efficiency=1.0, initial=0.0, final=0.0):
+    """The rows and limits of a store's purchases and sales, which are also non-negative."""
+    levels = np.kron([efficiency, -1], np.tri(periods))
+    floors = np.r_[np.zeros(periods - 1), final]
+    limits = np.r_[np.full(periods, capacity - initial), initial - floors, np.full(2 * periods, power)]
+    return np.r_[levels, -levels, np.eye(2 * periods)], limits
+
+
+def storage_case(periods, *arguments):
+    trades = corners(*storage_program(periods, *arguments))
+    return Case(lambda: oracles.Storage(*arguments), np.unique(trades[:, :periods] - trades[:, periods:], axis=0))
+
+
 def positive_part(values):
     return values > 0
 
@@ -168,6 +181,8 @@ CASES = {
     ),
     "assignment": Case(lambda: oracles.Assignment(3), MATCHINGS),
     "assignment-wide": Case(lambda: oracles.Assignment(2, "max", columns=3), MATCHINGS[:, :6]),
+    "storage": storage_case(3, 1.5, 1.0),
+    "storage-lossy": storage_case(3, 0.7, 0.4, 0.85, 0.3, 0.2),
     "newsvendor": Case(lambda: oracles.Newsvendor([8, 9, 10], 3, 2), np.eye(3)),
     "lp": Case(lambda: oracles.LinearProgram(*POLYGON), corners(*POLYGON)),
     "lp-sparse": Case(

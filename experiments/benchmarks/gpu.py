@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -12,7 +13,8 @@ from torch import Tensor
 import torch_dfot as dfot
 from experiments.benchmarks.harness import ANNEALINGS, comparison, fastest, knapsack_workload, race, require_agreement
 from experiments.report import Row, command_line, write_table
-from torch_dfot.solvers.matching.dispatch import has_kernel, match
+from torch_dfot.runtime.device_kernels import has_triton
+from torch_dfot.solvers.matching.dispatch import match
 
 _LARGE_BATCH = 16_384
 _SMALL_BATCH = 256
@@ -91,8 +93,10 @@ def main() -> None:
     parser = command_line("benchmarks.gpu", __doc__)
     options = parser.parse_args()
     device = torch.device("cuda")
-    if not (torch.cuda.is_available() and has_kernel(device)):
+    if not (torch.cuda.is_available() and has_triton(device)):
         parser.error("this needs a CUDA device, and a build of torch that comes with Triton")
+    # If a kernel failed its check, the times would be those of the host.
+    warnings.filterwarnings("error", "the GPU kernel")
     import flash_sinkhorn
     from torch_linear_assignment import batch_linear_assignment
 
@@ -108,8 +112,6 @@ def main() -> None:
     write_table(options.out, "steps", list(steps(device, sinkhorns, _LARGE_BATCH, _SMALL_BATCH)))
     write_table(options.out, "matchings", list(matchings(device, batch_linear_assignment, {64: 1024, 256: 16})))
     write_table(options.out, "values", list(values(device, (256, 1024))))
-    if not has_kernel(device):
-        raise SystemExit("error: the kernel failed its check, so these are the times of the host's solver")
 
 
 if __name__ == "__main__":

@@ -8,7 +8,8 @@ model:
     class_path: torch_dfot.DFEnergyLoss
     init_args:
       oracle: &oracle
-        class_path: torch_dfot.datasets.battery_oracle
+        class_path: torch_dfot.oracles.Storage
+        init_args: {capacity: 2, power: 0.5}
   noise_dim: 32
   lr: 0.01
   decay_steps: &steps 600

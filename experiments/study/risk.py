@@ -22,12 +22,14 @@ def risk_averse_schedule(scenarios: np.ndarray, oracle: Oracle) -> np.ndarray:
     count, dim = scenarios.shape
     feasible = oracle.relaxation(dim)
     costs = oracle.as_costs(torch.from_numpy(scenarios)).numpy()
+    columns = len(feasible.lower)  # Those past `dim` are auxiliary, and have no cost.
+    costs = np.pad(costs, ((0, 0), (0, columns - dim)))
     rows = feasible.matrix.toarray()
     limits = LinearConstraint(np.pad(rows, ((0, 0), (0, 1 + count))), feasible.row_lower, feasible.row_upper)
     excesses = LinearConstraint(np.hstack([costs, -np.ones((count, 1)), -np.eye(count)]), ub=0)
     lower = np.concatenate([feasible.lower, [-np.inf], np.zeros(count)])
     upper = np.concatenate([feasible.upper, np.full(1 + count, np.inf)])
-    objective = np.concatenate([np.zeros(dim), [1.0], np.full(count, 1 / (TAIL * count))])
+    objective = np.concatenate([np.zeros(columns), [1.0], np.full(count, 1 / (TAIL * count))])
     result = milp(objective, constraints=[limits, excesses], bounds=Bounds(lower, upper))
     if not result.success:
         raise RuntimeError(f"the risk-averse schedule was not found: {result.message}")

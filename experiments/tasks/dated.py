@@ -9,10 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from experiments.tasks.battery import Battery
 from experiments.tasks.real import SMARD_FILE, data_file, zone_options
 from torch_dfot.datasets import load_energy_knapsack
-from torch_dfot.oracles import Knapsack, Oracle, TopK
+from torch_dfot.oracles import Knapsack, Oracle, Storage, TopK
 from torch_dfot.tables.cases import read_cases
 from torch_dfot.tables.options import Options
 
@@ -76,7 +75,7 @@ def battery() -> DatedTask:
     """PJM's prices, from the day's load forecast and temperatures, and the prices of the day before."""
     options = Options(value="da_price", missing="drop-rows")
     inputs = ["load_forecast", "temp_dca"]
-    return _from_file(Battery(), Battery(capacity=1), "pjm_storage_data.csv", options, inputs, [1])
+    return _from_file(Storage(2, 0.5), Storage(1, 0.5), "pjm_storage_data.csv", options, inputs, [1])
 
 
 def bike() -> DatedTask:
@@ -100,7 +99,7 @@ def energy() -> DatedTask:
 
 def battery_in_zone(zone: str) -> DatedTask:
     """A bidding zone's prices, from those of the day before and of the week before."""
-    return _from_file(Battery(), Battery(capacity=1), SMARD_FILE, zone_options(zone), [], [1, 7])
+    return _from_file(Storage(2, 0.5), Storage(1, 0.5), SMARD_FILE, zone_options(zone), [], [1, 7])
 
 
 def _from_file(

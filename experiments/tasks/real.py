@@ -5,10 +5,9 @@ from pathlib import Path
 
 import torch
 
-from experiments.tasks.battery import Battery
 from experiments.tasks.task import Task
 from torch_dfot.datasets import load_bike_rentals, load_energy_knapsack, load_pjm_prices
-from torch_dfot.oracles import TopK
+from torch_dfot.oracles import Storage, TopK
 from torch_dfot.tables.options import Options
 from torch_dfot.tables.reading import table_in
 
@@ -23,7 +22,7 @@ def energy() -> Task:
 
 def battery() -> Task:
     """A battery that trades at PJM's day-ahead prices, on 2,190 days."""
-    return Task(Battery(), torch.from_numpy(load_pjm_prices().values), 1314)
+    return Task(Storage(2, 0.5), torch.from_numpy(load_pjm_prices().values), 1314)
 
 
 def bike() -> Task:
@@ -34,7 +33,7 @@ def bike() -> Task:
 def battery_in_zone(zone: str) -> Task:
     """The same battery at the day-ahead prices of a European bidding zone, on the 790 days that have 24 hours."""
     days = table_in(data_file(SMARD_FILE).read_bytes(), zone_options(zone))
-    return Task(Battery(), torch.from_numpy(days.values), 474)
+    return Task(Storage(2, 0.5), torch.from_numpy(days.values), 474)
 
 
 def zone_options(zone: str) -> Options:

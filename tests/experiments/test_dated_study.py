@@ -7,7 +7,6 @@ import math
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import linprog
 from torch.testing import assert_close
 
 pytest.importorskip("lightning")
@@ -17,12 +16,11 @@ from experiments.study import conditional, dated_results, logs, risk
 from experiments.study.cells import run_and_save
 from experiments.study.training import Cell, tune_on_ladder
 from experiments.tasks import dated
-from experiments.tasks.battery import Battery
 from tests.conftest import data_file
 from tests.experiments.test_tasks import FILES
 from tests.reference import normal
-from torch_dfot.datasets import battery_oracle, load_energy_knapsack
-from torch_dfot.oracles import TopK
+from torch_dfot.datasets import load_energy_knapsack
+from torch_dfot.oracles import Storage, TopK
 
 DATES = [datetime.date(2024, 1, 1) + datetime.timedelta(day) for day in range(350)]
 
@@ -98,17 +96,9 @@ def test_the_risk_averse_schedule_hedges_and_for_a_point_forecast_is_its_best_de
     rewards = np.repeat([[3.0, 0.0], [0.0, 1.0]], 10, 0)
     assert risk.risk_averse_schedule(rewards, TopK(1)) == pytest.approx([0.25, 0.75])
     prices = 1 + normal(30, 24)
-    profits = -(prices * Battery()(prices)).sum(1)
-    cvar = risk.held_out_cvar(prices[:, None].expand(-1, 10, -1), prices, Battery())
+    profits = -(prices * Storage(2, 0.5)(prices)).sum(1)
+    cvar = risk.held_out_cvar(prices[:, None].expand(-1, 10, -1), prices, Storage(2, 0.5))
     assert cvar == pytest.approx(profits.sort().values[:3].mean().item())
-
-
-def test_the_three_batteries_agree_with_their_linear_programs():
-    prices = 1 + normal(10, 24)
-    assert_close(battery_oracle()(prices), Battery()(prices))
-    limits = {"A_ub": np.r_[np.tri(24), -np.tri(24)], "b_ub": np.repeat([1, 0], 24), "bounds": (-0.5, 0.5)}
-    costs = (prices * Battery(capacity=1)(prices)).sum(1)
-    assert costs.tolist() == pytest.approx([linprog(day, **limits).fun for day in prices.numpy()])
 
 
 def test_a_change_gets_a_star_only_beyond_the_noise_of_paired_runs():

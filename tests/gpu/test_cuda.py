@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_dfot as dfot
-from tests.gpu.test_kernel import step
+from tests.gpu.test_matching_kernel import step
 from tests.reference import normal
 from tests.runtime.test_torch_tools import everything
 from tests.test_demo import check_only_realism_is_right_on_both_counts, table

@@ -46,14 +46,14 @@ def load_pjm_prices(path: PathLike | None = None) -> Table:
         - Donti, Amos and Kolter (2017). Task-based End-to-end Model Learning in Stochastic Optimization. NeurIPS.
 
     See Also:
-        - `datasets.battery_oracle`: a decision problem for these prices.
+        - `oracles.Storage`: a decision problem for these prices, as in `Storage(capacity=2, power=0.5)`.
     """
     parse = functools.partial(_complete_days, day="datetime", hour="datetime", value="da_price", count=2190)
     return load_file(path, "pjm_storage_data.csv", _PJM_URL, parse, check=parse)
 
 
 def battery_oracle() -> LinearProgram:
-    """Return the problem of a battery that trades at a day's 24 prices, so that a YAML config can name it.
+    """Return the problem of a battery that trades at a day's 24 prices, as a general linear program.
 
     The decision w holds each hour's net purchase in MWh. The battery buys or sells up to 0.5 MWh an hour, starts empty,
     and holds 2 MWh:
@@ -65,6 +65,7 @@ def battery_oracle() -> LinearProgram:
         A `LinearProgram` with d = 24.
 
     See Also:
+        - `oracles.Storage`: `Storage(2, 0.5)` is the same problem, and is solved far more quickly.
         - `datasets.load_pjm_prices`: real prices for it.
     """
     charge = np.tri(_HOURS)  # The charge is the running total of the purchases.

@@ -13,6 +13,7 @@ from torch_dfot.oracles.pyepo import PyEPO
 from torch_dfot.oracles.ranking import Ranking
 from torch_dfot.oracles.shortest_path import GridShortestPath, ShortestPath, TerrainPath
 from torch_dfot.oracles.spanning_tree import SpanningTree
+from torch_dfot.oracles.storage import Storage
 from torch_dfot.oracles.top_k import TopK
 from torch_dfot.oracles.travelling_salesman import TravellingSalesman
 from torch_dfot.oracles.vertices import Vertices
@@ -32,6 +33,7 @@ __all__ = [
     "Ranking",
     "ShortestPath",
     "SpanningTree",
+    "Storage",
     "TerrainPath",
     "TopK",
     "TravellingSalesman",

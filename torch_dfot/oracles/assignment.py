@@ -5,6 +5,10 @@ import numpy as np
 from torch_dfot.oracles.base import Oracle, Sense, on_arrays
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.runtime.checks import as_count
+from torch_dfot.runtime.device_kernels import CudaForm
+
+# The CUDA form keeps a row of the matrix in one warp's registers, so more columns go to the host.
+_MOST_CUDA_COLUMNS = 256
 
 
 class Assignment(Oracle):
@@ -59,6 +63,9 @@ class Assignment(Oracle):
         job_of_worker = np.array([linear_sum_assignment(matrix)[1] for matrix in matrices])
         one_hot = np.eye(matrices.shape[2])[job_of_worker]
         return one_hot.reshape(costs.shape)
+
+    def _cuda_form(self, dim: int) -> CudaForm | None:
+        return CudaForm("oracles.assignment_cuda:assign", self.n) if dim // self.n <= _MOST_CUDA_COLUMNS else None
 
     def relaxation(self, dim: int) -> Polytope:
         """Return the matrices whose rows sum to 1 and whose columns sum to at most 1. The vertices are matchings."""

@@ -23,6 +23,7 @@ from torch_dfot.runtime.checks import (
     check_choice,
     result_dtype,
 )
+from torch_dfot.runtime.device_kernels import CudaForm, has_triton
 from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.entry import entry_point
 from torch_dfot.runtime.frames import ColumnOrder, Names, with_known_costs
@@ -230,9 +231,14 @@ class Oracle(ProtectedModule):
         """
         return self.minimize(costs), None
 
-    def takes_arrays(self, device: torch.device) -> bool:
-        """Return whether `listed_minimizers` takes and returns NumPy arrays for costs that are on this device."""
+    @property
+    def takes_arrays(self) -> bool:
+        """Whether `listed_minimizers` also takes and returns NumPy arrays."""
         return hasattr(self.minimize, "on_arrays")
+
+    def _cuda_form(self, dim: int) -> CudaForm | None:
+        """Return the twin of an `on_arrays` method on a CUDA device, or None if no kernel takes this problem."""
+        return None
 
     def as_costs(self, vectors: Array) -> Array:
         """Turn the user's vectors into costs to minimise. This is the only place that reads the sense."""
@@ -394,13 +400,20 @@ class Oracle(ProtectedModule):
 def on_arrays(method: Callable[[Any, np.ndarray], np.ndarray]) -> Callable[[Any, Any], Any]:
     """Turn a method on float64 NumPy arrays into an oracle's `minimize`. Use it as a decorator.
 
-    The new method returns a tensor on the same device if it is given a tensor, and an array if it is given an array.
+    The new method returns an array if it is given an array, and a tensor on the same device if it is given a tensor.
+    On a CUDA device, the oracle's `_cuda_form` answers in its place, if there is one.
     """
 
     def minimize(self: Oracle, costs: Tensor | np.ndarray) -> Tensor | np.ndarray:
         self._follow_changes()
-        decisions = method(self, to_numpy(costs))
-        return from_numpy(decisions, costs.device) if isinstance(costs, Tensor) else decisions
+        if not isinstance(costs, Tensor):
+            return method(self, to_numpy(costs))
+        key = ("cuda form", costs.shape[1])
+        if has_triton(costs.device) and key not in self.cache:
+            self.cache[key] = self._cuda_form(costs.shape[1])
+        if self.cache.get(key) is None:
+            return from_numpy(method(self, to_numpy(costs)), costs.device)
+        return self.cache[key].solve(costs, lambda rows: method(self, to_numpy(rows)))
 
     # `Oracle.takes_arrays` looks for this mark.
     minimize.on_arrays = True  # type: ignore[attr-defined]

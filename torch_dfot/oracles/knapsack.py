@@ -15,6 +15,11 @@ from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.oracles.precision import FLOAT32_ROUNDING, was_rounded
 from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import ArrayLike, as_finite, as_number
+from torch_dfot.runtime.device_kernels import CudaForm
+
+# The CUDA form keeps a bit for each item and each total weight in registers, so larger knapsacks go to the host.
+_MOST_CUDA_ITEMS = 256
+_MOST_CUDA_CAPACITY = 1023
 
 
 class Knapsack(Oracle):
@@ -100,6 +105,14 @@ class Knapsack(Oracle):
             taken = self._program.minimize(hard_costs.clip(max=0))
             decisions[is_unsolved] = taken * (hard_costs < 0)  # The program may also take items that are worth nothing.
         return decisions
+
+    def _cuda_form(self, dim: int) -> CudaForm | None:
+        weights, capacities = self._limits
+        capacity = min(capacities[0], weights.sum())
+        is_whole = len(weights) == 1 and np.array_equal(weights, weights.round())
+        if is_whole and dim <= _MOST_CUDA_ITEMS and capacity <= _MOST_CUDA_CAPACITY:
+            return CudaForm("oracles.packing.one_limit_cuda:pack", weights[0], int(capacity))
+        return None
 
     def relaxation(self, dim: int) -> Polytope:
         """Return the fractional knapsack, in which any share of an item may be taken."""

@@ -15,6 +15,7 @@ from torch_dfot.oracles.graphs.network import Network
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import as_count
+from torch_dfot.runtime.device_kernels import CudaForm
 
 
 class ShortestPath(Oracle):
@@ -96,6 +97,9 @@ class ShortestPath(Oracle):
     @on_arrays
     def minimize(self, costs: np.ndarray) -> np.ndarray:
         return self._graph.cheapest_paths(costs)
+
+    def _cuda_form(self, dim: int) -> CudaForm | None:
+        return self._graph.cuda_form()
 
     def relaxation(self, dim: int) -> Polytope:
         """Return the flows of one unit from the source to the target. Without cycles, the vertices are the paths."""
@@ -248,6 +252,9 @@ class TerrainPath(Oracle):
         decisions = self._network.cheapest_paths(maps)
         decisions[:, 0] = 1.0  # No arc enters the first cell, but every path is on it.
         return decisions
+
+    def _cuda_form(self, dim: int) -> CudaForm | None:
+        return self._network.cuda_form("terrain_paths")
 
     def relaxation(self, dim: int) -> Polytope:
         """Return the flow into each cell, over all flows of one unit from corner to corner. The first cell has 1."""

@@ -6,17 +6,14 @@ from torch import Tensor
 
 from torch_dfot.oracles.base import ONE_FEASIBLE_SET, Oracle, Sense
 from torch_dfot.oracles.polytope import Polytope
-from torch_dfot.runtime.arrays import Array, to_numpy, to_numpy_same_dtype
+from torch_dfot.runtime.arrays import Array, to_numpy
 from torch_dfot.runtime.checks import ArrayLike, as_finite
-from torch_dfot.runtime.devices import CPU
+from torch_dfot.runtime.device_kernels import CudaForm
 from torch_dfot.runtime.distinct import distinct_rows, varying_part
 from torch_dfot.runtime.kernels import kernel, run_in_chunks
 
 # The CPU scores this many cost vectors at a time, so that they stay in its first-level cache.
 _TILE = 256
-# An accelerator scores this many pairs of a cost vector and a vertex at a time, in 128 MB. The number is a guess, as no
-# accelerator was timed.
-_BLOCK_ENTRIES = 1 << 24
 
 
 class Vertices(Oracle):
@@ -82,8 +79,9 @@ class Vertices(Oracle):
         vertices, varying, offsets = self.cache[key]
         return vertices, best_vertex(costs, varying, offsets)
 
-    def takes_arrays(self, device: torch.device) -> bool:
-        return device == CPU
+    @property
+    def takes_arrays(self) -> bool:
+        return True
 
     def relaxation(self, dim: int) -> Polytope:
         """Return the convex hull of the vertices V: the points `w = Vᵀλ`, with λ in the simplex."""
@@ -118,16 +116,8 @@ def best_vertex(costs: Array, vertices: Array, offsets: Array) -> Array:
         index = np.empty(len(costs), np.int64)
         run_in_chunks(_scan_vertices, len(index), vertices.size / 4, costs, vertices, offsets, index)
         return index
-    if costs.is_cpu:
-        return torch.from_numpy(best_vertex(to_numpy_same_dtype(costs), to_numpy(vertices), to_numpy(offsets)))
-    return _best_in_torch(costs, vertices.to(costs.device), offsets.to(costs.device))
-
-
-def _best_in_torch(costs: Tensor, vertices: Tensor, offsets: Tensor) -> Tensor:
-    """Return the index of each row's best vertex on an accelerator, by a matrix product for each block of rows."""
-    rows_per_block = max(1, _BLOCK_ENTRIES // len(vertices))
-    indices = [offsets.addmm(block.double(), vertices.T).argmin(1) for block in costs.split(rows_per_block)]
-    return torch.cat(indices)
+    form = CudaForm("oracles.vertices_cuda:best_vertex", vertices.to(costs.device), offsets.to(costs.device))
+    return form.solve(costs, lambda rows: best_vertex(rows, to_numpy(vertices), to_numpy(offsets)))
 
 
 @kernel

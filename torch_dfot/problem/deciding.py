@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.logs import ORACLE_ROUNDING, CostsOrLog, Decisions, logged_decisions
 from torch_dfot.runtime.arrays import Array, from_numpy, to_numpy, to_numpy_same_dtype
+from torch_dfot.runtime.device_kernels import has_triton
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.full_precision import full_precision
 
@@ -23,10 +24,10 @@ def array_decisions(
     """Return the signed decisions for the cost vectors `rows` (n, d), in NumPy.
 
     The result is either one decision for each row and None, or some distinct decisions and each row's index into them.
-    An oracle that works in torch gets the rows on `device`. If they are there already, pass them as `tensor` to save a
-    transfer.
+    An oracle that works in torch gets the rows on `device`. If they are there already, pass them as `tensor`. That
+    saves a transfer, and lets an oracle use its CUDA form.
     """
-    if oracle.takes_arrays(device):
+    if oracle.takes_arrays and (tensor is None or not has_triton(device)):
         return _ask_oracle(oracle, rows)
 
     costs = from_numpy(rows, device) if tensor is None else _as_rows(tensor)

@@ -13,6 +13,7 @@ from torch_dfot.problem.measure import Measure, measure_of, measure_of_log
 from torch_dfot.runtime.checks import FLATTEN_IMAGES, ArrayLike, as_finite, as_points, as_weights, check_same_space
 from torch_dfot.runtime.frames import ColumnOrder, NamedColumns, is_frame
 from torch_dfot.runtime.shards import ALONE, Shards
+from torch_dfot.runtime.transfers import when
 
 # A cloud is a tensor of checked points with their weights, which are None if they are all equal.
 Cloud = tuple[Tensor, Tensor | None]
@@ -53,18 +54,21 @@ def checked_pairs(
 
 def check_observed(oracle: Oracle, costs: Tensor, name: str, weights: Tensor | None = None) -> None:
     """Raise if the oracle needs non-negative costs, and an observed cost vector with weight has a negative one."""
-    if not (oracle.nonnegative and costs.numel() and costs.min() < 0):
+    if not oracle.nonnegative:
         return
     is_negative = costs < 0
     if weights is not None:
         is_negative = is_negative & (weights > 0)[..., None]
-    if is_negative.any():
+
+    def refuse() -> None:
         where = tuple(is_negative.nonzero()[0].tolist())
         raise ValueError(
             f"{name} must be non-negative for this {type(oracle).__name__} oracle, got the negative cost "
             f"{costs[where].item():g} at index {where}. Only x is clipped at zero, as regret under a changed cost "
             "would be wrong; pass observed costs in their own units, not standardised"
         )
+
+    when(is_negative.any(), refuse)
 
 
 def checked_cloud(

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torch_dfot.problem.sides import Side
+from torch_dfot.runtime.device_kernels import has_kernel
 from torch_dfot.runtime.distinct import varying_part
 from torch_dfot.runtime.transfers import to_host
 from torch_dfot.solvers.exact.certificate import GAP_TOLERANCE
-from torch_dfot.solvers.matching.dispatch import LARGEST_ASSIGNMENT, assign, has_kernel
+from torch_dfot.solvers.matching.dispatch import KERNEL, LARGEST_ASSIGNMENT, assign
 from torch_dfot.solvers.settings import Settings
 
 # The tables of one call may take this many entries, which is 1 GB. The host's solvers take larger batches in pieces.
@@ -28,7 +29,7 @@ def matched_values(model: Side, data: Side, settings: Settings, dtype: torch.dty
     size = math.lcm(len(model), len(data))
     batch_shape = model.points.shape[:-2]
     fits = size <= LARGEST_ASSIGNMENT and batch_shape.numel() * size**2 <= _MOST_ENTRIES
-    if not (is_exact and has_equal_weights and fits and has_kernel(model.points.device)):
+    if not (is_exact and has_equal_weights and fits and has_kernel(KERNEL, model.points.device)):
         return None
 
     def repeated(rows: Tensor) -> Tensor:

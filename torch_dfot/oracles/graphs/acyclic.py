@@ -9,7 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_dfot.runtime.device_kernels import CudaForm
 from torch_dfot.runtime.kernels import kernel, run_in_chunks
+
+# A thread of the CUDA form takes the arcs one by one, more slowly than a core does. So larger graphs go to the host.
+_MOST_CUDA_ARCS = 1 << 16
 
 
 class AcyclicGraph(NamedTuple):
@@ -31,6 +35,11 @@ class AcyclicGraph(NamedTuple):
         decisions = np.zeros(costs.shape)
         run_in_chunks(_mark_paths, len(costs), 3 * costs.shape[1], costs, self, decisions)
         return decisions
+
+    def cuda_form(self) -> CudaForm | None:
+        """Return the twin of `cheapest_paths`, unless the graph is too large for it."""
+        is_small = len(self.item) <= _MOST_CUDA_ARCS
+        return CudaForm("oracles.graphs.acyclic_cuda:cheapest_paths", *self) if is_small else None
 
 
 def acyclic_graph(arcs: np.ndarray, source: int, target: int) -> AcyclicGraph | None:

@@ -13,6 +13,9 @@ import numpy as np
 
 from torch_dfot.runtime.kernels import ZERO, kernel
 
+# A cost that has overflowed, as SPO+'s `2x − y` can, counts as this. The search would otherwise never end.
+_LARGEST = float(np.finfo(np.float64).max)
+
 
 class Arcs(NamedTuple):
     """Arcs in the order of their tails, on nodes that are numbered from 0."""
@@ -58,7 +61,7 @@ def dijkstra_paths(
             if length > distance[node]:
                 continue  # The node has since been reached by a shorter way.
             for arc in range(start[node], start[node + 1]):
-                new_length = length + scale * max(cost[item[arc]], 0.0)
+                new_length = length + scale * min(max(cost[item[arc]], 0.0), _LARGEST)
                 if new_length < distance[head[arc]]:
                     distance[head[arc]] = new_length
                     reached_by[head[arc]] = arc

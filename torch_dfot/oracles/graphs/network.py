@@ -5,6 +5,7 @@ import numpy as np
 from torch_dfot.oracles.graphs.dijkstra import Arcs, dijkstra_paths
 from torch_dfot.oracles.graphs.sweeps import Sweep, sweep_paths
 from torch_dfot.oracles.polytope import Polytope
+from torch_dfot.runtime.device_kernels import CudaForm
 from torch_dfot.runtime.kernels import run_in_chunks
 
 # Sweeps are tried first on graphs with up to this many arcs. On larger grids their arrays outgrow the CPU's cache, and
@@ -46,6 +47,11 @@ class Network:
         if len(rows_left):
             run_in_chunks(dijkstra_paths, len(rows_left), 20 * arc_count, costs, rows_left, self._arcs, decisions)
         return decisions
+
+    def cuda_form(self, launcher: str = "cheapest_paths") -> CudaForm | None:
+        """Return a function of `sweeps_cuda.py` as the twin of `cheapest_paths`, if that sweeps this graph."""
+        is_swept = 0 < len(self._arcs.tail) <= _MOST_SWEPT_ARCS
+        return CudaForm(f"oracles.graphs.sweeps_cuda:{launcher}", *self._sweep) if is_swept else None
 
     def unit_flows(self, dim: int, offset: np.ndarray | float = 0.0) -> Polytope:
         """Return the polytope of the flows of one unit from the source to the target.

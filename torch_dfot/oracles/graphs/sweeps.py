@@ -20,7 +20,7 @@ from torch_dfot.runtime.kernels import kernel
 # This many cost vectors are relaxed together, which is enough for the loop over them to be vectorised.
 _TILE = 32
 # The sweeps give up after this many, by when Dijkstra's algorithm would have been as quick.
-_MOST_SWEEPS = 32
+MOST_SWEEPS = 32
 
 
 class Sweep(NamedTuple):
@@ -62,7 +62,7 @@ def sweep_paths(first: int, stop: int, costs: np.ndarray, arcs: Sweep, decisions
 
         steps_taken = 0
         has_converged = False
-        while not has_converged and steps_taken < _MOST_SWEEPS * arc_count:
+        while not has_converged and steps_taken < MOST_SWEEPS * arc_count:
             for arc in range(arc_count):
                 # Unsigned indices spare Numba's test for a negative one.
                 u = np.uint64(tail[arc])

@@ -9,29 +9,26 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from torch_dfot.runtime.device_kernels import launch
+
 # A warp takes up to this many sources. More warps would wait for each other at every minimum, and fewer would run out
 # of registers. It is a guess, as no GPU was timed.
 _SOURCES_PER_WARP = 256
 
 
-def launch(tables: Tensor) -> tuple[Tensor, Tensor]:
+def solve_tables(tables: Tensor) -> tuple[Tensor, Tensor]:
     """Return the target of each source (P, k) and the sources' potentials (P, k), for float64 tables (P, k, k)."""
     count, size, _ = tables.shape
     targets = tables.new_empty(count, size, dtype=torch.int64)
     potentials = tables.new_empty(count, size)
-    with torch.cuda.device_of(tables):  # Triton launches on the current device.
-        assign[(count,)](tables.contiguous(), targets, potentials, size, **options_for(size))
+    lanes = triton.next_power_of_2(size)
+    warps = max(1, lanes // _SOURCES_PER_WARP)
+    launch(_assign, count, tables.contiguous(), targets, potentials, size, LANES=lanes, num_warps=warps)
     return targets, potentials
 
 
-def options_for(size: int) -> dict[str, int]:
-    """Return the settings with which the kernel is compiled for tables of this size."""
-    lanes = triton.next_power_of_2(size)
-    return {"LANES": lanes, "num_warps": max(1, lanes // _SOURCES_PER_WARP)}
-
-
 @triton.jit(do_not_specialize=["size"])
-def assign(tables, targets, potentials, size, LANES: tl.constexpr):  # type: ignore[no-untyped-def]
+def _assign(tables, targets, potentials, size, LANES: tl.constexpr):
     """Solve the table of this program. `LANES` is a power of two, and at least `size`."""
     problem = tl.program_id(0).to(tl.int64)
     source = tl.arange(0, LANES)
@@ -80,7 +77,7 @@ def assign(tables, targets, potentials, size, LANES: tl.constexpr):  # type: ign
 
 
 @triton.jit
-def _nearest(distance, is_open, holder, source, LANES: tl.constexpr):  # type: ignore[no-untyped-def]
+def _nearest(distance, is_open, holder, source, LANES: tl.constexpr):
     """Return the least distance of an open source, that source, and its target or −1. A free source wins a tie."""
     least = tl.min(tl.where(is_open, distance, float("inf")), 0)
     # One minimum finds both the source and its target. NaN is never greater, so some source is always found.
@@ -91,6 +88,6 @@ def _nearest(distance, is_open, holder, source, LANES: tl.constexpr):  # type: i
 
 
 @triton.jit
-def _entry(values, source, position):  # type: ignore[no-untyped-def]
+def _entry(values, source, position):
     """Return `values[position]`, or 0 if there is no such position."""
     return tl.sum(tl.where(source == position, values, 0), 0)

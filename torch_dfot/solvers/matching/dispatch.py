@@ -1,11 +1,8 @@
 """Choose the solver for a batch of square tables, which may lie on any device.
 
-On a CUDA device with Triton, tables with equal masses are solved where they are. All others go to the host. We cannot
-test on every GPU, so the kernel must first agree with the host's exact solver.
+On a CUDA device with Triton, tables with equal masses are solved where they are. All others go to the host.
 """
 
-import functools
-from importlib.util import find_spec
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_dfot.runtime.arrays import from_numpy
+from torch_dfot.runtime.device_kernels import CHECKED_ROWS, has_kernel, is_trusted, launcher
 from torch_dfot.runtime.devices import CPU
-from torch_dfot.runtime.entry import warn
 from torch_dfot.runtime.transfers import to_host
 from torch_dfot.solvers.dispatch import solve_table
 from torch_dfot.solvers.matching.cpu import targets_of_sources
@@ -24,16 +21,10 @@ from torch_dfot.solvers.table import CostTable
 
 # The kernel keeps a row of the table in registers, which limits its length.
 LARGEST_ASSIGNMENT = 1024
-# This many tables of the kernel's first answer are solved again on the host. Their mean costs must agree to this share
-# of a table's largest entry.
-_CHECKED_TABLES = 8
+KERNEL = "solvers.matching.cuda:solve_tables"
+# The mean cost of the kernel's first answers must agree with the host's to this share of a table's largest entry.
 _AGREEMENT = 1e-9
-
-_KERNEL_DEVICES = ("cuda",)
 _EXACT = Settings()
-# The kernel is compiled for each device and each power of two of a table's size. These are the ones that have agreed.
-_trusted: set[tuple[torch.device, int]] = set()
-_has_failed = False
 
 
 class Assignment(NamedTuple):
@@ -69,52 +60,23 @@ def partners(plans: Tensor, rows: Tensor) -> Tensor:
     return rows.gather(-2, plans[..., None].expand_as(rows))
 
 
-def has_kernel(device: torch.device) -> bool:
-    """Return whether `assign` can be expected to answer on this device."""
-    return device.type in _KERNEL_DEVICES and not _has_failed and _has_triton()
-
-
 def assign(tables: Tensor) -> Assignment | None:
     """Solve float64 tables (P, k, k) with equal masses by the kernel, or return None if it cannot serve them."""
-    global _has_failed
     size = tables.shape[-1]
-    if size > LARGEST_ASSIGNMENT or not has_kernel(tables.device):
+    if size > LARGEST_ASSIGNMENT or not has_kernel(KERNEL, tables.device):
         return None
+
+    def trial() -> tuple[Tensor, Tensor]:
+        # A random table goes first, since the user's may be so tied that any answer is right.
+        probe = np.random.default_rng(0).random((1, size, size))
+        checked = torch.cat([from_numpy(probe, tables.device), tables[:CHECKED_ROWS]])
+        target, _ = launcher(KERNEL)(checked)
+        return checked, target
+
     version = (tables.device, (size - 1).bit_length())
-    if version in _trusted:
-        return _launch(tables)
-
-    # A random table goes first, since the user's may be so tied that any answer is right.
-    generator = torch.Generator().manual_seed(0)
-    probe = torch.rand(1, size, size, dtype=torch.float64, device=CPU, generator=generator)
-    tables = torch.cat([probe.to(tables.device), tables])
-    try:
-        target, f = _launch(tables)
-    except torch.OutOfMemoryError:
-        raise
-    except Exception as error:  # Triton's compiler, its driver and their tools all have errors of their own.
-        cause = f"does not run here ({type(error).__name__}: {error})"
-    else:
-        if _agrees_with_host(tables[:_CHECKED_TABLES], target[:_CHECKED_TABLES]):
-            _trusted.add(version)
-            return Assignment(target[1:], f[1:])
-        cause = "gave other answers than the host's solver"
-
-    _has_failed = True
-    warn(f"the GPU kernel for matching {cause}, so the host takes over. That is as exact, but slower", RuntimeWarning)
-    return None
-
-
-@functools.cache
-def _has_triton() -> bool:
-    return find_spec("triton") is not None
-
-
-def _launch(tables: Tensor) -> Assignment:
-    """Run the kernel. Its module is imported only now, because that imports Triton."""
-    from torch_dfot.solvers.matching.cuda import launch
-
-    return Assignment(*launch(tables))
+    if not is_trusted(KERNEL, version, trial, lambda answer: _agrees_with_host(*answer)):
+        return None
+    return Assignment(*launcher(KERNEL)(tables))
 
 
 def _agrees_with_host(tables: Tensor, target: Tensor) -> bool:

@@ -1,8 +1,5 @@
 """The CUDA kernel for matching: on a GPU if there is one, and otherwise on tiny tables in Triton's interpreter."""
 
-import os
-import subprocess
-import sys
 import warnings
 
 import numpy as np
@@ -16,6 +13,7 @@ from tests.reference import normal, pot_exact
 from tests.solvers.test_matching import TABLES, check_optimal
 from torch_dfot import oracles
 from torch_dfot.losses import transport
+from torch_dfot.runtime import device_kernels
 from torch_dfot.solvers.matching import dispatch
 
 HAS_GPU = torch.cuda.is_available()
@@ -32,7 +30,7 @@ def step(device, x=X, y=Y, oracle=TOP_TWO, **options):
 
 def on_host(*arguments, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(dispatch, "_has_failed", True)
+        patch.setattr(device_kernels, "_KERNEL_DEVICES", ())
         return step("cpu", *arguments, **options)
 
 
@@ -92,6 +90,10 @@ def test_a_level_that_rounds_the_regrets_away_is_left_to_the_host(kernel):
     assert value.item() == pytest.approx(dfot.solve(X, y, TOP_TWO).value.item(), rel=1e-12)
 
 
+def spoil(monkeypatch, fault):
+    monkeypatch.setattr(dispatch, "launcher", lambda name: fault(device_kernels.launcher(name)))
+
+
 def reversed_answers(launch):
     return lambda tables: dispatch.Assignment(*(part.flip(1) for part in launch(tables)))
 
@@ -113,7 +115,7 @@ def no_compiler(launch):
 )
 def test_the_host_takes_over_from_a_faulty_kernel_and_says_so_once(kernel, monkeypatch, fault, cause):
     expected = on_host()
-    monkeypatch.setattr(dispatch, "_launch", fault(dispatch._launch))
+    spoil(monkeypatch, fault)
     with pytest.warns(RuntimeWarning, match=f"{cause}.* the host takes over") as caught:
         found = [step(kernel), step(kernel)]
     assert len(caught) == 1
@@ -121,7 +123,7 @@ def test_the_host_takes_over_from_a_faulty_kernel_and_says_so_once(kernel, monke
 
 
 def test_tied_tables_do_not_earn_a_faulty_kernel_any_trust(kernel, monkeypatch):
-    monkeypatch.setattr(dispatch, "_launch", reversed_answers(dispatch._launch))
+    spoil(monkeypatch, reversed_answers)
     with pytest.warns(RuntimeWarning, match="gave other answers"):
         assert dispatch.assign(torch.zeros(9, 6, 6, dtype=torch.float64, device=kernel)) is None
 
@@ -130,13 +132,13 @@ def test_tied_tables_do_not_earn_a_faulty_kernel_any_trust(kernel, monkeypatch):
 def test_a_wrong_answer_that_comes_later_fails_the_certificate(kernel, monkeypatch, fault):
     loss, x, y = dfot.DFLoss(TOP_TWO), X.to(kernel), Y.to(kernel)
     expected = loss(x, y)
-    monkeypatch.setattr(dispatch, "_launch", fault(dispatch._launch))
+    spoil(monkeypatch, fault)
     assert_close(loss(x, y), expected)
 
 
 def test_without_triton_the_host_solves_in_silence(kernel, monkeypatch):
-    monkeypatch.setattr(dispatch, "_has_triton", lambda: False)
-    monkeypatch.delattr(dispatch, "_launch")
+    monkeypatch.setattr(device_kernels, "_is_installed", lambda: False)
+    monkeypatch.delattr(dispatch, "launcher")
     assert_close(step(kernel), on_host())
 
 
@@ -165,24 +167,3 @@ def test_with_the_kernel_a_step_waits_once(kernel, options):
         assert len(device.waits) == 1, device.waits
         with pytest.raises(ValueError, match=r"^x must be finite"):
             loss(x / 0, y)
-
-
-COMPILE = """
-import triton
-from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource
-from torch_dfot.solvers.matching import cuda
-
-signature = {"tables": "*fp64", "targets": "*i64", "potentials": "*fp64", "size": "i32", "LANES": "constexpr"}
-for capability, size in ((90, 1), (90, 64), (90, 1024), (80, 256)):
-    options = cuda.options_for(size)
-    source = ASTSource(cuda.assign, signature, {"LANES": options.pop("LANES")})
-    print(len(triton.compile(source, GPUTarget("cuda", capability, 32), options).asm["cubin"]))
-"""
-
-
-def test_it_compiles_for_an_h100_and_an_a100(tmp_path):
-    pytest.importorskip("triton", "3.3")  # Earlier versions spell a signature otherwise.
-    environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
-    run = subprocess.run([sys.executable, "-c", COMPILE], env=environment, capture_output=True, text=True)
-    assert [int(size) > 1000 for size in run.stdout.split()] == [True] * 4, run.stderr
