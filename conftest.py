@@ -17,6 +17,7 @@ _NEEDS = {
     "torch_dfot/lightning": "lightning",
     "torch_dfot/pytorch_lightning": "lightning",
     "torch_dfot/oracles/cvxpy.py": "cvxpy",
+    "torch_dfot/oracles/opt_model.py": "pyepo",
     "torch_dfot/oracles/pyepo.py": "pyepo",
 }
 

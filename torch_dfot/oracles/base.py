@@ -17,10 +17,12 @@ from torch_dfot.runtime.arrays import Array, from_numpy, to_numpy
 from torch_dfot.runtime.checks import (
     FLATTEN_IMAGES,
     ArrayLike,
+    as_count,
     as_finite,
     as_integers,
     as_real,
     check_choice,
+    import_extra,
     result_dtype,
 )
 from torch_dfot.runtime.device_kernels import CudaForm, has_triton
@@ -185,6 +187,33 @@ class Oracle(ProtectedModule):
                 f"costs must have shape (..., {len(positions)}), one for each of variables, got {tuple(given.shape)}"
             )
         return with_known_costs(given, positions, self.stated_objective)
+
+    def to_pyepo(self, dim: int | None = None) -> Any:
+        """Return this problem as a PyEPO `optModel`, for its losses, data sets and metrics. Needs the `pyepo` extra.
+
+        PyEPO asks for one cost vector at a time, on the host. So `SPOPlusLoss` is far quicker than PyEPO's own SPO+.
+
+        Args:
+            dim: the length d of a cost vector. Only an oracle that takes any length needs it, as `TopK` does.
+
+        Returns:
+            The model, which asks this oracle whenever it is solved. It has no `addConstr` and no `relax`.
+
+        Raises:
+            ImportError: if PyEPO is not installed.
+            ValueError: if `dim` is needed and missing, or does not suit the oracle.
+
+        See Also:
+            - `oracles.PyEPO`: makes an oracle from a PyEPO model.
+        """
+        import_extra("pyepo", "pyepo")
+        from torch_dfot.oracles.opt_model import OracleModel
+
+        if dim is None and self.dim is None:
+            raise ValueError(f"a {type(self).__name__} oracle takes any number of costs, so pass it as to_pyepo(dim)")
+        size = as_count(self.dim if dim is None else dim, "dim")
+        self.check_dim(torch.zeros(size, device=CPU), "a vector of length dim")
+        return OracleModel(self, size)
 
     def new_column_order(self, fixed_names: Names | None = None, owner: str = "x") -> ColumnOrder:
         """Return a `ColumnOrder`, which matches the columns of a call's frames to each other and to the variables.
