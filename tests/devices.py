@@ -32,7 +32,7 @@ class OnDevice(torch.Tensor):
         return format(self.inner, spec)
 
     def tolist(self):
-        Accelerator.note("tolist")
+        Accelerator.note("tolist", self.numel())
         return self.inner.tolist()
 
     def new_tensor(self, data, dtype=None):
@@ -41,7 +41,7 @@ class OnDevice(torch.Tensor):
     def numpy(self, force=False):
         if not force:
             raise TypeError("can't convert a device tensor to numpy")
-        Accelerator.note("numpy")
+        Accelerator.note("numpy", self.numel())
         return self.inner.numpy(force=True).copy()
 
     __torch_function__ = torch._C._disabled_torch_function_impl
@@ -52,17 +52,22 @@ class OnDevice(torch.Tensor):
 
 
 class Accelerator(TorchDispatchMode):
-    """In this block, `DEVICE` behaves as a GPU does. `waits` lists its transfers and synchronisations."""
+    """In this block, `DEVICE` behaves as a GPU does.
+
+    `waits` lists its transfers and synchronisations, and `fetched` counts the numbers that the host has read.
+    """
 
     current = None
 
     def __enter__(self):
         self.waits = []
+        self.fetched = 0
         Accelerator.current = self
         return super().__enter__()
 
     @staticmethod
-    def note(cause):
+    def note(cause, fetched=0):
+        Accelerator.current.fetched += fetched
         Accelerator.current.waits.append(cause)
 
     def wrapped(self, value):
@@ -82,7 +87,7 @@ class Accelerator(TorchDispatchMode):
         is_masked = any(index is not None and index.dtype == torch.bool for index in indices)
         moves = bool(strangers) or (operation.overloadpacket is aten._to_copy and takes_ours != gives_ours)
         if moves or is_masked or operation.overloadpacket in SYNCHRONISES:
-            self.note(str(operation))
+            self.note(str(operation), tensors[0].numel() if moves and not gives_ours else 0)
         plain_args, plain_kwargs = tree_map(lambda v: v.inner if isinstance(v, OnDevice) else v, (args, kwargs))
         result = operation(*plain_args, **plain_kwargs | ({"device": CPU} if kwargs.get("device") else {}))
         if operation.overloadpacket is aten.copy_:

@@ -16,11 +16,14 @@ from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.deciding import decisions_of
 from torch_dfot.problem.inputs import checked_local_clouds, column_order, measures_of
 from torch_dfot.problem.logs import CostsOrLog
+from torch_dfot.problem.on_device import DeviceTransport, solve_on_device
+from torch_dfot.problem.sides import host_measures, sides_of
 from torch_dfot.problem.symmetry import FORWARD
 from torch_dfot.problem.transport import Transport, TransportBatch
 from torch_dfot.runtime.arrays import to_numpy
-from torch_dfot.runtime.checks import ArrayLike, result_dtype
+from torch_dfot.runtime.checks import ArrayLike, finite_result, result_dtype
 from torch_dfot.runtime.entry import FollowsInputDevice, entry_point
+from torch_dfot.runtime.frames import Names
 from torch_dfot.runtime.shards import Group, shards_of
 from torch_dfot.runtime.stored import Stored
 from torch_dfot.solvers.plans import plan_on
@@ -124,14 +127,22 @@ def solve(
         settings = Settings(mode, eps, tol, max_iter, strict, backend)
         order = column_order(oracle)
     x_cloud, y_cloud = checked_local_clouds(oracle, x, y, a, b, shards, batched=True, order=order)
+    dtype = shards.widest(result_dtype(x, y))
 
-    source, target = measures_of(oracle, x, y, x_cloud, y_cloud, shards)
+    y_points, _ = y_cloud
+    if y_points.is_cpu or y_points.ndim > 2 or not shards.all_here:
+        source, target = measures_of(oracle, x, x_cloud, y_cloud, shards)
+    else:
+        model, data = sides_of(oracle, x, y, x_cloud, y_cloud)
+        if solved := solve_on_device(model, data, oracle, settings):
+            value, transport = solved
+            return Result._on_device(transport, finite_result(value, dtype), order.names)
+        source, target = host_measures(oracle, model, data, shards)
+
     # The result outlives this call, so it must not share memory with the caller's arrays.
     source = source.copy(order.names)
     target = target.copy(order.names)
-
     batch = TransportBatch.between(source, target, oracle, settings, shards)
-    dtype = shards.widest(result_dtype(x, y))
     value = differentiable_value([(FORWARD, batch)], (x_cloud, y_cloud), dtype)
     return Result(batch, value)
 
@@ -189,6 +200,26 @@ class Result(Stored, FollowsInputDevice):
         self.value = value
         self.converged = batch.solution.converged
         batch.shards.read_together(self, "regret", "source_potentials", "target_potentials")
+
+    @classmethod
+    def _on_device(cls, transport: DeviceTransport, value: Tensor, names: Names | None) -> "Result":
+        """Return a result whose points go to the host only when a property needs them."""
+        result = object.__new__(cls)
+        solution = transport.solution
+        gap, error = value.new_tensor([solution.duality_gap, solution.marginal_error])
+        vars(result).update(value=value, converged=solution.converged, duality_gap=gap, marginal_error=error)
+        vars(result)["_fetch_batch"] = functools.partial(transport.on_host, names)
+        return result
+
+    @cached_property
+    def _batch(self) -> TransportBatch:
+        batch = vars(self)["_fetch_batch"]()
+        del vars(self)["_fetch_batch"]
+        return batch
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._batch  # noqa: B018 - A pickle holds the problem in the host's form.
+        return super().__getstate__()
 
     def __repr__(self) -> str:
         return f"Result(value={self.value!r}, converged={self.converged})"

@@ -7,10 +7,18 @@ from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.charges import without_common_charges
-from torch_dfot.problem.deciding import best_decisions, check_regret, decisions_of
+from torch_dfot.problem.deciding import best_decisions, check_regret, decide, decisions_of
 from torch_dfot.problem.inputs import checked_pairs, column_order
-from torch_dfot.problem.logs import ORACLE_ROUNDING, CostsOrLog, Decisions, array_of, check_log, check_paired_log
-from torch_dfot.problem.measure import DeviceMeasure
+from torch_dfot.problem.logs import (
+    ORACLE_ROUNDING,
+    CostsOrLog,
+    Decisions,
+    array_of,
+    check_log,
+    check_paired_log,
+    logged_decisions,
+)
+from torch_dfot.problem.sides import Side
 from torch_dfot.runtime.checks import ArrayLike, as_points, finite_result, result_dtype
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.entry import entry_point
@@ -151,14 +159,16 @@ def paired_regrets(
     default pairs the rows in their order.
     """
     x_index, y_index = pairs
-    y_decisions, y_choice = best_decisions(oracle, targets)
-    x_decisions, x_choice = decisions_of(oracle, x, sources, y_decisions)
-
-    decisions = x_decisions[x_choice[x_index]]
-    best = y_decisions[y_choice[y_index]]
     costs = targets[y_index]
     if isinstance(x, Decisions):
+        y_decisions, y_choice = best_decisions(oracle, targets)
+        x_decisions, x_choice = logged_decisions(oracle, sources, y_decisions)
+        decisions = x_decisions[x_choice[x_index]]
+        best = y_decisions[y_choice[y_index]]
         check_paired_log(oracle, decisions, costs, best)
+    else:
+        best = decide(oracle, targets)[y_index]
+        decisions = decide(oracle, sources)[x_index]
     return regret_of(decisions, best, costs, oracle), best
 
 
@@ -182,11 +192,11 @@ def normalized_regret(x: CostsOrLog, y: Tensor, oracle: Oracle) -> Tensor:
     return _relative_to_objectives(regrets, best, y).to(result_dtype(x, y))
 
 
-def normalized_regret_between(source: DeviceMeasure, target: DeviceMeasure, oracle: Oracle) -> Tensor:
-    """Return the normalised regret of two measures whose rows are paired, from the decisions that they already hold."""
-    best = target.chosen()
-    regrets = regret_of(source.chosen(), best, target.points, oracle)
-    return _relative_to_objectives(regrets, best, target.points)
+def normalized_regret_between(model: Side, data: Side, oracle: Oracle) -> Tensor:
+    """Return the normalised regret of two sides whose rows are paired, from the decisions that they already hold."""
+    best = data.decisions
+    regrets = regret_of(model.decisions, best, data.points, oracle)
+    return _relative_to_objectives(regrets, best, data.points)
 
 
 def _relative_to_objectives(regrets: Tensor, best: Tensor, costs: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ _CASES: list[tuple[str, Callable[[], Workload], float, dict[ModuleType, str]]] =
         "200,000, K = 16",
         lambda: vertex_workload(200_000),
         0.0,
-        {multiscale: "_SAMPLE_RATIO _BAND_DEVIATIONS", band: "_PROBE_SIZE", table: "_CPU_BLOCK_ENTRIES"},
+        {multiscale: "SAMPLE_RATIO BAND_DEVIATIONS", band: "_PROBE_SIZE", table: "_CPU_BLOCK_ENTRIES"},
     ),
     ("4,000, K = 100", lambda: vertex_workload(4000, 100), 0.0, {multiscale: "_DIRECT_TARGETS_PER_SOURCE"}),
     (

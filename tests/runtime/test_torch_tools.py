@@ -115,13 +115,14 @@ def test_a_device_with_float64_gets_the_cpus_answers(plain):
         assert_close([value.cpu() if isinstance(value, torch.Tensor) else value for value in found], plain)
 
 
+# The stand-in has no kernels here, so all but TopK decide on the host.
 STEP_ORACLES = {
     "grid": (lambda: oracles.GridShortestPath(5, 5), 5),
     "knapsack": (lambda: oracles.Knapsack([3, 5] * 20, 60), 5),
-    "terrain": (lambda: oracles.TerrainPath(5, 8), 6),
+    "terrain": (lambda: oracles.TerrainPath(5, 8), 5),
     "top k": (lambda: oracles.TopK(3), 3),
     "simplex": (lambda: oracles.TopK(1), 3),
-    "vertices": (lambda: oracles.Vertices(normal(9, 40)), 3),
+    "vertices": (lambda: oracles.Vertices(normal(9, 40)), 5),
 }
 
 

@@ -29,7 +29,7 @@ class Epoch(ScenarioMetric):
         super().__init__(oracle)
         self.paired = True
         self._repeat = repeat_in(loader)
-        self._first_targets: np.ndarray | None = None
+        self._first_targets: Tensor | None = None
         # This holds x, y and whether y is a log, for the batch with the repeated item.
         self._held_back: tuple[Tensor, Tensor, bool] | None = None
 
@@ -51,7 +51,7 @@ class Epoch(ScenarioMetric):
             self.paired = False
 
         if self._first_targets is None:
-            self._first_targets = to_numpy(y).copy()
+            self._first_targets = y.clone()
         if self._repeat is not None and batch == self._repeat.batch:
             self._held_back = (x.clone(), y.clone(), is_log)
             # An update without rows still counts, so the epoch is scored even if this is its only batch.
@@ -69,7 +69,7 @@ class Epoch(ScenarioMetric):
             return
 
         # The original of a repeated item is in another rank's first batch, so all ranks share their first targets.
-        first_targets = np.zeros(0) if self._first_targets is None else self._first_targets.ravel()
+        first_targets = np.zeros(0) if self._first_targets is None else to_numpy(self._first_targets).ravel()
         all_first_targets, _ = shards.gather(first_targets)
         lengths, _ = shards.gather(np.array([len(first_targets)]))
         if self._repeat is None or self._held_back is None:

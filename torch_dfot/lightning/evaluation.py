@@ -14,15 +14,17 @@ from torch_dfot.distance import coupling_of
 from torch_dfot.lightning.epoch import Epoch
 from torch_dfot.lightning.sampler_scores import sampler_scores
 from torch_dfot.oracles.base import Oracle, check_oracle
-from torch_dfot.problem.inputs import check_same_problem, checked_measures
+from torch_dfot.problem.inputs import check_same_problem
 from torch_dfot.problem.logs import CostsOrLog
-from torch_dfot.problem.measure import Measure
+from torch_dfot.problem.matched import matched_values
+from torch_dfot.problem.on_device import solve_on_device
+from torch_dfot.problem.sides import Side, checked_sides, host_measures
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.regret import normalized_regret_between
 from torch_dfot.runtime.checks import as_flag, check_choice, import_extra
 from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.markers import without_markers
-from torch_dfot.runtime.shards import shards_of
+from torch_dfot.runtime.shards import ALONE, shards_of
 from torch_dfot.runtime.stored import Stored
 from torch_dfot.solvers.settings import MODES, HasSettings, Mode, Settings
 from torch_dfot.stats.scenarios import mean_scenario_scores
@@ -220,43 +222,50 @@ class DFEvaluation(Stored, Callback, HasSettings):
             unpaired_ranks = shards.total(not epoch.paired)
             with epoch.sync_context(epoch.dist_sync_fn):
                 x, y, counts = epoch.cases()
-            source, target = checked_measures(self.oracle, x, y, y_may_be_log=True)
-            scores = self._scores(source, target, counts, paired=unpaired_ranks == 0)
+            model, data = checked_sides(self.oracle, x, y, y_may_be_log=True)
+            scores = self._scores(model, data, counts, paired=unpaired_ranks == 0)
 
             prefix = f"{stage}_{self.name}_"
             suffix = f"_{number}" if len(epochs) > 1 else ""
             _log_scores(module, scores, prefix, suffix, x.dtype)
 
-            if self.figure and not target.logged and not trainer.sanity_checking:
+            if self.figure and not data.logged and not trainer.sanity_checking:
                 folder = Path(trainer.log_dir or trainer.default_root_dir)  # Every rank must ask for `log_dir`.
                 if trainer.is_global_zero:
+                    names = self.oracle.new_column_order().names
+                    source, target = (side.copy(names) for side in host_measures(self.oracle, model, data, ALONE))
                     transport = TransportBatch.between(source, target, self.oracle, Settings())[0]
                     _log_flow(coupling_of(transport, x.dtype), f"{prefix}flow{suffix}", trainer, folder)
 
-    def _scores(self, source: Measure, target: Measure, counts: Tensor, paired: bool) -> dict[str, Tensor]:
+    def _scores(self, model: Side, data: Side, counts: Tensor, paired: bool) -> dict[str, Tensor]:
         """Return every score that applies to an epoch, by name.
 
-        The target's row i has `counts[i]` scenarios among the source's rows, or 0 if the model gives no scenarios.
+        The data's row i has `counts[i]` scenarios among the model's rows, or 0 if the model gives no scenarios.
         """
-        model = source[0].on_device()
-        data = target[0].on_device()
         scores: dict[str, Tensor] = {}
         if counts.all():
             scenario_scores = mean_scenario_scores(model, data, counts, self.oracle)
             scores |= {f"scenario_{name}": score for name, score in scenario_scores.items()}
         if self.mmd and min(len(model.points), len(data.points)) > 1:
-            scores |= sampler_scores(source, target, self.oracle)
+            scores |= sampler_scores(model, data, self.oracle)
 
         # The other scores need observed costs, which a log of decisions lacks.
-        if target.logged:
+        if data.logged:
             if not self.mmd and not scores:
                 raise ValueError("DFEvaluation scores a log of Decisions by the decision MMD, so it needs mmd=True")
             return scores
 
+        measures = None
         for mode in self.modes:
             settings = replace(self.settings, mode=mode)
-            distance = TransportBatch.between(source, target, self.oracle, settings).values()[0]
-            scores[mode] = data.weights.new_tensor(distance)
+            if solved := solve_on_device(model, data, self.oracle, settings):
+                scores[mode], _ = solved
+            elif (matched := matched_values(model, data, settings, torch.float64)) is not None:
+                scores[mode] = matched
+            else:
+                measures = measures or host_measures(self.oracle, model, data, ALONE)
+                distance = TransportBatch.between(measures[0], measures[1], self.oracle, settings).values()[0]
+                scores[mode] = data.listed.new_tensor(distance)
         if paired:
             scores["regret"] = normalized_regret_between(model, data, self.oracle)
         if self.geomloss:

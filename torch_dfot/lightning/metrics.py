@@ -12,9 +12,10 @@ from torchmetrics.utilities.distributed import gather_all_tensors
 
 from torch_dfot.distance import solve
 from torch_dfot.oracles.base import Oracle, check_oracle
-from torch_dfot.problem.inputs import checked_clouds, checked_measures, column_order
+from torch_dfot.problem.inputs import checked_clouds, column_order
 from torch_dfot.problem.logs import CostsOrLog, Decisions, array_of
 from torch_dfot.problem.scenarios import checked_scenarios
+from torch_dfot.problem.sides import checked_sides
 from torch_dfot.regret import normalized_regret
 from torch_dfot.runtime.checks import ArrayLike, result_dtype
 from torch_dfot.runtime.devices import CPU, lacks_float64, on_float64_device
@@ -104,7 +105,7 @@ class PointMetric(Stored, Metric):
             getattr(self, name).append(copied.flatten())
 
         layout = [x_points.shape[1], _flags_of(x, y)]
-        self.layouts.append(torch.tensor(layout, dtype=torch.float64, device=device))
+        self.layouts.append(copied.new_tensor(layout))
 
     def points(self) -> tuple[Any, Any, Tensor, Tensor]:
         """Return all of x, y, a and b so far. Each side is a tensor of rows, or `Decisions` if it was given as such."""
@@ -445,8 +446,7 @@ class ScenarioScoresMetric(ScenarioMetric):
     def compute(self) -> dict[str, Tensor]:
         """Return the mean scores `decisions`, `costs` and `regret` over all the cases so far, as 0-d tensors."""
         x, y, counts = self.cases()
-        source, target = checked_measures(self.oracle, x, y)
-        scores = mean_scenario_scores(source[0].on_device(), target[0].on_device(), counts, self.oracle)
+        scores = mean_scenario_scores(*checked_sides(self.oracle, x, y), counts, self.oracle)
         return {name: self._on_own_device(score.to(x.dtype)) for name, score in scores.items()}
 
 

@@ -1,12 +1,11 @@
 """The scores by which `DFEvaluation` judges a sampler: its decisions, its costs and its optimal objectives."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
-from torch_dfot.problem.measure import Measure
-from torch_dfot.runtime.arrays import to_numpy
+from torch_dfot.problem.sides import Side
+from torch_dfot.runtime.arrays import from_numpy
 from torch_dfot.runtime.distinct import order_by_content
 from torch_dfot.runtime.markers import without_markers
 from torch_dfot.stats.mmd import cost_distances, decision_distances
@@ -19,38 +18,35 @@ _COST_MMD_ROWS = 4096
 _TAIL_START = 6
 
 
-def sampler_scores(source: Measure, target: Measure, oracle: Oracle) -> dict[str, Tensor]:
-    """Return a sampler's scores by name, and leave out any that would divide by zero.
-
-    `source` holds the sampler's points and `target` the data's, each as a batch of one measure without weights.
-    """
-    decisions = decision_distances(source, target)
+def sampler_scores(model: Side, data: Side, oracle: Oracle) -> dict[str, Tensor]:
+    """Return a sampler's scores by name, and leave out any that would divide by zero. The sides have no weights."""
+    decisions = decision_distances(model, data, oracle)
     scores = {"mmd": decisions.energy_distance}
-    if target.logged:
+    if data.logged:
         return scores
 
-    costs = cost_distances(_subsample(source, seed=0), _subsample(target, seed=1))
+    costs = cost_distances(_subsample(model.points, seed=0), _subsample(data.points, seed=1))
     if costs.within_y > 0:
         scores["cost_mmd"] = costs.energy_distance / costs.within_y
         # The total needs the decision MMD without units, like the cost MMD. If all the data lead to one decision, there
         # is no distance to divide by, and it is added as it is.
         decision_unit = decisions.within_y if decisions.within_y > 0 else 1.0
-        scores["mmd_total"] = scores["mmd"] / decision_unit + scores["cost_mmd"] + _tail_error(source, target)
+        scores["mmd_total"] = scores["mmd"] / decision_unit + scores["cost_mmd"] + _tail_error(model, data)
 
-    distance, typical_objective = objective_distance(source, target, oracle)
+    distance, typical_objective = objective_distance(model, data, oracle)
     if typical_objective > 0:
-        scores["objective_error"] = target.tensor(np.array(distance / typical_objective))
+        scores["objective_error"] = distance / typical_objective
     return scores
 
 
-def _tail_error(source: Measure, target: Measure) -> float:
+def _tail_error(model: Side, data: Side) -> float:
     """Return the squared error in the part of the mean cost vector that comes from the tail, less its sampling noise.
 
     A rare spike can carry much of the mean, but a sampler without it moves the cost MMD only by about the square of its
     probability. A row's *excess* is the part of it that lies beyond the start of its sample's tail, so without such
     rows the error is 0. Like the cost MMD, it is relative to the data's width.
     """
-    samples = without_markers(*(torch.from_numpy(to_numpy(side.points[0])) for side in (source, target)))
+    samples = without_markers(model.points.double(), data.points.double())
     x, y = (rows - rows.mean(0) for rows in samples)
     width = y.norm(dim=1).mean()
 
@@ -65,11 +61,9 @@ def _tail_error(source: Measure, target: Measure) -> float:
     return max((means[0] - means[1]).square().sum().item() - noise, 0.0)
 
 
-def _subsample(measure: Measure, seed: int) -> Tensor:
+def _subsample(points: Tensor, seed: int) -> Tensor:
     """Return a random subsample of the points, which is the same whatever their order and the number of ranks."""
-    points = measure.points[0]
-    if len(points) > _COST_MMD_ROWS:
-        order = order_by_content(to_numpy(points))
-        rows = np.random.default_rng(seed).choice(order, _COST_MMD_ROWS, replace=False)
-        points = points[rows]
-    return measure.tensor(points)
+    if len(points) <= _COST_MMD_ROWS:
+        return points
+    ranks = np.random.default_rng(seed).choice(len(points), _COST_MMD_ROWS, replace=False)
+    return points[order_by_content(points)[from_numpy(ranks, points.device)]]

@@ -6,13 +6,12 @@ from torch_dfot.gradients.dual import Reduction
 from torch_dfot.gradients.lifting import clipped_for
 from torch_dfot.losses.base import OracleLoss
 from torch_dfot.oracles.base import Oracle
-from torch_dfot.problem.deciding import best_decisions
+from torch_dfot.problem.deciding import decide
 from torch_dfot.problem.inputs import checked_pairs
 from torch_dfot.problem.logs import (
     Decisions,
     array_of,
     check_paired_log,
-    logged_decisions,
 )
 from torch_dfot.problem.probes import mirrored_decisions
 from torch_dfot.regret import regret_of
@@ -108,15 +107,12 @@ class SPOPlusLoss(OracleLoss):
         if z is not None:
             _check_objective_count(z, true)
 
-        if w is None:
-            true_decisions, choice = best_decisions(self._data_oracle(), true)
-        else:
-            true_decisions, choice = _given_decisions(self.oracle, w, true, order)
-        oracle = self._model_oracle(predicted, true_decisions, replay)
+        best = decide(self._data_oracle(), true) if w is None else _given_decisions(self.oracle, w, true, order)
+        oracle = self._model_oracle(predicted, best.reshape(-1, best.shape[-1]), replay)
 
         predicted = clipped_for(oracle, predicted)
         mirrored = 2 * predicted - true
-        best_for_true = true_decisions[choice].expand_as(mirrored)
+        best_for_true = best.expand_as(mirrored)
         best_for_mirrored = mirrored_decisions(mirrored.detach(), predicted, best_for_true, oracle)
         if w is not None:
             check_paired_log(oracle, best_for_true, mirrored, best_for_mirrored, ("w", "2x − y"))
@@ -134,8 +130,8 @@ def _check_objective_count(z: ArrayLike, true: Tensor) -> None:
         raise ValueError(f"z must hold one objective for each cost vector of y, {expected}, got {count}")
 
 
-def _given_decisions(oracle: Oracle, w: ArrayLike, true: Tensor, order: ColumnOrder) -> tuple[Tensor, Tensor]:
-    """Check the user's decisions `w` for the costs `true`. Return the distinct signed ones, and each row's index."""
+def _given_decisions(oracle: Oracle, w: ArrayLike, true: Tensor, order: ColumnOrder) -> Tensor:
+    """Check the user's decisions `w` for the costs `true`. Return them as signed decisions."""
     rows = array_of(Decisions(w))
     decisions = order.arranged(as_real(rows, "w"), rows, "w").to(true.device)
     if decisions.shape != true.shape:
@@ -143,5 +139,4 @@ def _given_decisions(oracle: Oracle, w: ArrayLike, true: Tensor, order: ColumnOr
             f"w must hold the best decision for each cost vector of y, shape {tuple(true.shape)}, got "
             f"{tuple(decisions.shape)}; leave out w and z to have the oracle find them"
         )
-    no_known_decisions = true.new_zeros(0, true.shape[-1])
-    return logged_decisions(oracle, decisions, no_known_decisions)
+    return oracle.as_costs(decisions).double()

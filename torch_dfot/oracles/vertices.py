@@ -1,12 +1,14 @@
 """A polytope given by its vertices."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import ONE_FEASIBLE_SET, Oracle, Sense
 from torch_dfot.oracles.polytope import Polytope
-from torch_dfot.runtime.arrays import Array, to_numpy
+from torch_dfot.runtime.arrays import Array, from_numpy, to_numpy
 from torch_dfot.runtime.checks import ArrayLike, as_finite
 from torch_dfot.runtime.device_kernels import CudaForm
 from torch_dfot.runtime.distinct import distinct_rows, varying_part
@@ -14,6 +16,7 @@ from torch_dfot.runtime.kernels import kernel, run_in_chunks
 
 # The CPU scores this many cost vectors at a time, so that they stay in its first-level cache.
 _TILE = 256
+_KERNEL = "oracles.vertices_cuda:best_vertex"
 
 
 class Vertices(Oracle):
@@ -58,26 +61,27 @@ class Vertices(Oracle):
         self.register_buffer("vertices", listed.to(torch.float64, copy=True))
 
     def minimize(self, costs: Tensor) -> Tensor:
+        self._follow_changes()
         vertices, index = self.listed_minimizers(costs)
         return vertices.index_select(0, index)
 
     def listed_minimizers(self, costs: Array) -> tuple[Array, Array]:
-        # An array's device is the text "cpu", so arrays and tensors have separate entries.
+        vertices, varying, offsets = self._listed
+        if isinstance(costs, np.ndarray):
+            return vertices, best_vertex(costs, varying, offsets)
+
         key = ("listed", costs.device)
         if key not in self.cache:
-            # The cached tensors must also serve later calls outside inference mode.
-            with torch.inference_mode(False):
-                vertices, _ = distinct_rows(self.vertices.cpu())
-                vertices = vertices.to(costs.device)
-                varying = varying_part(vertices)
-                offsets = varying.new_zeros(len(vertices))
-                if isinstance(costs, Tensor):
-                    self.cache[key] = (vertices, varying, offsets)
-                else:
-                    self.cache[key] = (to_numpy(vertices), to_numpy(varying), to_numpy(offsets))
+            with torch.inference_mode(False):  # The cached tensor must also serve later calls outside inference mode.
+                self.cache[key] = (from_numpy(vertices, costs.device), CudaForm(_KERNEL, varying, offsets))
+        listed, form = self.cache[key]
+        return listed, form.solve(costs, lambda rows: best_vertex(rows, varying, offsets))
 
-        vertices, varying, offsets = self.cache[key]
-        return vertices, best_vertex(costs, varying, offsets)
+    @cached_property
+    def _listed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the distinct vertices, the same without the columns on which all agree, and offsets of zero."""
+        vertices, _ = distinct_rows(self.vertices.cpu())
+        return to_numpy(vertices), to_numpy(varying_part(vertices)), np.zeros(len(vertices))
 
     @property
     def takes_arrays(self) -> bool:
@@ -116,7 +120,7 @@ def best_vertex(costs: Array, vertices: Array, offsets: Array) -> Array:
         index = np.empty(len(costs), np.int64)
         run_in_chunks(_scan_vertices, len(index), vertices.size / 4, costs, vertices, offsets, index)
         return index
-    form = CudaForm("oracles.vertices_cuda:best_vertex", vertices.to(costs.device), offsets.to(costs.device))
+    form = CudaForm(_KERNEL, vertices.to(costs.device), offsets.to(costs.device))
     return form.solve(costs, lambda rows: best_vertex(rows, to_numpy(vertices), to_numpy(offsets)))
 
 

@@ -4,6 +4,8 @@ A price level of 1e9 on every item of a top-k problem changes no regret, and nor
 an assignment problem. But if such a charge were left in, it would round the rest of the regret away.
 """
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,6 +16,7 @@ from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.distinct import label_rows
 from torch_dfot.runtime.full_precision import full_precision
 from torch_dfot.runtime.kernels import kernel
+from torch_dfot.runtime.transfers import to_host
 
 # A cost counts as huge from this many times the typical difference between costs. It then rounds away four digits.
 _HUGE = 1e4
@@ -34,9 +37,15 @@ def without_common_charges(points: Array, oracle: Oracle, decisions: Array, devi
     # To prove that a charge is common, the oracle must accept negative costs.
     if 0 in points.shape or d == 1 or oracle.nonnegative:
         return points
+    row_step = max(1, math.prod(points.shape) // _PROBED_COSTS)
+    if isinstance(points, Tensor) and not points.is_cpu:
+        # The test needs only the probed rows and the largest cost. A constant row brings that, and adds no difference.
+        rows = points.detach().reshape(-1, d)
+        (probe,) = to_host(torch.cat([rows[::row_step], rows.abs().max().expand(1, d)]))
+        if not _has_huge_cost(to_numpy(probe), 1):
+            return points
     costs = to_numpy_same_dtype(points) if isinstance(points, Tensor) else points
     costs = costs.reshape(-1, d)
-    row_step = max(1, costs.size // _PROBED_COSTS)
     if not _has_huge_cost(to_numpy(costs), row_step):
         return points
 

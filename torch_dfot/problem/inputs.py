@@ -192,40 +192,24 @@ def checked_clouds(
 
 
 def checked_measures(
-    oracle: Oracle,
-    x: CostsOrLog,
-    y: CostsOrLog,
-    a: ArrayLike | None = None,
-    b: ArrayLike | None = None,
-    *,
-    y_may_be_log: bool = False,
+    oracle: Oracle, x: CostsOrLog, y: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None
 ) -> tuple[Measure, Measure]:
     """Check the arguments of one distance in one process, and return its source and its target, as batches of one."""
     order = column_order(oracle)
-    x_cloud, y_cloud = checked_local_clouds(
-        oracle, x, y, a, b, ALONE, batched=False, order=order, y_may_be_log=y_may_be_log
-    )
-    source, target = measures_of(oracle, x, y, x_cloud, y_cloud, ALONE)
+    x_cloud, y_cloud = checked_local_clouds(oracle, x, y, a, b, ALONE, batched=False, order=order)
+    source, target = measures_of(oracle, x, x_cloud, y_cloud, ALONE)
     source = replace(source, names=order.names)
     target = replace(target, names=order.names)
     return source, target
 
 
 def measures_of(
-    oracle: Oracle, x: CostsOrLog, y: CostsOrLog, x_cloud: Cloud, y_cloud: Cloud, shards: Shards
+    oracle: Oracle, x: CostsOrLog, x_cloud: Cloud, y_cloud: Cloud, shards: Shards
 ) -> tuple[Measure, Measure]:
-    """Return the measures of `x` and `y`, given their checked clouds.
-
-    The measure of a log is made last, because its decisions are checked against the cost vectors of the other side.
-    """
+    """Return the measures of `x` and of y, given their checked clouds. A log is checked against the costs of y."""
     source = None if isinstance(x, Decisions) else measure_of(oracle, *x_cloud, shards)
-    if isinstance(y, Decisions):
-        target = measure_of_log(oracle, *y_cloud, source, shards, ("y", "x"))
-    else:
-        target = measure_of(oracle, *y_cloud, shards)
-    if source is None:
-        source = measure_of_log(oracle, *x_cloud, target, shards)
-    return source, target
+    target = measure_of(oracle, *y_cloud, shards)
+    return source or measure_of_log(oracle, *x_cloud, target, shards), target
 
 
 def checked_local_clouds(

@@ -160,7 +160,7 @@ def measure_of_log(
     measure = Measure(rows, shares, to_numpy(decisions), batch_choice, log.device, logged=True)
     (measure,) = with_shared_decisions([measure], shards)
 
-    if other is not None and not other.logged:
+    if other is not None:
         for problem in range(len(measure.choice)):
             _check_log_against(oracle, measure[problem], other[problem], shards, names)
     return measure

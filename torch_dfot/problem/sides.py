@@ -1,4 +1,4 @@
-"""The two sides of a loss as tensors on the user's device, and their random parts."""
+"""The two sides of a loss or a score as tensors on the user's device, and their random parts."""
 
 import itertools
 import math
@@ -8,11 +8,14 @@ import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
-from torch_dfot.problem.deciding import listed_decisions
-from torch_dfot.problem.inputs import Cloud
-from torch_dfot.problem.measure import Measure, measure_from, measure_of_log, with_shared_decisions
+from torch_dfot.problem.deciding import decisions_of, listed_decisions
+from torch_dfot.problem.inputs import Cloud, checked_local_clouds
+from torch_dfot.problem.logs import CostsOrLog, Decisions, check_log
+from torch_dfot.problem.measure import Measure, measure_from, measure_of_log, normalised, with_shared_decisions
+from torch_dfot.runtime.checks import ArrayLike
+from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.markers import is_marker
-from torch_dfot.runtime.shards import Shards
+from torch_dfot.runtime.shards import ALONE, Shards
 from torch_dfot.runtime.transfers import to_host
 
 # The hash multiplies by these odd numbers in turn. They are those of SplitMix64, as signed integers.
@@ -52,6 +55,16 @@ class Side:
         return self.listed if self.choice is None else self.listed[self.choice]
 
     @property
+    def labels(self) -> Tensor:
+        """Each row's index into `listed`, (n,), for one problem."""
+        return torch.arange(len(self), device=self.listed.device) if self.choice is None else self.choice
+
+    @property
+    def shares(self) -> Tensor:
+        """The weights in float64, with a total of 1 and outside the graph."""
+        return normalised(self.weights, self.points).detach()
+
+    @property
     def cloud(self) -> Cloud:
         return self.points, self.weights
 
@@ -70,7 +83,7 @@ class Side:
         weights = None if self.weights is None else take(self.weights)
         if self.choice is None:
             return Side(take(self.points), weights, take(self.listed), logged=self.logged)
-        return Side(take(self.points), weights, self.listed, take(self.choice))
+        return Side(take(self.points), weights, self.listed, take(self.choice), self.logged)
 
     def count(self, shards: Shards) -> float:
         """Return the number of rows of one problem that have weight, on all ranks."""
@@ -82,6 +95,42 @@ class Side:
         decisions, _ = shards.gather(self.decisions)
         side = Side(_gathered(self.points, shards), weights, decisions, logged=self.logged)
         return side if weights is None else side[weights.nonzero()[:, 0]]
+
+
+def checked_sides(
+    oracle: Oracle,
+    x: CostsOrLog,
+    y: CostsOrLog,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
+    *,
+    y_may_be_log: bool = False,
+) -> tuple[Side, Side]:
+    """Check the arguments of one score in one process, and return its sides, as `sides_of` does."""
+    x_cloud, y_cloud = checked_local_clouds(oracle, x, y, a, b, ALONE, batched=False, y_may_be_log=y_may_be_log)
+    return sides_of(oracle, x, y, x_cloud, y_cloud)
+
+
+def sides_of(oracle: Oracle, x: CostsOrLog, y: CostsOrLog, x_cloud: Cloud, y_cloud: Cloud) -> tuple[Side, Side]:
+    """Return the sides of one problem, each with a list of its distinct decisions, given their checked clouds."""
+
+    def side_of(given: CostsOrLog, cloud: Cloud, other: Side | None, names: tuple[str, str]) -> Side:
+        points, weights = cloud
+        known = points.new_zeros(0, points.shape[1]) if other is None else other.listed
+        decisions, choice = decisions_of(oracle, given, points, known)
+        side = Side(points, weights, decisions.double(), choice, isinstance(given, Decisions))
+        if side.logged and other is not None and not other.logged:
+            in_use, _ = distinct_rows(side.pooled(ALONE).decisions)
+            weighted = other.pooled(ALONE)
+            check_log(oracle, in_use, weighted.points, weighted.decisions, names)
+        return side
+
+    # A log goes last, because its decisions are checked against the other side.
+    if isinstance(x, Decisions):
+        data = side_of(y, y_cloud, None, ("y", "x"))
+        return side_of(x, x_cloud, data, ("x", "y")), data
+    model = side_of(x, x_cloud, None, ("x", "y"))
+    return model, side_of(y, y_cloud, model, ("y", "x"))
 
 
 def _gathered(local: Tensor, shards: Shards) -> Tensor:
@@ -155,13 +204,14 @@ def host_measures(oracle: Oracle, model: Side, data: Side, shards: Shards) -> li
         decisions = next(arrays).reshape(-1, points.shape[-1])
         choice = None if side.choice is None else next(arrays)
         measures.append(measure_from(oracle, points, side.weights, decisions, choice, side.points.device, shards))
+        measures[-1].logged = side.logged
 
-    # A log's measure is made again, since its decisions must be checked against the other side, and lose any rounding.
+    # A log that lists no distinct decisions has yet to be checked against the other side, and to lose any rounding.
     source, target = measures
-    if model.logged:
+    if model.logged and model.choice is None:
         (target,) = with_shared_decisions([target], shards)
         source = measure_of_log(oracle, *model.cloud, target, shards)
-    elif data.logged:
+    elif data.logged and data.choice is None:
         (source,) = with_shared_decisions([source], shards)
         target = measure_of_log(oracle, *data.cloud, source, shards, ("y", "x"))
     return with_shared_decisions([source, target], shards)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torch_dfot.runtime.arrays import Array
 from torch_dfot.runtime.kernels import kernel
 
 # NumPy's BLAS computes a product on the calling thread if it takes at most this many multiplications.
@@ -65,11 +66,14 @@ def dot(left: np.ndarray, right: np.ndarray) -> float:
     return float(np.add.reduce(left * right))
 
 
-def sum_by_index(index: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+def sum_by_index(index: Array, weights: Array, count: int) -> Array:
     """Return, for each of `count` indices, the sum of the normalised weights that have that index."""
     # Adding and removing 1 rounds a weight to a multiple of 2⁻⁵², and such multiples add exactly. The small remainders
     # are summed separately, so that even a million equal weights have the right total.
     rounded = (weights + 1.0) - 1.0
+    if isinstance(weights, torch.Tensor):
+        zeros = weights.new_zeros(count)
+        return zeros.index_add(0, index, rounded) + zeros.index_add(0, index, weights - rounded)
     rounded_sums = np.bincount(index, rounded, count)
     remainder_sums = np.bincount(index, weights - rounded, count)
     return np.add(rounded_sums, remainder_sums, dtype=np.float64)

@@ -220,9 +220,9 @@ def as_weights(value: ArrayLike, name: str, points: Tensor, *, empty: bool = Fal
     if weights.shape not in (expected, expected[-1:]):
         raise ValueError(f"{name} must hold one weight per point, shape {tuple(expected)}, got {tuple(weights.shape)}")
 
-    array = to_numpy(weights)
+    array: Any = to_numpy(weights) if weights.is_cpu else weights  # NumPy is quicker on a few numbers.
     if (array < 0).any():
-        raise ValueError(f"{name} must be non-negative, got {array.min()}")
+        raise ValueError(f"{name} must be non-negative, got {array.min().item()}")
     if not empty and not array.any(axis=-1).all():
         raise ValueError(f"{name} must have a positive total in every problem, got all zeros")
     return weights.expand(expected)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_dfot.runtime.arrays import Array, to_numpy
+from torch_dfot.runtime.arrays import Array, from_numpy, to_numpy
 from torch_dfot.runtime.kernels import kernel
 
 
@@ -16,9 +16,19 @@ def distinct_rows(rows: Array) -> tuple[Array, Array]:
         first, index = label_rows(to_numpy(rows))
         return to_numpy(rows.take(first, 0)), index
     if not rows.is_cpu:
-        return torch.unique(rows.double(), dim=0, return_inverse=True)
+        return _distinct_on_device(rows.double())
     distinct, index = distinct_rows(to_numpy(rows))
     return torch.from_numpy(distinct), torch.from_numpy(index)
+
+
+def _distinct_on_device(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Group the rows by a hash, which is far quicker to sort than they are. Only a collision has them sorted."""
+    bits = (rows + 0.0).contiguous().view(torch.int64)  # Adding zero turns -0.0 into 0.0.
+    factors = from_numpy(_column_factors(rows.shape[1]).view(np.int64), rows.device)
+    codes, index = ((bits ^ (bits >> 32)) * factors).sum(1).unique(return_inverse=True)
+    member = index.new_empty(len(codes)).scatter_(0, index, torch.arange(len(rows), device=rows.device))
+    distinct = rows[member]
+    return (distinct, index) if torch.equal(distinct[index], rows) else rows.unique(dim=0, return_inverse=True)
 
 
 def representatives_within(rows: np.ndarray, radius: float) -> np.ndarray:
@@ -67,10 +77,12 @@ def label_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return first[:count], index
 
 
-def order_by_content(rows: np.ndarray) -> np.ndarray:
+def order_by_content(rows: Array) -> Array:
     """Return the indices that sort the rows by one fixed projection, whatever their present order and their units."""
     direction = _column_factors(rows.shape[1]) / 2.0**64  # Along it, any two different rows almost surely differ.
     # A matrix product could round equal rows differently, according to their place.
+    if isinstance(rows, Tensor):
+        return (rows * from_numpy(direction, rows.device)).sum(1).argsort()
     return np.einsum("id,d->i", rows, direction).argsort()
 
 

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torch_dfot.oracles.vertices import best_vertex
-from torch_dfot.runtime.arrays import from_numpy
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.semidiscrete.curvature import inverse_curvature
 from torch_dfot.solvers.entropic.solve import solve_entropic, typical_cost_scale
@@ -176,9 +175,8 @@ class Estimator:
             return draw_count * torch.stack([f, self._mass.log()])
 
         solution = solve_entropic(table, self._mass, b, Settings(eps=self._plan_eps, tol=self._tol))
-        plan = solution.plans[0]
+        plan = solution.plan
         if isinstance(plan, GibbsPlan):
             return draw_count * torch.stack([plan.base_f, plan.log_weights])
         # ε was lost in rounding, so the exact solver answered.
-        f = from_numpy(solution.f[0], b.device)
-        return draw_count * torch.stack([f, self._mass.log()])
+        return draw_count * torch.stack([solution.f, self._mass.log()])

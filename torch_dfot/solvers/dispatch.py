@@ -12,10 +12,11 @@ from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.shards import ALONE, Shards
 from torch_dfot.solvers.entropic.geomloss import geomloss_potentials
 from torch_dfot.solvers.entropic.solve import solve_entropic
+from torch_dfot.solvers.exact.on_device import solve_exactly
 from torch_dfot.solvers.exact.solve import solve_exact
 from torch_dfot.solvers.plans import ProductPlan
 from torch_dfot.solvers.settings import Settings
-from torch_dfot.solvers.solution import Solution
+from torch_dfot.solvers.solution import Solution, TorchSolution
 from torch_dfot.solvers.table import CostTable
 
 
@@ -35,60 +36,53 @@ def solve_table(
     """
     if settings.backend == "geomloss":
         shards.require_one_process('backend="geomloss" needs all the data in one process, so it cannot take a group')
-
-    if settings.mode == "independent" or settings.eps > 0:
-        solution = _solve_batch_in_torch(table, a, b, settings, start, shards, device)
-    else:
+    if settings.mode != "independent" and settings.eps == 0:
         solution = solve_exact(table, a, b, settings.max_iter, shards)
+        _check_converged(solution.converged, max(solution.marginal_error), max(solution.duality_gap), settings)
+        return solution
 
-    if settings.strict and not solution.converged:
-        advice = "raise max_iter, tol or eps" if settings.eps > 0 else "raise max_iter"
-        raise ConvergenceError(
-            f"the solver stopped with a marginal error of {max(solution.marginal_error):.2g} and a duality gap "
-            f"of {max(solution.duality_gap):.2g}; {advice}, or pass strict=False and read `converged`"
-        )
-    return solution
-
-
-def _solve_batch_in_torch(
-    table: CostTable[np.ndarray],
-    a: np.ndarray,
-    b: np.ndarray,
-    settings: Settings,
-    start: np.ndarray | None,
-    shards: Shards,
-    device: torch.device,
-) -> Solution:
-    """Move a batch of entropic or independent problems to `device`, and solve them one after another."""
     tables = table.on(device)
     source_masses = from_numpy(a, device)
     target_masses = from_numpy(b, device)
     starts = [None] * len(a) if start is None else from_numpy(start, device)
-
     solutions = []
     for p in range(len(a)):
-        solution = _solve_in_torch(tables.problem(p), source_masses[p], target_masses[p], starts[p], settings, shards)
-        solutions.append(solution)
+        solved = solve_in_torch(tables.problem(p), source_masses[p], target_masses[p], settings, starts[p], shards)
+        solutions.append(solved.on_host())
     return Solution.join(solutions)
 
 
-def _solve_in_torch(
-    table: CostTable, a: Tensor, b: Tensor, start: Tensor | None, settings: Settings, shards: Shards
-) -> Solution:
-    """Solve one entropic or independent problem."""
+def solve_in_torch(
+    table: CostTable, a: Tensor, b: Tensor, settings: Settings, start: Tensor | None = None, shards: Shards = ALONE
+) -> TorchSolution:
+    """Solve one problem as `solve_table` does, but from tensors, and leave the solution on their device."""
     if settings.mode == "independent":
         return _independent_solution(table, a, b, math.inf, shards)
-    if a.count_nonzero() == 1:
+    if settings.eps == 0:
+        solution = solve_exactly(table, a, b, settings.max_iter, shards)
+    elif a.count_nonzero() == 1:
         # A single source has all the mass, so the independent plan is the only one.
         return _independent_solution(table, a, b, settings.eps, shards)
-    if settings.backend == "geomloss":
-        start = geomloss_potentials(table, a, b, settings.eps)
-    return solve_entropic(table, a, b, settings, start, shards)
+    else:
+        if settings.backend == "geomloss":
+            start = geomloss_potentials(table, a, b, settings.eps)
+        solution = solve_entropic(table, a, b, settings, start, shards)
+    _check_converged(solution.converged, solution.marginal_error, solution.duality_gap, settings)
+    return solution
 
 
-def _independent_solution(table: CostTable, a: Tensor, b: Tensor, eps: float, shards: Shards) -> Solution:
+def _check_converged(converged: bool, marginal_error: float, duality_gap: float, settings: Settings) -> None:
+    if settings.strict and not converged:
+        advice = "raise max_iter, tol or eps" if settings.eps > 0 else "raise max_iter"
+        raise ConvergenceError(
+            f"the solver stopped with a marginal error of {marginal_error:.2g} and a duality gap "
+            f"of {duality_gap:.2g}; {advice}, or pass strict=False and read `converged`"
+        )
+
+
+def _independent_solution(table: CostTable, a: Tensor, b: Tensor, eps: float, shards: Shards) -> TorchSolution:
     """Return the independent plan `a ⊗ b` with its potentials, as the solution at this `eps`."""
     mean_costs = shards.sum(table.mean_costs(b))
     f = torch.where(a > 0, mean_costs - a @ mean_costs, -math.inf)
     g = table.expected_costs(a)
-    return Solution.of_one(ProductPlan(a, b), f, g, eps, gap=0.0, error=0.0, converged=True)
+    return TorchSolution(ProductPlan(a, b), f, g, eps, duality_gap=0.0, marginal_error=0.0, converged=True)

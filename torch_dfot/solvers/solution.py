@@ -1,12 +1,13 @@
 """The result that every solver returns."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from torch_dfot.runtime.arrays import to_numpy
-from torch_dfot.solvers.plans import Entries, Plan
+from torch_dfot.solvers.plans import Entries, Plan, SparsePlan
 
 
 @dataclass
@@ -25,21 +26,6 @@ class Solution:
     converged: bool  # True if every problem met its tolerance.
 
     @staticmethod
-    def of_one(
-        plan: Plan, f: Tensor, g: Tensor, eps: float, *, gap: float, error: float, converged: bool
-    ) -> "Solution":
-        """Return a batch of one problem, from a plan and potentials that were found in torch."""
-        return Solution(
-            plans=[plan],
-            f=to_numpy(f)[None],
-            g=to_numpy(g)[None],
-            eps=[eps],
-            duality_gap=[gap],
-            marginal_error=[error],
-            converged=converged,
-        )
-
-    @staticmethod
     def join(parts: list["Solution"]) -> "Solution":
         """Concatenate the solutions of several batches into one."""
         if len(parts) == 1:
@@ -53,3 +39,25 @@ class Solution:
             marginal_error=[error for part in parts for error in part.marginal_error],
             converged=all(part.converged for part in parts),
         )
+
+
+class TorchSolution(NamedTuple):
+    """The `Solution` of one problem, in torch."""
+
+    plan: Plan
+    f: Tensor
+    g: Tensor
+    eps: float
+    duality_gap: float
+    marginal_error: float
+    converged: bool
+
+    def on_host(self) -> Solution:
+        """Return it as a batch of one, with its potentials and any exact plan in NumPy."""
+        plan: Entries | Plan = self.plan
+        if isinstance(plan, SparsePlan):
+            by_target = plan.target.argsort(stable=True)
+            plan = Entries(*(to_numpy(field[by_target]) for field in (plan.target, plan.source, plan.mass)))
+        f = to_numpy(self.f)[None]
+        g = to_numpy(self.g)[None]
+        return Solution([plan], f, g, [self.eps], [self.duality_gap], [self.marginal_error], self.converged)

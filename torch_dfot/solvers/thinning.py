@@ -1,7 +1,10 @@
 """Subsample the targets. The solution for a subsample is a good start for the whole problem."""
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.kernels import kernel
 
 # This is the golden ratio, less 1. Of all numbers, its multiples fill [0, 1) most evenly.
@@ -11,6 +14,17 @@ _GOLDEN = 0.6180339887498949
 # decide how near the sample comes to its intended size.
 _THRESHOLD_ROUNDS = 30
 _CONVERGED_SHARE = 0.9
+
+
+def thin_tensor(b: Tensor, ratio: int) -> tuple[Tensor, Tensor]:
+    """Do what `thin` does, on any device. An accelerator keeps the first threshold, and so may keep fewer targets."""
+    if b.is_cpu:
+        index, weights = thin(to_numpy(b), ratio)
+        return torch.from_numpy(index), torch.from_numpy(weights)
+    threshold = ratio * b.mean()
+    quasi_random = (torch.arange(len(b), dtype=b.dtype, device=b.device) * _GOLDEN).frac()
+    (kept,) = (quasi_random * threshold < b).nonzero(as_tuple=True)
+    return kept, b[kept].maximum(threshold)
 
 
 @kernel

@@ -19,7 +19,7 @@ from torch_dfot.solvers.settings import Mode, Settings
 from torch_dfot.stats.blocks import checked_block
 from torch_dfot.stats.floor import FEWEST_BLOCKS, Splits
 from torch_dfot.stats.items import ItemChanges, changed_items, format_use, item_changes
-from torch_dfot.stats.mmd import decision_distances
+from torch_dfot.stats.mmd import mean_distances
 from torch_dfot.stats.permutations import Permutations
 from torch_dfot.stats.reliability import FEWEST_FOR_INTERVALS, ReliabilityWarning, warn_if_dependent
 from torch_dfot.stats.seasons import warn_if_times_mislead
@@ -201,6 +201,7 @@ def compare(
     best_objectives = oracle.as_costs(target.points * target.chosen()).sum(-1)
     decisions = oracle.as_costs(permuted.decisions)
     is_zero_or_one = (decisions == 0) | (decisions == 1)
+    pooled = (permuted.decisions, permuted.label, source.weights[0], target.weights[0])
     return Comparison(
         p_value=permuted.p_value(),
         distance=distance,
@@ -209,7 +210,7 @@ def compare(
         interval=excess.interval,
         independent=independent.values()[0],
         robust=robust.values()[0],
-        mmd=decision_distances(source, target).energy_distance.item(),
+        mmd=mean_distances(*map(source.tensor, pooled)).energy_distance.item(),
         objective=float(best_objectives.mean()),
         items=item_changes(optimistic[0], permuted, excess.by_item, block_length, alpha, result_dtype(x, y)),
         sizes=(n, m),

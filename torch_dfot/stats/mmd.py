@@ -5,23 +5,26 @@ Unlike the optimistic distance, they cannot be improved by shrinking a model's v
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
-from torch_dfot.problem.inputs import checked_clouds, checked_measures
+from torch_dfot.problem.inputs import checked_clouds
 from torch_dfot.problem.logs import CostsOrLog
-from torch_dfot.problem.measure import Measure, normalised, pooled_decisions
+from torch_dfot.problem.measure import normalised
+from torch_dfot.problem.sides import Side, checked_sides
 from torch_dfot.runtime.arithmetic import sum_by_index
 from torch_dfot.runtime.arrays import from_numpy, to_numpy
 from torch_dfot.runtime.checks import ArrayLike, result_dtype
-from torch_dfot.runtime.distinct import distinct_rows
+from torch_dfot.runtime.devices import cumulative_sums
+from torch_dfot.runtime.distinct import distinct_rows, representatives_within
 from torch_dfot.runtime.entry import entry_point
 from torch_dfot.runtime.markers import warn_of_small_markers, without_markers
 
 # Distances are computed in square tiles with this many rows. A tile takes 2 MB, which stays in the CPU's cache.
 _TILE = 512
+# On an accelerator a tile takes 128 MB, since each makes the host wait. It is a guess, as none was timed.
+_ACCELERATOR_TILE = 4096
 # A squared distance below this share of the squared lengths has lost half its digits to cancellation in the matrix
 # product, and is computed again directly.
 _CANCELLATION_SHARE = 1e-8
@@ -90,8 +93,8 @@ def decision_mmd(
         - `stats.objective_error`: compares the optimal objectives.
         - `stats.scenario_scores`: scores a sampler that takes inputs.
     """
-    source, target = checked_measures(oracle, x, y, a, b, y_may_be_log=True)
-    distances = decision_distances(source, target)
+    model, data = checked_sides(oracle, x, y, a, b, y_may_be_log=True)
+    distances = decision_distances(model, data, oracle)
     return distances.energy_distance.to(result_dtype(x, y))
 
 
@@ -147,10 +150,15 @@ def cost_mmd(x: ArrayLike, y: ArrayLike, a: ArrayLike | None = None, b: ArrayLik
 
 
 @torch.no_grad()
-def decision_distances(source: Measure, target: Measure) -> MeanDistances:
-    """Return the mean distances among the decisions of two batches of one measure each, in float64."""
-    decisions, label = pooled_decisions(source, target)
-    return _mean_distances(source.tensor(decisions), label, source.weights[0], target.weights[0])
+def decision_distances(model: Side, data: Side, oracle: Oracle) -> MeanDistances:
+    """Return the mean distances among the decisions of two sides, in float64."""
+    decisions, merged = distinct_rows(torch.cat([model.listed, data.listed]))
+    if oracle.decision_resolution and not (model.logged and data.logged):
+        radius = oracle.decision_resolution * decisions.abs().max().item()
+        merged = from_numpy(representatives_within(to_numpy(decisions), radius), merged.device)[merged]
+    labels = torch.cat([model.labels, data.labels + len(model.listed)])
+    in_use, label = merged[labels].unique(return_inverse=True)
+    return mean_distances(decisions[in_use], label, model.shares, data.shares)
 
 
 @torch.no_grad()
@@ -171,12 +179,10 @@ def cost_distances(x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | No
     # Measure from a row of y, so that the distances within y keep their digits.
     offsets = rows - rows[label[-1]]
     offsets /= offsets.abs().max().item() or 1.0
-    return _mean_distances(
-        offsets, to_numpy(label), to_numpy(x_weights[x_has_weight]), to_numpy(y_weights[y_has_weight])
-    )
+    return mean_distances(offsets, label, x_weights[x_has_weight], y_weights[y_has_weight])
 
 
-def _mean_distances(rows: Tensor, label: np.ndarray, x_weights: np.ndarray, y_weights: np.ndarray) -> MeanDistances:
+def mean_distances(rows: Tensor, label: Tensor, x_weights: Tensor, y_weights: Tensor) -> MeanDistances:
     """Return the mean distances between and within two weighted samples, whose distinct points are `rows`.
 
     `label` gives the row of each point of x, and then of each point of y. Each sample's weights have total 1.
@@ -184,31 +190,30 @@ def _mean_distances(rows: Tensor, label: np.ndarray, x_weights: np.ndarray, y_we
     x_pair_mass = _mass_of_distinct_pairs(x_weights, "x")
     y_pair_mass = _mass_of_distinct_pairs(y_weights, "y")
 
-    x_label, y_label = np.split(label, [len(x_weights)])
+    x_label, y_label = label.split([len(x_weights), len(y_weights)])
     x_masses = sum_by_index(x_label, x_weights, len(rows))
     y_masses = sum_by_index(y_label, y_weights, len(rows))
-    masses = from_numpy(np.stack([x_masses, y_masses], 1), rows.device)
-
-    sums = _weighted_distance_sums(rows, masses)
+    sums = _weighted_distance_sums(rows, torch.stack([x_masses, y_masses], 1))
     return MeanDistances(between=sums[0, 1], within_x=sums[0, 0] / x_pair_mass, within_y=sums[1, 1] / y_pair_mass)
 
 
-def _mass_of_distinct_pairs(weights: np.ndarray, name: str) -> float:
+def _mass_of_distinct_pairs(weights: Tensor, name: str) -> float:
     """Return `1 − Σ weights²`, the total weight of the pairs of two different points.
 
     Dividing by it leaves out each point's pair with itself, which removes the bias. It is computed as a sum of positive
     terms, so that nothing cancels.
     """
-    weight_before = weights.cumsum()[:-1]
-    mass = 2 * float((weights[1:] * weight_before).sum())
+    weight_before = cumulative_sums(weights)[:-1]
+    mass = 2 * (weights[1:] * weight_before).sum().item()
     if not mass > 0:
-        raise ValueError(f"{name} must hold at least 2 points with weight, got {np.count_nonzero(weights)}")
+        raise ValueError(f"{name} must hold at least 2 points with weight, got {weights.count_nonzero().item()}")
     return mass
 
 
 def _weighted_distance_sums(points: Tensor, masses: Tensor) -> Tensor:
     """Return `massesᵀ·D·masses`, (2, 2), for the matrix D of distances among `points`, one tile of D at a time."""
-    tiles = list(zip(points.split(_TILE), masses.split(_TILE), strict=True))
+    size = _TILE if points.is_cpu else _ACCELERATOR_TILE
+    tiles = list(zip(points.split(size), masses.split(size), strict=True))
     # D is symmetric, so the tiles below the diagonal and half of those on it are enough.
     lower_half = masses.new_zeros(2, 2)
     for index, (rows, row_masses) in enumerate(tiles):
@@ -230,7 +235,7 @@ def _distances(rows: Tensor, columns: Tensor) -> Tensor:
 
     threshold = squared_lengths.mul_(_CANCELLATION_SHARE)
     close_pairs = (squares < threshold).nonzero()
-    for pairs in close_pairs.split(_TILE):
+    for pairs in close_pairs.split(max(len(rows), _TILE)):
         i, j = pairs.T
         squares[i, j] = (rows[i] - columns[j]).square().sum(1)
     return squares.sqrt_()

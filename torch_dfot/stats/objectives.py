@@ -1,16 +1,16 @@
 """A score of whether scenarios put the right value on the decision problem."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
-from torch_dfot.problem.inputs import checked_measures
 from torch_dfot.problem.logs import refuse_log
-from torch_dfot.problem.measure import Measure
+from torch_dfot.problem.sides import Side, checked_sides
 from torch_dfot.runtime.checks import ArrayLike, finite_result, result_dtype
+from torch_dfot.runtime.devices import cumulative_sums
 from torch_dfot.runtime.entry import entry_point
 from torch_dfot.runtime.markers import warn_of_small_markers, without_markers
+from torch_dfot.runtime.shards import ALONE
 
 
 @entry_point
@@ -61,33 +61,26 @@ def objective_error(
         - `stats.decision_mmd`: compares the decisions.
         - `stats.cost_mmd`: compares the cost vectors.
     """
-    source, target = checked_measures(oracle, x, y, a, b)
-    refuse_log(source.logged, "objective_error")
-    distance, size = objective_distance(source, target, oracle)
+    model, data = checked_sides(oracle, x, y, a, b)
+    refuse_log(model.logged, "objective_error")
+    distance, size = objective_distance(model, data, oracle)
     if not size > 0:
         raise ValueError("objective_error divides by the size of y's optimal objective, but that is 0 in every row")
-    return finite_result(np.array(distance / size), result_dtype(x, y), target.device)
+    return finite_result(distance / size, result_dtype(x, y))
 
 
-def objective_distance(source: Measure, target: Measure, oracle: Oracle) -> tuple[float, float]:
-    """Return the Wasserstein-1 distance between two samples' optimal objectives, and the target's mean |objective|.
-
-    `source` and `target` are each a batch of one measure.
-    """
-    x = source.without_weightless()[0]
-    y = target.without_weightless()[0]
-    x_costs, y_costs = without_markers(*(torch.from_numpy(oracle.clipped(side.points)) for side in (x, y)))
+@torch.no_grad()
+def objective_distance(model: Side, data: Side, oracle: Oracle) -> tuple[Tensor, Tensor]:
+    """Return the Wasserstein-1 distance between two sides' optimal objectives, and the data's mean |objective|."""
+    x = model.pooled(ALONE)
+    y = data.pooled(ALONE)
+    x_costs, y_costs = without_markers(oracle.clipped(x.points), oracle.clipped(y.points))
     warn_of_small_markers(y_costs)
-    x_objectives = np.vecdot(x_costs.numpy(), x.chosen())
-    y_objectives = np.vecdot(y_costs.numpy(), y.chosen())
+    x_objectives = (x_costs * x.decisions).sum(1)
+    y_objectives = (y_costs * y.decisions).sum(1)
 
     # On a line, the distance is the area between the two cumulative distribution functions.
-    objectives = np.concatenate([x_objectives, y_objectives])
-    signed_weights = np.concatenate([x.weights, -y.weights])
-    order = objectives.argsort()
-    heights = np.abs(signed_weights[order].cumsum()[:-1])
-    widths = np.diff(objectives[order])
-    distance = (heights * widths).sum()
-
-    size = (y.weights * np.abs(y_objectives)).sum()
-    return distance, size
+    objectives, order = torch.cat([x_objectives, y_objectives]).sort()
+    signed_weights = torch.cat([x.shares, -y.shares])
+    heights = cumulative_sums(signed_weights[order])[:-1].abs()
+    return heights @ objectives.diff(), y.shares @ y_objectives.abs()

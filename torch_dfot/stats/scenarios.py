@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.deciding import decide
-from torch_dfot.problem.measure import DeviceMeasure, measure_of
 from torch_dfot.problem.scenarios import checked_scenarios, cost_scores, energy_scores
+from torch_dfot.problem.sides import Side
 from torch_dfot.regret import regret_of
 from torch_dfot.runtime.checks import ArrayLike, finite_result, result_dtype
 from torch_dfot.runtime.entry import entry_point
@@ -80,23 +80,21 @@ def scenario_scores(scenarios: ArrayLike, outcomes: ArrayLike, oracle: Oracle) -
     """
     scenario_costs, outcome_costs = checked_scenarios(oracle, scenarios, outcomes)
     cases, m, _ = scenario_costs.shape
-    source = measure_of(oracle, scenario_costs.flatten(0, 1))
-    target = measure_of(oracle, outcome_costs)
+    model = Side.of(oracle, (scenario_costs.flatten(0, 1), None))
+    data = Side.of(oracle, (outcome_costs, None))
     counts = torch.full((cases,), m, device=outcome_costs.device)
 
-    scores = mean_scenario_scores(source[0].on_device(), target[0].on_device(), counts, oracle)
+    scores = mean_scenario_scores(model, data, counts, oracle)
     dtype = result_dtype(scenarios, outcomes)
     rounded = {name: finite_result(score, dtype) for name, score in scores.items()}
     return ScenarioScores(**rounded)
 
 
 @torch.no_grad()
-def mean_scenario_scores(
-    source: DeviceMeasure, target: DeviceMeasure, counts: Tensor, oracle: Oracle
-) -> dict[str, Tensor]:
-    """Return the mean of each score over the cases, by name. A target that is a log gets the decisions' score alone.
+def mean_scenario_scores(model: Side, data: Side, counts: Tensor, oracle: Oracle) -> dict[str, Tensor]:
+    """Return the mean of each score over the cases, by name. Data that are a log get the decisions' score alone.
 
-    `target` has a row for each case. `source` holds the cases' scenarios in the same order, `counts[i]` for case i.
+    `data` has a row for each case. `model` holds the cases' scenarios in the same order, `counts[i]` for case i.
     """
     first_rows = counts.cumsum(0) - counts
     # Cases with equally many scenarios are scored together, as one batch.
@@ -104,7 +102,7 @@ def mean_scenario_scores(
     for count in counts.unique().tolist():
         cases = (counts == count).nonzero()[:, 0]
         rows = first_rows[cases, None] + torch.arange(count, device=counts.device)
-        batches.append(_score_cases(source, target, rows, cases, oracle))
+        batches.append(_score_cases(model[rows], data[cases], oracle))
 
     means = {}
     for name in batches[0]:
@@ -113,19 +111,14 @@ def mean_scenario_scores(
     return means
 
 
-def _score_cases(
-    source: DeviceMeasure, target: DeviceMeasure, rows: Tensor, cases: Tensor, oracle: Oracle
-) -> dict[str, Tensor]:
-    """Return each score, (B,), of the target's rows `cases`, (B,), whose scenarios are the source's `rows`, (B, m)."""
-    scenario_decisions = source.decisions[source.choice[rows]]
-    best_decisions = target.decisions[target.choice[cases]]
-    scores = {"decisions": energy_scores(scenario_decisions, best_decisions)}
-    if target.logged:
+def _score_cases(scenarios: Side, outcomes: Side, oracle: Oracle) -> dict[str, Tensor]:
+    """Return each score, (B,), of B outcomes with m scenarios each."""
+    best = outcomes.decisions
+    scores = {"decisions": energy_scores(scenarios.decisions, best)}
+    if outcomes.logged:
         return scores
 
-    scenarios = source.points[rows]
-    outcomes = target.points[cases]
-    scores["costs"] = cost_scores(scenarios, outcomes)
-    decisions_for_means = decide(oracle, scenarios.mean(1))
-    scores["regret"] = regret_of(decisions_for_means, best_decisions, outcomes, oracle)
+    scores["costs"] = cost_scores(scenarios.points, outcomes.points)
+    decisions_for_means = decide(oracle, scenarios.points.mean(1))
+    scores["regret"] = regret_of(decisions_for_means, best, outcomes.points, oracle)
     return scores

@@ -15,12 +15,13 @@ from torch import Tensor
 from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.shards import ALONE, Shards
 from torch_dfot.solvers.entropic.semidual import Budget, EntropicProblem, SemiDual
-from torch_dfot.solvers.entropic.stages import NEARLY_INDEPENDENT_ABOVE, maximise, solve_exactly
+from torch_dfot.solvers.entropic.stages import NEARLY_INDEPENDENT_ABOVE, maximise
+from torch_dfot.solvers.exact.on_device import solve_exactly
 from torch_dfot.solvers.merging import merge_duplicates
 from torch_dfot.solvers.plans import GibbsPlan
 from torch_dfot.solvers.potentials import target_potentials
 from torch_dfot.solvers.settings import Settings
-from torch_dfot.solvers.solution import Solution
+from torch_dfot.solvers.solution import TorchSolution
 from torch_dfot.solvers.table import CostTable
 
 # The default cap on passes over the table. A solve needs tens or hundreds, so the cap only ends one that has stalled.
@@ -36,7 +37,7 @@ _PROBED_TARGETS = 64
 
 def solve_entropic(
     table: CostTable, a: Tensor, b: Tensor, settings: Settings, start: Tensor | None = None, shards: Shards = ALONE
-) -> Solution:
+) -> TorchSolution:
     """Solve one problem to the `eps`, `tol` and `max_iter` of `settings`. `start` is a guess at the potentials."""
     eps = settings.eps
 
@@ -67,7 +68,7 @@ def solve_entropic(
 
     marginal_excess = dual.best.marginal - problem.a
     gap = (dual.f @ marginal_excess).abs().item()
-    return Solution.of_one(plan, f, g, eps, gap=gap, error=error, converged=error <= settings.tol)
+    return TorchSolution(plan, f, g, eps, gap, error, converged=error <= settings.tol)
 
 
 def typical_cost_scale(table: CostTable, b: Tensor, shards: Shards = ALONE) -> float:
@@ -88,13 +89,12 @@ def typical_cost_scale(table: CostTable, b: Tensor, shards: Shards = ALONE) -> f
 
 def _merge_targets(table: CostTable, b: Tensor) -> tuple[CostTable, Tensor, Tensor | slice]:
     """Return the table and the masses with repeated targets merged, and each original target's row in them."""
-    merging = merge_duplicates(table, to_numpy(b))
+    # On an accelerator, the transfers would take longer than the passes that merging saves.
+    merging = merge_duplicates(table, to_numpy(b)) if b.is_cpu else None
     if merging is None:
         return table, b, slice(None)
     distinct_table, merged = merging
-    distinct_b = torch.from_numpy(merged.mass).to(b.device)
-    row_of_target = torch.from_numpy(merged.row).to(b.device)
-    return distinct_table, distinct_b, row_of_target
+    return distinct_table, torch.from_numpy(merged.mass), torch.from_numpy(merged.row)
 
 
 def _target_potentials(dual: SemiDual) -> Tensor:

@@ -8,16 +8,12 @@ import torch
 from torch import Tensor
 
 from torch_dfot.errors import TooLargeError
-from torch_dfot.runtime.arrays import from_numpy, to_numpy
-from torch_dfot.runtime.shards import Shards
 from torch_dfot.solvers.entropic.newton import newton
 from torch_dfot.solvers.entropic.semidual import EntropicProblem, SemiDual
 from torch_dfot.solvers.entropic.sinkhorn import sinkhorn
-from torch_dfot.solvers.exact.solve import solve_exact
+from torch_dfot.solvers.exact.on_device import solve_exactly
 from torch_dfot.solvers.exact.whole import FEW_SOURCES
-from torch_dfot.solvers.solution import Solution
-from torch_dfot.solvers.table import CostTable
-from torch_dfot.solvers.thinning import thin
+from torch_dfot.solvers.thinning import thin_tensor
 
 # These constants affect only speed. The `crossovers` and `tuning` benchmarks time them.
 # Up to this many sources, Newton's method runs alone. With more, Sinkhorn's goes first.
@@ -69,14 +65,8 @@ def maximise(problem: EntropicProblem, tol: float, guess: Tensor | None = None) 
         return dual
 
     # The plan weighs each source by its mass. Taking that out leaves the boundaries where the exact plan has them.
-    start = from_numpy(exact.f[0], a.device) - eps * a.log()
+    start = exact.f - eps * a.log()
     return _ascend(problem, start, tol)
-
-
-def solve_exactly(table: CostTable, a: Tensor, b: Tensor, max_iter: int | None, shards: Shards) -> Solution:
-    """Hand one problem in torch to the exact solver, as a batch of one in NumPy."""
-    batch_table = table.as_arrays().problem(None)
-    return solve_exact(batch_table, to_numpy(a)[None], to_numpy(b)[None], max_iter, shards)
 
 
 def _prefers_exact_start(problem: EntropicProblem, guess: Tensor | None) -> bool:
@@ -116,9 +106,7 @@ def _rough_start(problem: EntropicProblem) -> Tensor:
 def _start_from_subsample(problem: EntropicProblem) -> Tensor:
     """Solve the problem on a subsample of the targets, and return its source potentials."""
     table, a, b, _, _, _, shards = problem
-    index, weights = thin(to_numpy(b), _SAMPLE_RATIO)
-    index = torch.from_numpy(index).to(b.device)
-    weights = torch.from_numpy(weights).to(b.device)
+    index, weights = thin_tensor(b, _SAMPLE_RATIO)
     total_weight = shards.total(weights.sum().item())
     sample = problem._replace(table=table.with_targets(index), b=weights / total_weight)
 

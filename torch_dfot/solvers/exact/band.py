@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.distinct import label_rows
 from torch_dfot.runtime.kernels import kernel
 from torch_dfot.runtime.memory import require_memory
@@ -54,8 +55,8 @@ def sampling_radius(sample: CostTable, f: np.ndarray, deviations: float) -> np.n
 
     # The stride is odd, so that the probe does not lock on to input that alternates.
     stride = (sample_size // probe_size - 1) | 1
-    probe = sample.with_targets(np.arange(0, sample_size, stride)).dense()
-    distances, cell_sizes = _boundary_distances(probe, f)
+    probe = to_numpy(sample.with_targets(slice(0, None, stride)).dense())
+    distances, cell_sizes = _boundary_distances(np.ascontiguousarray(probe), f)
 
     # A cell's noise of √n sampled targets is √(n·share²) probed ones, and n·share is the cell's size in the probe.
     probed_share = len(probe) / sample_size

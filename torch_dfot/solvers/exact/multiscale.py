@@ -25,9 +25,9 @@ DIRECT_TARGETS = 3000
 _DIRECT_TARGETS_PER_SOURCE = 40
 _DIRECT_TARGETS_PER_SOURCE_IF_MANY = 250
 # The subsample keeps one target in this many. A smaller subsample is quicker to solve, but widens the band.
-_SAMPLE_RATIO = 8
+SAMPLE_RATIO = 8
 # The band's radius is this many standard deviations of the subsample's noise. With too few, a second band is needed.
-_BAND_DEVIATIONS = 6.0
+BAND_DEVIATIONS = 6.0
 
 # A band that was too narrow grows by this factor. That is rare, so this is a round figure.
 _WIDENING = 1.5
@@ -50,12 +50,12 @@ def _solve_coarse_to_fine(problem: ExactProblem) -> tuple[np.ndarray, Entries]:
     if shards.total(len(b)) <= max(DIRECT_TARGETS, per_source * len(a)):
         return solve_whole(problem)
 
-    index, weights = thin(b, _SAMPLE_RATIO)
+    index, weights = thin(b, SAMPLE_RATIO)
     sample = table.with_targets(index)
     sample_b = weights / shards.total(weights.sum())
     f, _ = _solve_coarse_to_fine(problem._replace(table=sample, b=sample_b))
 
-    deviations = _BAND_DEVIATIONS
+    deviations = BAND_DEVIATIONS
     while True:
         with shards.raising_together():
             # A rank measures the noise of its own part, which is √ranks times that of the whole sample.
