@@ -22,6 +22,7 @@ from experiments.report import command_line, write_figure, write_table
 
 BENCHMARKS = {
     "exact": speed.exact,
+    "exact_release": speed.exact_release,
     "matchings": speed.matchings,
     "entropic": speed.entropic,
     "losses": training.losses,

@@ -1,7 +1,8 @@
-"""Time training steps and the matching kernel on a CUDA device, against its host and against other libraries."""
+"""Time steps, oracles, solves and matchings on a CUDA device, against its host and against other libraries."""
 
 import functools
 import itertools
+import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -11,8 +12,19 @@ from geomloss import SamplesLoss
 from torch import Tensor
 
 import torch_dfot as dfot
-from experiments.benchmarks.harness import ANNEALINGS, comparison, fastest, knapsack_workload, race, require_agreement
+from experiments.benchmarks.harness import (
+    ANNEALINGS,
+    KNAPSACK_CAPACITY,
+    KNAPSACK_WEIGHTS,
+    comparison,
+    fastest,
+    knapsack_workload,
+    race,
+    require_agreement,
+    vertex_workload,
+)
 from experiments.report import Row, command_line, write_table
+from torch_dfot import oracles
 from torch_dfot.runtime.device_kernels import has_triton
 from torch_dfot.solvers.matching.dispatch import match
 
@@ -24,19 +36,11 @@ Loss = Callable[[Tensor, Tensor], Tensor]
 
 def steps(device: torch.device, sinkhorns: Mapping[str, Loss], large: int, small: int) -> Iterator[Row]:
     """A forward and a backward pass with `TopK(6)` on 48 correlated values in float32."""
-    oracle = dfot.oracles.TopK(6)
+    oracle = oracles.TopK(6)
     x, y, _ = knapsack_workload(large, 0.9)
 
     def step(loss: Loss, size: int, device: torch.device = device) -> Callable[[], Tensor]:
-        simulated = x[:size].to(device, torch.float32).requires_grad_()
-        real = y[:size].to(device, torch.float32)
-
-        def run() -> Tensor:
-            value = loss(simulated, real)
-            torch.autograd.grad(value, simulated)
-            return value.detach().cpu()  # This waits for the backward pass too.
-
-        return run
+        return _step(loss, x[:size], y[:size], device)
 
     host = torch.device("cpu")
     case = f"batch {large:,}, minibatch=64"
@@ -72,10 +76,87 @@ def values(device: torch.device, sizes: tuple[int, ...]) -> Iterator[Row]:
     """The exact value alone, which is one table, against the same call on the CPU."""
     for size in sizes:
         x, y, _ = knapsack_workload(size, 0.9)
-        loss = dfot.DFLoss(dfot.oracles.TopK(6))
+        loss = dfot.DFLoss(oracles.TopK(6))
         ours, on_cpu = race(*(functools.partial(_value, loss, x.to(own), y.to(own)) for own in (device, "cpu")))
         require_agreement(ours.answer, on_cpu.answer)
         yield comparison(f"the value of {size:,} rows", "the same on the CPU", ours, on_cpu, 0)
+
+
+def oracle_forms(device: torch.device, size: int) -> Iterator[Row]:
+    """Each oracle with a CUDA form: against its CPU form, and in a step against `TopK` on the same log-normal costs."""
+    cases = {
+        "Storage, 24 periods": (oracles.Storage(2, 0.5, 0.9), 24),
+        "Knapsack, 48 items": (oracles.Knapsack(KNAPSACK_WEIGHTS, KNAPSACK_CAPACITY), 48),
+        "GridShortestPath, 5×5": (oracles.GridShortestPath(5, 5), 40),
+        "TerrainPath, 12×12": (oracles.TerrainPath(12, 12), 144),
+        "Assignment, 8×8": (oracles.Assignment(8), 64),
+        "Vertices, 256 of 16": (vertex_workload(1, 256, 16).oracle, 16),
+    }
+    for name, (oracle, d) in cases.items():
+        x, y = _log_normal(size, d)
+        ours, on_cpu = race(*(functools.partial(_finished, oracle, x.to(own)) for own in (device, "cpu")))
+        require_agreement(ours.answer.cpu(), on_cpu.answer, 0)
+        yield comparison(f"{name}, {size:,} rows", "its CPU form", ours, on_cpu, 50)
+
+        losses = (dfot.DFLoss(own, minibatch=64).to(device) for own in (oracle, oracles.TopK(6)))
+        ours, with_top_k = race(*(_step(loss, x, y, device) for loss in losses))
+        yield comparison(f"{name}, a step with minibatch=64", "the same with TopK", ours, with_top_k, 1 / 1.3)
+
+
+def spo_plus(device: torch.device, size: int, processes: tuple[int, ...]) -> Iterator[Row]:
+    """An SPO+ step on the 5×5 grid. Both sides get the true decisions, and PyEPO its quickest number of processes."""
+    from pyepo.func import SPOPlus
+    from pyepo.model import shortestPathModel
+
+    oracle = oracles.GridShortestPath(5, 5)
+    x, y = _log_normal(size, 40)
+    best = oracle(y)
+    objectives = (y * best).sum(1, keepdim=True)
+    peers = {}
+    for count in processes:
+        peer = SPOPlus(shortestPathModel((5, 5), backend="ortools"), processes=count)
+        loss = functools.partial(peer, true_sol=best, true_obj=objectives)
+        peers[f"PyEPO, processes={count}"] = _step(loss, x, y, torch.device("cpu"))
+    name, peer_step = fastest(peers)
+    ours, theirs = race(_step(functools.partial(dfot.SPOPlusLoss(oracle), w=best.to(device)), x, y, device), peer_step)
+    require_agreement(ours.answer, theirs.answer, 1e-5)
+    yield comparison(f"SPO+, batch {size:,}", name, ours, theirs, 2000)
+
+
+def solves(device: torch.device, size: int) -> Iterator[Row]:
+    """`solve` with 16 decisions, exact and entropic, against the same call on the CPU."""
+    x, y, oracle = vertex_workload(size)
+    for name, eps, target in ("exact", 0.0, 20), ("entropic", 0.1, 0):
+
+        def value(x: Tensor, y: Tensor, eps: float = eps) -> Tensor:
+            return dfot.solve(x, y, oracle, eps=eps).value
+
+        ours, on_cpu = race(*(functools.partial(_value, value, x.to(own), y.to(own)) for own in (device, "cpu")))
+        require_agreement(ours.answer, on_cpu.answer, 1e-7)
+        yield comparison(f"{name} solve, {size:,} points", "the same on the CPU", ours, on_cpu, target)
+
+
+def _log_normal(size: int, d: int) -> Tensor:
+    return (0.5 * torch.randn(2, size, d, generator=torch.Generator().manual_seed(0))).exp()
+
+
+def _step(loss: Loss, x: Tensor, y: Tensor, device: torch.device) -> Callable[[], Tensor]:
+    """Return a call that makes a forward and a backward pass in float32."""
+    simulated = x.to(device, torch.float32, copy=True).requires_grad_()
+    real = y.to(device, torch.float32)
+
+    def run() -> Tensor:
+        value = loss(simulated, real)
+        torch.autograd.grad(value, simulated)
+        return value.detach().cpu()  # This waits for the backward pass too.
+
+    return run
+
+
+def _finished(oracle: oracles.Oracle, costs: Tensor) -> Tensor:
+    decisions = oracle(costs)
+    decisions[0, 0].item()  # This waits for the device.
+    return decisions
 
 
 def _mean_cost(solver: Callable[[Tensor], Tensor], tables: Tensor) -> float:
@@ -88,17 +169,8 @@ def _value(loss: Loss, x: Tensor, y: Tensor) -> float:
     return loss(x, y).item()
 
 
-def main() -> None:
-    """The command."""
-    parser = command_line("benchmarks.gpu", __doc__)
-    options = parser.parse_args()
-    device = torch.device("cuda")
-    if not (torch.cuda.is_available() and has_triton(device)):
-        parser.error("this needs a CUDA device, and a build of torch that comes with Triton")
-    # If a kernel failed its check, the times would be those of the host.
-    warnings.filterwarnings("error", "the GPU kernel")
+def _steps_against_sinkhorn(device: torch.device) -> Iterator[Row]:
     import flash_sinkhorn
-    from torch_linear_assignment import batch_linear_assignment
 
     libraries: dict[str, Any] = {
         "GeomLoss": functools.partial(SamplesLoss, backend="tensorized"),
@@ -108,10 +180,40 @@ def main() -> None:
         f"{name}, blur {blur}, scaling {scaling}": library(blur=blur, scaling=scaling)
         for (name, library), (blur, scaling) in itertools.product(libraries.items(), ANNEALINGS)
     }
+    return steps(device, sinkhorns, _LARGE_BATCH, _SMALL_BATCH)
+
+
+def _matchings_against_peer(device: torch.device) -> Iterator[Row]:
+    from torch_linear_assignment import batch_linear_assignment
+
+    return matchings(device, batch_linear_assignment, {64: 1024, 256: 16})
+
+
+_TABLES: dict[str, Callable[[torch.device], Iterator[Row]]] = {
+    "oracles": lambda device: oracle_forms(device, _LARGE_BATCH),
+    "solves": lambda device: solves(device, 10**7),
+    "values": lambda device: values(device, (256, 1024)),
+    "spo_plus": lambda device: spo_plus(device, 4096, (1, os.cpu_count() or 1)),
+    "steps": _steps_against_sinkhorn,
+    "matchings": _matchings_against_peer,
+}
+
+
+def main() -> None:
+    """The command."""
+    parser = command_line("benchmarks.gpu", __doc__)
+    parser.add_argument("--only", nargs="+", choices=_TABLES, default=list(_TABLES))
+    options = parser.parse_args()
+    device = torch.device("cuda")
+    if not (torch.cuda.is_available() and has_triton(device)):
+        parser.error("this needs a CUDA device, and a build of torch that comes with Triton")
+    # If a kernel failed its check, the times would be those of the host.
+    warnings.filterwarnings("error", "the GPU kernel")
     print(f"{torch.cuda.get_device_name()}, torch {torch.__version__}")
-    write_table(options.out, "steps", list(steps(device, sinkhorns, _LARGE_BATCH, _SMALL_BATCH)))
-    write_table(options.out, "matchings", list(matchings(device, batch_linear_assignment, {64: 1024, 256: 16})))
-    write_table(options.out, "values", list(values(device, (256, 1024))))
+
+    # Each table imports its own peers, so that one can run where another's are not installed.
+    for name in options.only:
+        write_table(options.out, name, list(_TABLES[name](device)))
 
 
 if __name__ == "__main__":

@@ -1,12 +1,16 @@
 """Workloads, timing and the check that two answers agree."""
 
+import contextlib
 import ctypes
+import importlib
 import json
+import shutil
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +23,7 @@ from torch_dfot import oracles
 THREADS = 2  # For both sides of every race.
 _ROUNDS = 5  # Turns in a race. Their median is not moved by two outliers.
 _SLOW = 1.0  # A peer's call of so many seconds needs no warm-up, and one run tells its time well enough to choose it.
+_RELEASES = {"0.2.0": "bee54e6", "0.3.0": "75736ac"}
 # The size of the energy knapsack.
 KNAPSACK_WEIGHTS = [3, 5, 7] * 16
 KNAPSACK_CAPACITY = 120
@@ -156,3 +161,19 @@ def in_new_process(function: Callable[..., Any], *arguments: Any, environment: d
     program = f"import json, {function.__module__} as m; print(json.dumps(m.{function.__name__}(*{arguments!r})))"
     run = subprocess.run([sys.executable, "-c", program], stdout=subprocess.PIPE, check=True, env=environment)
     return json.loads(run.stdout.splitlines()[-1])
+
+
+@contextlib.contextmanager
+def released_package(version: str) -> Iterator[Any]:
+    """A release from git, under another name, so that one process can hold it beside the present package."""
+    name = f"dfot_{version.replace('.', '_')}"
+    repository = Path(__file__).parents[2]
+    with tempfile.TemporaryDirectory() as folder:
+        archive = Path(folder, "release.zip")
+        tree = f"{_RELEASES[version]}:torch_dfot"
+        subprocess.run(["git", "archive", "-o", archive, tree], cwd=repository, check=True)
+        shutil.unpack_archive(archive, Path(folder, name))
+        for file in Path(folder).rglob("*.py"):
+            file.write_bytes(file.read_bytes().replace(b"torch_dfot", name.encode()))
+        sys.path.append(folder)
+        yield importlib.import_module(name)

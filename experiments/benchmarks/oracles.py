@@ -35,6 +35,7 @@ class _Case(NamedTuple):
     target: float = 0
     tolerance: float = 1e-9
     signed: bool = False  # Whether the costs are normal, not log-normal.
+    dim: int = 0  # The number of costs, for an oracle that takes any.
 
 
 def rows() -> Iterator[Row]:
@@ -52,7 +53,7 @@ def rows() -> Iterator[Row]:
 
 
 def _costs(random: np.random.Generator, case: _Case) -> np.ndarray:
-    draws = random.normal(0, 0.5, (_BATCH, case.oracle.dim or 0))
+    draws = random.normal(0, 0.5, (_BATCH, case.oracle.dim or case.dim))
     return draws if case.signed else np.exp(draws)
 
 
@@ -108,6 +109,9 @@ def _programs(random: np.random.Generator) -> Iterator[_Case]:
         solve_one = functools.partial(_linprog, arguments := program(name))
         linear = oracles.LinearProgram(**arguments)
         yield _Case(f"LinearProgram, {name}", linear, "linprog", solve_one, target, signed=name == "battery")
+    # Without losses, the program needs no variables for the sales, which is `linprog`'s quickest form.
+    solve_one = functools.partial(_linprog, program("battery"))
+    yield _Case("Storage, that battery", oracles.Storage(2, 0.5), "linprog", solve_one, 2000, signed=True, dim=24)
 
 
 def _linprog(arguments: dict[str, Any], cost: np.ndarray) -> np.ndarray:

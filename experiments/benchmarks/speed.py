@@ -16,6 +16,7 @@ from experiments.benchmarks.harness import (
     fastest,
     knapsack_workload,
     race,
+    released_package,
     require_agreement,
     timed,
     vertex_workload,
@@ -63,6 +64,18 @@ def exact() -> Iterator[Row]:
         ours, theirs = race(_solver(workload), run)
         require_agreement(ours.answer.value, theirs.answer, _FLOAT32_AGREEMENT if peer == "lapjvs" else 1e-9)
         yield comparison("exact, 64 problems of 128", f"a loop over {peer}", ours, theirs, target)
+
+
+def exact_release() -> Iterator[Row]:
+    """An exact solve against 0.2.0's, in many short turns, as the margin is within a shared machine's noise."""
+    x, y, oracle = vertex_workload(20_000)
+    with released_package("0.2.0") as old:
+        old_oracle = old.oracles.Vertices(oracle.vertices)
+        # Only the values are kept, since 0.2.0 is slower while its last result is still in memory.
+        calls = (lambda: dfot.solve(x, y, oracle).value, lambda: old.solve(x, y, old_oracle).value)
+        ours, theirs = race(*calls, budget=0.05, turns=100)
+    require_agreement(ours.answer, theirs.answer)
+    yield comparison("exact, 20,000, K = 16", "0.2.0", ours, theirs, 2)
 
 
 def matchings() -> Iterator[Row]:

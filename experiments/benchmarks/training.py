@@ -1,14 +1,8 @@
 """Training steps on the CPU: against other libraries' losses, against each other, and against release 0.3.0."""
 
 import functools
-import importlib
 import itertools
-import shutil
-import subprocess
-import sys
-import tempfile
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -26,6 +20,7 @@ from experiments.benchmarks.harness import (
     knapsack_workload,
     program,
     race,
+    released_package,
     require_agreement,
     vertex_workload,
 )
@@ -33,8 +28,6 @@ from experiments.report import Row
 from torch_dfot import oracles
 from torch_dfot.datasets import GridTask
 from torch_dfot.models import MLP
-
-_RELEASE = "75736ac"  # The commit of 0.3.0.
 
 
 def losses() -> Iterator[Row]:
@@ -137,8 +130,7 @@ def realism() -> Iterator[Row]:
 
 def release() -> Iterator[Row]:
     """The default loss on the knapsack, against 0.3.0's with `realism=0.5`, which is taken from git."""
-    with tempfile.TemporaryDirectory() as folder:
-        old = _released_package(Path(folder))
+    with released_package("0.3.0") as old:
         old_loss = old.DFLoss(old.oracles.Knapsack(KNAPSACK_WEIGHTS, KNAPSACK_CAPACITY), realism=0.5)
         workload = knapsack_workload(8192, 0.9)
         losses = (old_loss, dfot.DFLoss(workload.oracle), dfot.DFLoss(workload.oracle, minibatch=64))
@@ -152,18 +144,6 @@ def release() -> Iterator[Row]:
             theirs, whole, parts = race(*steps, budget=0.05, draw=draw, turns=turns)
             yield comparison(f"batch {size:,}", "0.3.0", whole, theirs, whole_target)
             yield comparison(f"batch {size:,}, minibatch=64", "0.3.0", parts, theirs, parts_target)
-
-
-def _released_package(folder: Path) -> Any:
-    """Unpack the release under another name, so that one process can hold both, and import it."""
-    archive = folder / "release.zip"
-    repository = Path(__file__).parents[2]
-    subprocess.run(["git", "archive", "-o", archive, f"{_RELEASE}:torch_dfot"], cwd=repository, check=True)
-    shutil.unpack_archive(archive, folder / "released_dfot")
-    for file in folder.rglob("*.py"):
-        file.write_bytes(file.read_bytes().replace(b"torch_dfot", b"released_dfot"))
-    sys.path.append(str(folder))
-    return importlib.import_module("released_dfot")
 
 
 def _draw(workload: Workload, size: int) -> tuple[Tensor, Tensor]:

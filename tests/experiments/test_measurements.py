@@ -76,3 +76,11 @@ def test_the_gpu_benchmark_compares_answers_on_any_device(monkeypatch):
     assert [row["target"] for row in rows if "target" in row] == [100, 20, 3]
     with pytest.raises(AssertionError):
         list(gpu.matchings(device, lambda tables: scipy(-tables), {8: 3}))
+
+
+def test_the_gpu_benchmark_races_oracles_solves_and_pyepo_on_any_device(monkeypatch):
+    pytest.importorskip("pyepo")
+    monkeypatch.setattr(gpu, "race", lambda *calls: [harness.Timing(1.0, call()) for call in calls])
+    device = torch.device("cpu")
+    rows = [*gpu.oracle_forms(device, 70), *gpu.spo_plus(device, 8, (1,)), *gpu.solves(device, 100)]
+    assert [row.get("met") for row in rows] == [False, True] * 6 + [False, False, None]

@@ -10,6 +10,7 @@ from torch.testing import assert_close
 import torch_dfot as dfot
 from tests.gpu.test_matching_kernel import step
 from tests.reference import normal
+from tests.registry import CASES
 from tests.runtime.test_torch_tools import everything
 from tests.test_demo import check_only_realism_is_right_on_both_counts, table
 from torch_dfot import oracles
@@ -51,11 +52,29 @@ def test_a_step_gets_the_cpus_value_and_gradient(mode, size, minibatch):
     assert_close(found[:2], expected[:2])  # Where plans tie, the gradient in y depends on which one is found.
 
 
+@pytest.mark.parametrize("mode", MODES)
+def test_a_users_oracle_gets_the_cpus_decisions(mode):
+    costs, vertices = normal(2, 2000, 24).float().cuda()
+    oracle = oracles.Function(lambda costs: vertices[(costs @ vertices.T).argmin(1)])
+    with MODES[mode]():
+        assert torch.equal(oracle(costs).cpu(), oracles.Vertices(vertices.cpu())(costs.cpu()))
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("eps", [0, 0.1])
+def test_a_large_solve_gets_the_cpus_value(mode, eps):
+    (x, y), oracle = normal(2, 1_000_000, 8), oracles.Vertices(normal(16, 8, seed=1))
+    with MODES[mode]():
+        found = dfot.solve(x.cuda() + 0.3, y.cuda(), oracle, eps=eps).value
+    assert_close(found.cpu(), dfot.solve(x + 0.3, y, oracle, eps=eps).value, rtol=1e-8, atol=0)
+
+
 @pytest.mark.parametrize("minibatch", [None, 64])
-def test_a_step_waits_once(minibatch):
+@pytest.mark.parametrize("name", ["top-2", "vertices", "grid", "knapsack", "assignment", "storage"])
+def test_a_step_waits_once(name, minibatch):
     pytest.importorskip("triton")
-    loss = dfot.DFLoss(oracles.TopK(6), minibatch=minibatch).cuda()
-    x, y = normal(2, 256, 24).float().cuda()
+    loss = dfot.DFLoss(CASES[name].build(), minibatch=minibatch).cuda()
+    x, y = (CASES[name].costs(256, seed).float().cuda() for seed in (0, 1))
     loss(x.requires_grad_(), y).backward()  # The kernel's first answers are checked.
     with (
         warnings.catch_warnings(record=True, action="always") as caught,

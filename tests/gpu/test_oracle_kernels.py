@@ -132,7 +132,7 @@ def test_a_kernel_ends_on_costs_that_have_overflowed(kernel, name):
         oracles.Knapsack([[1, 2, 3], [3, 2, 1]], [3, 3]),
         oracles.Knapsack([1000, 2000, 3000], 3000),
         oracles.Knapsack([1] * 300, 3),
-        oracles.Assignment(1, columns=300),
+        oracles.Assignment(1, columns=1100),
         oracles.TerrainPath(40, 40),
         oracles.TerrainPath(1, 1),
         oracles.Storage(2, 1),

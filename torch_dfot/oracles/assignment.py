@@ -6,9 +6,7 @@ from torch_dfot.oracles.base import Oracle, Sense, on_arrays
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.runtime.checks import as_count
 from torch_dfot.runtime.device_kernels import CudaForm
-
-# The CUDA form keeps a row of the matrix in one warp's registers, so more columns go to the host.
-_MOST_CUDA_COLUMNS = 256
+from torch_dfot.solvers.matching.dispatch import LARGEST_ASSIGNMENT
 
 
 class Assignment(Oracle):
@@ -42,7 +40,7 @@ class Assignment(Oracle):
     """
 
     _problem_fields = ("n",)
-    _fixed = ("n",)
+    _unchangeable_fields = ("n",)
 
     def __init__(self, n: int, sense: Sense = "min", *, columns: int | None = None) -> None:
         rows = as_count(n, "n")
@@ -65,7 +63,8 @@ class Assignment(Oracle):
         return one_hot.reshape(costs.shape)
 
     def _cuda_form(self, dim: int) -> CudaForm | None:
-        return CudaForm("oracles.assignment_cuda:assign", self.n) if dim // self.n <= _MOST_CUDA_COLUMNS else None
+        is_small = dim // self.n <= LARGEST_ASSIGNMENT
+        return CudaForm("solvers.matching.cuda:assign_as_scipy", self.n) if is_small else None
 
     def relaxation(self, dim: int) -> Polytope:
         """Return the matrices whose rows sum to 1 and whose columns sum to at most 1. The vertices are matchings."""

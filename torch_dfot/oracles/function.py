@@ -75,8 +75,8 @@ class Function(Oracle):
             )
         return decisions.to(costs.device)
 
-    def _stamp(self) -> list[Any]:
-        return [*super()._stamp(), self.fn, self.nonnegative]
+    def _problem_stamp(self) -> list[Any]:
+        return [*super()._problem_stamp(), self.fn, self.nonnegative]
 
 
 def _required_arguments(fn: Callable[..., object]) -> list[str]:

@@ -70,7 +70,7 @@ class Knapsack(Oracle):
 
     weights: Tensor
     capacity: Tensor
-    _fixed = ("weights", "capacity")
+    _unchangeable_fields = ("weights", "capacity")
     # The capacity is raised by this share, to make up for data that were rounded to float32.
     _rounding = 0.0
 

@@ -102,7 +102,7 @@ class LinearProgram(ExternalOracle):
     row_limits: Tensor  # The lower and the upper limit of each row, (rows, 2).
     bounds: Tensor  # The lower and the upper bound of each variable, or one pair for all.
     integrality: Tensor  # The code of each variable, or one code for all.
-    _fixed = ("positions", "coefficients", "row_limits", "bounds", "integrality")
+    _unchangeable_fields = ("positions", "coefficients", "row_limits", "bounds", "integrality")
 
     def __init__(
         self,

@@ -51,7 +51,7 @@ class Newsvendor(TopK):
 
     quantities: Tensor
     unit_costs: Tensor
-    _fixed = ("quantities", "unit_costs")
+    _unchangeable_fields = ("quantities", "unit_costs")
 
     def __init__(self, quantities: ArrayLike, underage: float, overage: float) -> None:
         orders = as_finite(quantities, "quantities").detach()

@@ -90,7 +90,7 @@ class PyEPO(ExternalOracle):
     _edits: bytes | str | None = None
     # This is False if `model` is the user's own object, because no copy gave the same answers.
     _is_copy = True
-    _fixed = ("model", "sense")
+    _unchangeable_fields = ("model", "sense")
 
     def __init__(
         self, model: Any, *, progress: bool = True, nonnegative: bool = False, known_costs: bool = False

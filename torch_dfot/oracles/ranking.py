@@ -38,7 +38,7 @@ class Ranking(Oracle):
     """
 
     weights: Tensor
-    _fixed = ("weights",)
+    _unchangeable_fields = ("weights",)
 
     def __init__(self, weights: ArrayLike) -> None:
         places = as_finite(weights, "weights").detach()

@@ -64,7 +64,7 @@ class ShortestPath(Oracle):
     edges: Tensor
     _directed = True
     _problem_fields = ("source", "target", "_directed")
-    _fixed = ("edges", "source", "target", "rows", "cols")
+    _unchangeable_fields = ("edges", "source", "target", "rows", "cols")
 
     def __init__(self, edges: Any, source: Any, target: Any, *, directed: bool | None = None) -> None:
         graph = read_edges(edges)
@@ -235,7 +235,7 @@ class TerrainPath(Oracle):
 
     nonnegative = True
     _problem_fields = ("rows",)
-    _fixed = ("rows", "cols")
+    _unchangeable_fields = ("rows", "cols")
 
     def __init__(self, rows: int, cols: int) -> None:
         rows = as_count(rows, "rows")

@@ -53,7 +53,7 @@ class SpanningTree(Oracle):
     """
 
     edges: Tensor
-    _fixed = ("edges",)
+    _unchangeable_fields = ("edges",)
 
     def __init__(self, edges: Any, sense: Sense = "min") -> None:
         graph = read_edges(edges)

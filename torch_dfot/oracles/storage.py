@@ -84,14 +84,14 @@ class Storage(Oracle):
     efficiency: Tensor
     initial: Tensor
     final: Tensor
-    _fixed = ("capacity", "power", "efficiency", "initial", "final")
+    _unchangeable_fields = ("capacity", "power", "efficiency", "initial", "final")
 
     def __init__(
         self, capacity: float, power: float, efficiency: float = 1.0, initial: float = 0.0, final: float | None = None
     ) -> None:
         super().__init__("min")
         arguments = (capacity, power, efficiency, initial, 0.0 if final is None else final)
-        for name, value in zip(self._fixed, arguments, strict=True):
+        for name, value in zip(self._unchangeable_fields, arguments, strict=True):
             check_single(value, name)
             number = as_written(np.array(as_number(value, name)), value)
             self.register_buffer(name, torch.tensor(number, dtype=torch.float64, device=CPU))
@@ -141,7 +141,7 @@ class Storage(Oracle):
 
     def _numbers(self) -> list[float]:
         """Return the constructor's five arguments."""
-        return [getattr(self, name).item() for name in self._fixed]
+        return [getattr(self, name).item() for name in self._unchangeable_fields]
 
     def _store(self, periods: int) -> _Store:
         """Return the problem in integers, and raise `ValueError` if the final level is out of reach."""

@@ -59,7 +59,7 @@ class TravellingSalesman(Oracle):
         - `oracles.Function`: wraps a dedicated solver, for larger problems.
     """
 
-    _fixed = ("n",)
+    _unchangeable_fields = ("n",)
 
     def __init__(self, n: int, sense: Sense = "min") -> None:
         size = as_count(n, "n", 3)

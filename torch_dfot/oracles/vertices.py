@@ -50,7 +50,7 @@ class Vertices(Oracle):
     """
 
     vertices: Tensor
-    _fixed = ("vertices",)
+    _unchangeable_fields = ("vertices",)
 
     def __init__(self, vertices: ArrayLike, sense: Sense = "min") -> None:
         listed = as_finite(vertices, "vertices").detach()
