@@ -71,6 +71,7 @@ nav:
       - own-models.md
       - slow-oracles.md
       - training.md
+      - gpu.md
       - forecasts.md
       - logs.md
       - lightning.md
