@@ -189,6 +189,16 @@ def test_a_changed_tensor_holds_from_the_next_call(pair, change, wrap):
     assert_close([oracle(costs), copy.deepcopy(oracle)(costs)], [expected] * 2)
 
 
+def test_a_losss_pool_forgets_the_decisions_of_an_earlier_problem():
+    oracle, (x, y) = oracles.Knapsack([1, 2], 3), normal(2, 8, 2).exp()
+    loss = dfot.SPOPlusLoss(oracle, solve_share=0.5)
+    loss(x.requires_grad_(), y)
+    assert (loss.pool @ oracle.weights).max() == 3
+    oracle.capacity.fill_(1)
+    loss(x, y)
+    assert (loss.pool @ oracle.weights).max() == 1
+
+
 def test_wrappers_follow_the_settings_of_their_oracle():
     inner, function = oracles.TopK(1), oracles.Function(lambda costs: costs < 0)
     wrapped, costs = [oracles.Cached(inner), oracles.Parallel(inner, 1), oracles.Cached(function)], [[1.0, -2.0, 3.0]]
@@ -204,6 +214,7 @@ def test_wrappers_follow_the_settings_of_their_oracle():
         ("dag", "target", 9, "target cannot be changed"),
         ("terrain", "cols", 4, "cols cannot be changed"),
         ("assignment", "n", 1, "n cannot be changed"),
+        ("knapsack", "dim", 9, "dim cannot be changed"),
         ("tour", "n", 5, "n cannot be changed"),
         ("pyepo-path", "sense", "max", "sense cannot be changed"),
         ("knapsack", "weights", torch.ones(9), "the shape of weights cannot be changed"),

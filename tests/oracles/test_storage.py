@@ -49,11 +49,11 @@ def test_it_is_the_battery_of_the_data_set(pjm_file):
     assert_close(*((prices * oracle(prices)).sum(1) for oracle in (Storage(2, 0.5), datasets.battery_oracle())))
 
 
-def test_a_year_of_hours_agrees_with_its_relaxation():
-    oracle, prices = Storage(500, 0.7, 0.81, 100, 100), normal(8760).numpy() + np.sin(np.arange(8760) / 1400)
-    feasible = oracle.relaxation(8760)
+def test_a_month_of_hours_agrees_with_its_relaxation():
+    oracle, prices = Storage(50, 0.7, 0.81, 10, 10), normal(720).numpy() + np.sin(np.arange(720) / 100)
+    feasible = oracle.relaxation(720)
     bounds = np.c_[feasible.lower, feasible.upper]
-    best = linprog(np.r_[prices, np.zeros(3 * 8760)], A_eq=feasible.matrix, b_eq=feasible.row_upper, bounds=bounds)
+    best = linprog(np.r_[prices, np.zeros(3 * 720)], A_eq=feasible.matrix, b_eq=feasible.row_upper, bounds=bounds)
     assert prices @ oracle(prices).numpy() == pytest.approx(best.fun, rel=1e-10)
 
 

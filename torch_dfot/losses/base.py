@@ -24,6 +24,7 @@ class OracleLoss(ProtectedModule):
 
     solve_share = 1.0
     _pool: Pool | None = None
+    _pooled_problem: str | None = None  # The oracle's fingerprint when the pool was last used.
     _optional_keys = ("pool",)
 
     def __init__(self, oracle: Oracle, reduction: Reduction, solve_share: float = 1.0) -> None:
@@ -77,6 +78,10 @@ class OracleLoss(ProtectedModule):
         if not self._is_approximate(x):
             return self.oracle
 
+        problem = self.oracle.problem_fingerprint()
+        if self._pooled_problem not in (None, problem):
+            self._pool = None
+        self._pooled_problem = problem
         pool = self._pool or Pool()
         self._pool = pool
         # Activation checkpointing repeats this call, which must then start from the same decisions.
@@ -94,6 +99,7 @@ class OracleLoss(ProtectedModule):
     def _load_optional(self, stored: dict[str, Tensor]) -> None:
         pool = stored.get("pool")
         self._pool = None
+        self._pooled_problem = None
         # A cast may have rounded the decisions out of the feasible set. A new pool fills within a few steps.
         if pool is not None and pool.dtype == torch.float64 and pool.isfinite().all():
             self._pool = Pool(to_numpy(pool).copy())

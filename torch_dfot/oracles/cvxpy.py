@@ -121,7 +121,7 @@ class Cvxpy(LinearProgram):
         )
 
         # The program's columns past these are auxiliary variables.
-        self.dim = variable.size
+        vars(self)["dim"] = variable.size
         self._set_objective(known_costs)
         if not is_linear:
             self._cones = tuple(tuple(cone) for cone in _cones_of(data["dims"]))

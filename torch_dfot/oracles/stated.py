@@ -24,7 +24,7 @@ class StatedProblem(ProtectedModule):
     variable_names: list[str] | None = None
     # These attributes state the problem, together with its tensors, `sense` and `dim`. The fingerprint covers them.
     _problem_fields: tuple[str, ...] = ()
-    # The other parts of the problem rest on these. A tensor among them keeps its shape, and anything else its value.
+    # The rest of the problem depends on these, and then on `dim`. A tensor keeps its shape, and all else its value.
     _unchangeable_fields: tuple[str, ...] = ()
 
     @cached_property
@@ -133,7 +133,8 @@ class StatedProblem(ProtectedModule):
             check_choice(value, name, ("min", "max"))
         if name in self._protected_names and not isinstance(value, Tensor | None):
             raise TypeError(f"{name} must be a tensor, got {type(value).__name__}")
-        if name in self._unchangeable_fields and present is not None:
+        is_unchangeable = name in self._unchangeable_fields or (name == "dim" and self._unchangeable_fields)
+        if is_unchangeable and present is not None:
             if not isinstance(present, Tensor):
                 if value != present:
                     raise ValueError(f"{name} cannot be changed; build a new {type(self).__name__} oracle")
