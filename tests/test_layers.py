@@ -12,7 +12,8 @@ PACKAGE = Path(torch_dfot.__file__).parent
 LAYERS = [
     {"errors"},
     {"runtime"},
-    {"oracles", "solvers", "models", "tables"},
+    {"solvers", "models", "tables"},
+    {"oracles"},
     {"problem", "datasets"},
     {"couplings", "gradients", "regret"},
     {"stats", "summaries"},
