@@ -115,3 +115,12 @@ class DeterministicAsOnCuda(TorchDispatchMode):
         if float_cumsum or (kind is aten.bincount and len(args) > 1 and args[1] is not None):
             raise RuntimeError(f"{operation} does not have a deterministic implementation")
         return operation(*args, **kwargs or {})
+
+
+def no_compiler(launch):
+    """Spoil a kernel's launcher, as on a machine where Triton cannot compile."""
+
+    def fail(*arguments):
+        raise OSError("ptxas is missing")
+
+    return fail

@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_dfot as dfot
-from tests.devices import DEVICE, Accelerator
+from tests.devices import DEVICE, Accelerator, no_compiler
 from tests.reference import normal, pot_exact
 from tests.solvers.test_matching import TABLES, check_optimal
 from torch_dfot import oracles
@@ -102,13 +102,6 @@ def repeated_answers(launch):
     return lambda tables: dispatch.Assignment(*(part * 0 for part in launch(tables)))
 
 
-def no_compiler(launch):
-    def fail(tables):
-        raise OSError("ptxas is missing")
-
-    return fail
-
-
 @pytest.mark.parametrize(
     ("fault", "cause"),
     [(reversed_answers, "gave other answers"), (repeated_answers, "gave other answers"), (no_compiler, "ptxas is")],
@@ -126,6 +119,17 @@ def test_tied_tables_do_not_earn_a_faulty_kernel_any_trust(kernel, monkeypatch):
     spoil(monkeypatch, reversed_answers)
     with pytest.warns(RuntimeWarning, match="gave other answers"):
         assert dispatch.assign(torch.zeros(9, 6, 6, dtype=torch.float64, device=kernel)) is None
+
+
+def test_the_first_check_reaches_the_seventh_table(kernel, monkeypatch):
+    tables = normal(9, 4, 4).to(kernel)
+
+    def wrong_on_the_seventh(launch):
+        return lambda given: launch(torch.where(given == tables[6], -given, given))
+
+    spoil(monkeypatch, wrong_on_the_seventh)
+    with pytest.warns(RuntimeWarning, match="gave other answers"):
+        assert dispatch.assign(tables) is None
 
 
 @pytest.mark.parametrize("fault", [reversed_answers, repeated_answers])

@@ -9,7 +9,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_dfot as dfot
-from tests.devices import DEVICE, Accelerator
+from tests.devices import DEVICE, Accelerator, no_compiler
 from tests.oracles import test_contract
 from tests.reference import normal
 from tests.registry import CASES
@@ -163,13 +163,6 @@ def test_a_path_that_the_sweeps_do_not_finish_goes_to_the_host(kernel, monkeypat
 
 def wrong_on_ties(launch):
     return lambda costs, *problem: launch(costs + 1e-9 * normal(*costs.shape).to(costs), *problem)
-
-
-def no_compiler(launch):
-    def fail(*arguments):
-        raise OSError("ptxas is missing")
-
-    return fail
 
 
 @pytest.mark.parametrize(("fault", "cause"), [(wrong_on_ties, "gave other answers"), (no_compiler, "ptxas is")])

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_dfot.runtime.arrays import from_numpy
-from torch_dfot.runtime.device_kernels import CHECKED_ROWS, has_kernel, is_trusted, launcher
+from torch_dfot.runtime.device_kernels import has_kernel, is_trusted, launcher
 from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.transfers import to_host
 from torch_dfot.solvers.dispatch import solve_table
@@ -22,7 +22,9 @@ from torch_dfot.solvers.table import CostTable
 # The kernel keeps a row of the table in registers, which limits its length.
 LARGEST_ASSIGNMENT = 1024
 KERNEL = "solvers.matching.cuda:solve_tables"
-# The mean cost of the kernel's first answers must agree with the host's to this share of a table's largest entry.
+# This many tables of the kernel's first answer are solved again on the host. Their mean costs must agree to this share
+# of a table's largest entry.
+_CHECKED_TABLES = 8
 _AGREEMENT = 1e-9
 _EXACT = Settings()
 
@@ -69,7 +71,7 @@ def assign(tables: Tensor) -> Assignment | None:
     def trial() -> tuple[Tensor, Tensor]:
         # A random table goes first, since the user's may be so tied that any answer is right.
         probe = np.random.default_rng(0).random((1, size, size))
-        checked = torch.cat([from_numpy(probe, tables.device), tables[:CHECKED_ROWS]])
+        checked = torch.cat([from_numpy(probe, tables.device), tables[: _CHECKED_TABLES - 1]])
         target, _ = launcher(KERNEL)(checked)
         return checked, target
 
