@@ -56,13 +56,15 @@ def solve_on_device(
     if settings.eps == 0 and settings.mode != "independent" and not has_narrow_band(len(data), len(decisions)):
         return None
 
-    # The solved problem outlives the call, so it must not share memory with the caller's tensors.
-    model = dataclasses.replace(model, points=model.points.detach().clone(), weights=model.shares)
-    points = data.points.clone()
-    data = dataclasses.replace(data, points=points.detach(), weights=data.shares)
-
-    a = sum_by_index(model.labels, model.shares, len(model.listed))[is_in_use]
+    model_shares = model.shares
+    a = sum_by_index(model.labels, model_shares, len(model.listed))[is_in_use]
     b = data.shares
+
+    # The solved problem outlives the call, so it must not share memory with the caller's tensors.
+    model = dataclasses.replace(model, points=model.points.detach().clone(), weights=model_shares)
+    points = data.points.clone()
+    data = dataclasses.replace(data, points=points.detach(), weights=b)
+
     host_decisions, mass = to_host(decisions, a)
     grouping = Grouping(host_decisions, mass, index=np.zeros(0))
     sources = from_numpy(grouping.sources_of(grouping.decisions, settings.sign), b.device)

@@ -16,8 +16,8 @@ from torch import Tensor
 from torch_dfot.runtime.arrays import from_numpy, to_numpy, to_numpy_same_dtype
 from torch_dfot.runtime.entry import warn
 
-# A kernel's first answer is checked on this many of the user's rows, and on as many of each kind of probe.
-CHECKED_ROWS = 4
+# A `CudaForm`'s first answer is checked on this many of the user's rows, and on as many of each kind of probe.
+_CHECKED_ROWS = 4
 
 _KERNEL_DEVICES = ("cuda",)
 # A kernel is compiled anew for each device and for some sizes. These are the versions that have agreed.
@@ -106,16 +106,18 @@ class CudaForm:
         def run(rows: Tensor) -> Tensor | None:
             return launcher(self._name)(rows.detach().contiguous(), *self._problem_on[device])
 
-        # The user's rows may be all alike, so random ones join them, and some that are full of ties.
-        @functools.cache
-        def probes() -> Tensor:
-            spread = np.random.default_rng(0).normal(size=(CHECKED_ROWS, costs.shape[1]))
-            rows = np.concatenate([spread, np.round(2 * spread) / 10, np.zeros_like(spread[:1])])
-            return torch.cat([from_numpy(rows, device).to(costs.dtype), costs[:CHECKED_ROWS]])
+        def trial() -> tuple[Tensor, Tensor] | None:
+            # The user's rows may be all alike, so random ones join them, and some that are full of ties.
+            spread = np.random.default_rng(0).normal(size=(_CHECKED_ROWS, costs.shape[1]))
+            probes = np.concatenate([spread, np.round(2 * spread) / 10, np.zeros_like(spread[:1])])
+            checked = torch.cat([from_numpy(probes, device).to(costs.dtype), costs[:_CHECKED_ROWS]])
+            answers = run(checked)
+            return None if answers is None else (checked, answers)
 
-        def agrees(answers: Tensor) -> bool:
-            return np.array_equal(to_numpy(answers), on_host(to_numpy_same_dtype(probes())))
+        def agrees(tried: tuple[Tensor, Tensor]) -> bool:
+            checked, answers = tried
+            return np.array_equal(to_numpy(answers), on_host(to_numpy_same_dtype(checked)))
 
         numbers = tuple(part for part in self._problem if isinstance(part, int))
         version = (device, costs.dtype, costs.shape[1], numbers)
-        return run(costs) if is_trusted(self._name, version, lambda: run(probes()), agrees) else None
+        return run(costs) if is_trusted(self._name, version, trial, agrees) else None

@@ -210,10 +210,11 @@ def with_known_costs(costs: Tensor, positions: list[int], known: Tensor) -> Tens
 
     The known costs keep their digits. So the result is float32 only if each of them prints the same in float32.
     """
-    kept = np.unique(np.delete(to_numpy(known), positions))
-    with np.errstate(over="ignore"):
-        fits_float32 = np.array_equal(kept.astype(np.float32).astype(str).astype(np.float64), kept)
-    is_narrow = (fits_float32 and costs.dtype != torch.float64) or lacks_float64(costs)
+    is_narrow = lacks_float64(costs)
+    if not is_narrow and costs.dtype != torch.float64:
+        kept = np.unique(np.delete(to_numpy(known), positions))
+        with np.errstate(over="ignore"):
+            is_narrow = np.array_equal(kept.astype(np.float32).astype(str).astype(np.float64), kept)
     dtype = torch.float32 if is_narrow else torch.float64
     completed = known.to(dtype).to(costs.device).repeat(*costs.shape[:-1], 1)
     completed[..., positions] = costs.to(dtype)

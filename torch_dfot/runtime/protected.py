@@ -161,7 +161,8 @@ def _claim_key(key: str, unexpected_keys: list[str]) -> str | None:
     Keys are compared without the names of wrappers. That is for torch's `set_model_state_dict`, which puts a wrapper's
     name back into the keys of parameters and buffers only.
     """
-    matches = [other for other in unexpected_keys if _without_wrappers(other) == _without_wrappers(key)]
+    unwrapped = _without_wrappers(key)
+    matches = [other for other in unexpected_keys if _without_wrappers(other) == unwrapped]
     if not matches:
         return None
     claimed = key if key in matches else matches[0]

@@ -45,10 +45,11 @@ def solve_exactly(table: CostTable, a: Tensor, b: Tensor, max_iter: int | None, 
         radius = sampling_radius(sample, to_numpy(rough_f), widening * BAND_DEVIATIONS)
         cell, is_near = _cells(table, rough_f, from_numpy(radius, b.device))
         (near,) = (is_near & (b > 0)).nonzero(as_tuple=True)
-        (far,) = (~is_near & (b > 0)).nonzero(as_tuple=True)
+        is_far = ~is_near & (b > 0)
+        (far,) = is_far.nonzero(as_tuple=True)
 
         # The first far target of each cell carries the mass of them all. A cell without any gets a target of no mass.
-        far_cell = cell.masked_fill(is_near | (b == 0), -1)
+        far_cell = cell.masked_fill(~is_far, -1)
         deputies = torch.stack([(far_cell == source).byte().argmax() for source in range(len(a))])
         band_b = torch.cat([b[near], sum_by_index(cell[far], b[far], len(a))])
         band = _solve_on_host(table.with_targets(torch.cat([near, deputies])), a, band_b, max_iter, shards)
