@@ -9,6 +9,7 @@ import torch
 
 from experiments.report import Row
 from experiments.study import conditional, forecasters, logs, samplers
+from experiments.study.forecast_data import FORECAST_TASKS, PATH_TASKS
 from experiments.study.methods import BY_REALISM, FLOW, METHODS
 from experiments.study.training import MODELS, Cell
 from experiments.tasks import TASKS
@@ -25,10 +26,11 @@ def all_cells() -> list[Cell]:
     trade = itertools.product(TRADE_TASKS, MODELS, BY_REALISM.values())
     small = itertools.product(SMALL_TASKS, ["small"], [method for method in METHODS if method != FLOW])
     forecasts = itertools.product([forecasters.TASK], MODELS, forecasters.METHODS)
+    paths = itertools.product(PATH_TASKS, ["small"], forecasters.METHODS)
     with_inputs = itertools.product(DATED_TASKS, [conditional.MODEL], conditional.METHODS, SPLITS)
     logged_tasks = [task for task in DATED_TASKS if task != UNCOMPRESSED]
     from_logs = itertools.product(logged_tasks, [logs.MODEL], logs.METHODS, SPLITS)
-    cells = itertools.chain(flexible, trade, small, forecasts, with_inputs, from_logs)
+    cells = itertools.chain(flexible, trade, small, forecasts, paths, with_inputs, from_logs)
     return list(dict.fromkeys(Cell(*fields) for fields in cells))
 
 
@@ -45,6 +47,6 @@ def run_and_save(cell: Cell, folder: Path, seeds: int, step_share: float, resume
 
 def _part_of(cell: Cell) -> ModuleType:
     """The module that runs a cell."""
-    if cell.task == forecasters.TASK:
+    if cell.task in FORECAST_TASKS:
         return forecasters
     return {conditional.MODEL: conditional, logs.MODEL: logs}.get(cell.model, samplers)

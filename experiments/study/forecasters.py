@@ -1,5 +1,6 @@
-"""Tune, train and score a forecaster of the energy prices that has few paired days."""
+"""Tune, train and score a point forecaster that has few pairs of inputs and costs."""
 
+import functools
 import itertools
 import math
 import warnings
@@ -11,31 +12,48 @@ from torch import Tensor, nn
 import torch_dfot as dfot
 from experiments.report import Row
 from experiments.study.baselines import on_unit_length, unit_length
+from experiments.study.forecast_data import ENERGY, FORECAST_TASKS, ForecastTask
 from experiments.study.training import TUNING_SEED, Cell, Loss, Setting, train, tune
-from torch_dfot.lightning import EnergyDataModule
-from torch_dfot.models import MLP
-from torch_dfot.oracles import Knapsack
+from torch_dfot.oracles import Oracle
 from torch_dfot.regret import normalized_regret
 
-TASK = "forecaster"
-# These see the pairs alone. The others compare the unpaired days, and are added to `SPOPlusLoss` on the pairs.
-_PAIRED = ["SPOPlusLoss alone", "PyEPO SPO+", "MSE"]
-METHODS = ["debiased", "spo+", "softmax", "perturbed", "cvxpylayers", "Sinkhorn", *_PAIRED]
+TASK = ENERGY
+# These see the pairs alone.
+_PAIRED = ["MSE", "PyEPO SPO+", "SPOPlusLoss alone"]
+# These compare the unpaired rows. They are added to `SPOPlusLoss` on the pairs, or to the MSE where the name says so.
+_UNPAIRED = ["spo+", "softmax", "perturbed", "cvxpylayers", "debiased", "realism", "Sinkhorn", "energy distance"]
+METHODS = [*_PAIRED, *_UNPAIRED, "MSE + spo+", "MSE + realism", "MSE + energy distance"]
 
-# Every method gets nine trials: three learning rates by three values of its other setting, or else nine rates.
+# Every method starts with nine trials: three learning rates by three values of its other setting, or else nine rates.
 _RATES = (0.01, 0.03, 0.1)
 _NINE_RATES = (0.001, 0.002, 0.005, 0.01, 0.02, 0.03, 0.05, 0.1, 0.2)
-_PAIRS, _STEPS = 16, 200  # The days whose forecast inputs and prices are seen together, and the steps of training.
+_NORMALISED = ("nothing", "y", "x and y")
+_STEPS = 200
+_BATCH = 128
 _SLOW_BATCH = 16  # cvxpylayers takes milliseconds for each point, so a full batch would take it hours.
 
 
 def run_cell(cell: Cell, seeds: int, step_share: float) -> list[Row]:
-    """Choose a setting by its validation regret, and try it with twice the batch; then train from each seed."""
+    """Choose a setting by its validation regret, and vary it for as long as that helps; then train from each seed."""
     steps = math.ceil(_STEPS * step_share)
+
+    @functools.cache
+    def regret(items: tuple[tuple[str, Any], ...]) -> float:
+        return _run(cell, dict(items), TUNING_SEED, steps, "validation")["regret"]
+
+    def changed(option: str, value: str, best: Setting) -> Setting:
+        return best | {option: value}
+
+    def scaled(option: str, factor: float, best: Setting) -> Setting | None:
+        return best | {option: float(f"{best[option] * factor:.1g}")} if option in best else None
+
+    normalisations = _NORMALISED[1:] if cell.method.startswith("MSE +") else ()
     best = tune(
-        lambda setting: _run(cell, setting, TUNING_SEED, steps, "validation")["regret"],
+        lambda setting: regret(tuple(setting.items())),
         settings(cell),
-        lambda leader: None if "batch" in leader else leader | {"batch": "doubled"},
+        *(functools.partial(changed, "normalise", sides) for sides in normalisations),
+        *(functools.partial(scaled, option, factor) for option in ("weight", "lr") for factor in (3.2, 1 / 3.2)),
+        functools.partial(changed, "batch", "doubled"),
     )
     return [cell.row(best, seed, _run(cell, best, seed, steps, "test")) for seed in range(seeds)]
 
@@ -43,73 +61,70 @@ def run_cell(cell: Cell, seeds: int, step_share: float) -> list[Row]:
 def settings(cell: Cell) -> list[Setting]:
     """Three learning rates times three values of the option that matters most, or else nine rates."""
     if cell.method == "MSE":
-        return [{"lr": lr, "normalise": n} for lr, n in itertools.product(_RATES, ("nothing", "y", "x and y"))]
+        return [{"lr": lr, "normalise": sides} for lr, sides in itertools.product(_RATES, _NORMALISED)]
     if cell.method in _PAIRED:
         return [{"lr": lr} for lr in _NINE_RATES]
     return [{"lr": lr, "weight": weight} for lr, weight in itertools.product(_RATES, (0.3, 3.0, 30.0))]
 
 
 def _run(cell: Cell, setting: Setting, seed: int, steps: int, split: str) -> dict[str, float]:
-    data = EnergyDataModule(pairs=_PAIRS)
-    oracle = dfot.datasets.energy_oracle()
-    data.setup("fit")
-    if cell.method == "cvxpylayers":
-        data.batch_size = _SLOW_BATCH
+    batch_size = _SLOW_BATCH if cell.method == "cvxpylayers" else _BATCH
     if "batch" in setting:
-        data.batch_size *= 2
+        batch_size *= 2
     torch.manual_seed(seed)
-    model = MLP(8, 1, [] if cell.model == "small" else [32])
+    task = FORECAST_TASKS[cell.task]([] if cell.model == "small" else [32], batch_size)
     generator = torch.Generator().manual_seed(seed)
-    paired = _paired_loss(cell.method, setting, oracle)
-    unpaired = _unpaired_loss(cell.method, oracle)
+    paired = _paired_loss(cell.method, task)
+    unpaired = _unpaired_loss(cell.method.removeprefix("MSE + "), task.oracle)
+
+    def compared(loss: Loss, inputs: Tensor, y: Tensor) -> Tensor:
+        x = task.model(inputs)
+        sides = setting.get("normalise", "nothing").split()
+        return loss(unit_length(x) if "x" in sides else x, unit_length(y) if "y" in sides else y)
 
     def objective() -> Tensor:
-        batch: Any = data.draw(generator)
-        total = paired(model(batch["inputs"]), batch["costs"])
+        batch = task.draw(generator)
+        total = compared(paired, batch["inputs"], batch["costs"])
         if unpaired is None:
             return total
-        return total + setting["weight"] * unpaired(model(batch["unpaired_inputs"]), batch["unpaired_costs"])
+        return total + setting["weight"] * compared(unpaired, batch["unpaired_inputs"], batch["unpaired_costs"])
 
-    seconds = train(model, objective, setting["lr"], steps)
-    inputs, y = getattr(data, split)
-    x = model(inputs).detach()
+    seconds = train(task.model, objective, setting["lr"], steps)
+    inputs, y = getattr(task, split)
+    x = task.model(inputs).detach()
     return {
-        "regret": normalized_regret(x, y, oracle).item(),
-        "MMD": dfot.stats.decision_mmd(x, y, oracle).item(),
+        "regret": normalized_regret(x, y, task.oracle).item(),
+        "MMD": dfot.stats.decision_mmd(x, y, task.oracle).item(),
         "seconds": seconds,
     }
 
 
-def _unpaired_loss(method: Any, oracle: Knapsack) -> Loss | None:
+def _unpaired_loss(name: Any, oracle: Oracle) -> Loss | None:
     from geomloss import SamplesLoss
 
-    if method in _PAIRED:
+    if name in _PAIRED:
         return None
+    if name == "Sinkhorn":
+        return on_unit_length(SamplesLoss())
+    if name == "energy distance":
+        return SamplesLoss("energy")
+    if name == "realism":
+        return dfot.DFLoss(oracle)
     warnings.filterwarnings("ignore", "__array__ implementation", DeprecationWarning, "cvxpylayers")
-    return on_unit_length(SamplesLoss()) if method == "Sinkhorn" else dfot.DFLoss(oracle, gradient=method, realism=0)
+    return dfot.DFLoss(oracle, gradient=name, realism=0)
 
 
-def _paired_loss(method: str, setting: Setting, oracle: Knapsack) -> Loss:
-    if method == "MSE":
-        errors: dict[str, Loss] = {
-            "nothing": nn.functional.mse_loss,
-            "y": lambda x, y: nn.functional.mse_loss(x, unit_length(y)),
-            "x and y": on_unit_length(nn.functional.mse_loss),
-        }
-        return errors[setting["normalise"]]
-    return _pyepo_spo_plus(oracle) if method == "PyEPO SPO+" else dfot.SPOPlusLoss(oracle)
-
-
-def _pyepo_spo_plus(oracle: Knapsack) -> Loss:
+def _paired_loss(method: str, task: ForecastTask) -> Loss:
     from pyepo.func import SPOPlus
-    from pyepo.model import knapsackModel
 
-    spo_plus = SPOPlus(
-        knapsackModel([oracle.weights.tolist()], [oracle.capacity.item()], backend="ortools"), processes=1
-    )
+    if method.startswith("MSE"):
+        return nn.functional.mse_loss
+    if method != "PyEPO SPO+":
+        return dfot.SPOPlusLoss(task.oracle)
+    spo_plus = SPOPlus(task.pyepo_model(), processes=1)
 
     def loss(x: Tensor, y: Tensor) -> Tensor:
-        best = oracle(y)  # PyEPO expects these to be worked out beforehand.
+        best = task.oracle(y)  # PyEPO expects these to be worked out beforehand.
         return spo_plus(x, y, best, torch.sum(y * best, 1, keepdim=True))
 
     return loss
