@@ -17,7 +17,7 @@ LAYERS = [
     {"problem", "datasets"},
     {"couplings", "gradients", "regret"},
     {"stats", "summaries"},
-    {"distance", "losses", "divergence", "bounds"},
+    {"distance", "losses", "divergence", "bounds", "reweighting"},
     {"semidiscrete", "interpolation", "plot"},
     {"lightning"},
     {"pytorch_lightning", "cli"},

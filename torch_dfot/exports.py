@@ -11,6 +11,7 @@ from torch_dfot.interpolation import df_average, mccann_geodesic
 from torch_dfot.losses import DFEnergyLoss, DFLoss, SPOPlusLoss
 from torch_dfot.problem.logs import Decisions
 from torch_dfot.regret import spo_cost, spo_loss
+from torch_dfot.reweighting import reweight
 from torch_dfot.semidiscrete.loss import SemiDiscreteDFLoss
 from torch_dfot.semidiscrete.solve import SemiDiscreteResult, solve_semidiscrete
 from torch_dfot.summaries.barycenters import Barycenter, barycenter
@@ -43,6 +44,7 @@ __all__ = [
     "oracles",
     "plot",
     "reduce_scenarios",
+    "reweight",
     "solve",
     "solve_semidiscrete",
     "spo_cost",

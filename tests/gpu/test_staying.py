@@ -51,6 +51,12 @@ def test_a_loss_or_a_score_fetches_less_than_a_number_a_row(kernel, name):
     assert fetched < 400
 
 
+def test_weights_are_fitted_on_the_device():
+    found, fetched = run_on_device(lambda x, y: dfot.reweight(x, y, TOP_TWO), X, Y)
+    assert_close(found, dfot.reweight(X, Y, TOP_TWO))
+    assert fetched < 400
+
+
 def test_a_huge_common_charge_is_still_taken_out():
     y = (64 * Y.double()).round() / 64
     found, _ = run_on_device(CALLS["spo_loss"], X.double(), y + 2.0**46)

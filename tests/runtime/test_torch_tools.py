@@ -69,6 +69,8 @@ def everything(device):
     log, terrain = dfot.Decisions(oracle(x)), oracles.TerrainPath(2, 2)
     found += [dfot.solve(log, y, oracle).value, dfot.spo_loss(log, y, oracle), dfot.spo_cost(log, y, oracle)]
     found += [trained(kind(terrain, solve_share=0.5), x, y.abs()) for kind in (dfot.DFLoss, dfot.SPOPlusLoss)]
+    with warnings.catch_warnings(action="ignore", category=dfot.stats.ReliabilityWarning):  # The rows are few.
+        found += [dfot.reweight(x, target, oracle, a) for target in (y, log)]
     scenarios = x.view(4, 3, 4)
     found += [
         trained(dfot.DFEnergyLoss(oracle), scenarios, y[:4]),

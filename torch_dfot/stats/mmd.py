@@ -20,14 +20,7 @@ from torch_dfot.runtime.devices import cumulative_sums
 from torch_dfot.runtime.distinct import distinct_rows, representatives_within
 from torch_dfot.runtime.entry import entry_point
 from torch_dfot.runtime.markers import warn_of_small_markers, without_markers
-
-# Distances are computed in square tiles with this many rows. A tile takes 2 MB, which stays in the CPU's cache.
-_TILE = 512
-# On an accelerator a tile takes 128 MB, since each makes the host wait. It is a guess, as none was timed.
-_ACCELERATOR_TILE = 4096
-# A squared distance below this share of the squared lengths has lost half its digits to cancellation in the matrix
-# product, and is computed again directly.
-_CANCELLATION_SHARE = 1e-8
+from torch_dfot.stats.distances import DistanceMatrix
 
 
 class MeanDistances(NamedTuple):
@@ -67,7 +60,7 @@ def decision_mmd(
         y: independent draws from the other, (m, d), with m ≥ 2; or the `Decisions` that were made.
         oracle: the decision problem.
         a: sampling weights of the rows of `x`, (n,). A row is one draw whatever its weight, so these are not counts.
-            The default is equal weights.
+            The default is equal weights. Weights from `reweight` would be flattered, so score draws from those.
         b: sampling weights of the rows of `y`, (m,), in the same sense.
 
     Returns:
@@ -118,7 +111,7 @@ def cost_mmd(x: ArrayLike, y: ArrayLike, a: ArrayLike | None = None, b: ArrayLik
         x: independent draws from one distribution, (n, d), with n ≥ 2.
         y: independent draws from the reference distribution, (m, d), with m ≥ 2.
         a: sampling weights of the rows of `x`, (n,). A row is one draw whatever its weight, so these are not counts.
-            The default is equal weights.
+            The default is equal weights. Weights from `reweight` would be flattered, so score draws from those.
         b: sampling weights of the rows of `y`, (m,), in the same sense.
 
     Returns:
@@ -152,48 +145,61 @@ def cost_mmd(x: ArrayLike, y: ArrayLike, a: ArrayLike | None = None, b: ArrayLik
 @torch.no_grad()
 def decision_distances(model: Side, data: Side, oracle: Oracle) -> MeanDistances:
     """Return the mean distances among the decisions of two sides, in float64."""
+    return mean_distances(*decision_rows(model, data, oracle), model.shares, data.shares)
+
+
+@torch.no_grad()
+def cost_distances(x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None) -> MeanDistances:
+    """Return the mean distances among checked cost vectors, in float64. Only their ratios have a meaning."""
+    x_weights = normalised(a, x)
+    y_weights = normalised(b, y)
+    # A row without weight may be any padding, and must not set the unit.
+    x_has_weight = x_weights > 0
+    y_has_weight = y_weights > 0
+    rows, label = cost_rows(x[x_has_weight], y[y_has_weight])
+    return mean_distances(rows, label, x_weights[x_has_weight], y_weights[y_has_weight])
+
+
+def decision_rows(model: Side, data: Side, oracle: Oracle) -> tuple[Tensor, Tensor]:
+    """Return the distinct decisions of two sides, and the row of each point of the model and then of the data."""
     decisions, merged = distinct_rows(torch.cat([model.listed, data.listed]))
     if oracle.decision_resolution and not (model.logged and data.logged):
         radius = oracle.decision_resolution * decisions.abs().max().item()
         merged = from_numpy(representatives_within(to_numpy(decisions), radius), merged.device)[merged]
     labels = torch.cat([model.labels, data.labels + len(model.listed)])
     in_use, label = merged[labels].unique(return_inverse=True)
-    return mean_distances(decisions[in_use], label, model.shares, data.shares)
+    return decisions[in_use], label
 
 
-@torch.no_grad()
-def cost_distances(x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None) -> MeanDistances:
-    """Return the mean distances among checked cost vectors, in float64.
-
-    They are in a unit of their own, in which no square overflows. So only their ratios have a meaning.
-    """
-    x_weights = normalised(a, x)
-    y_weights = normalised(b, y)
-    # A row without weight may be any padding, and must not set the unit.
-    x_has_weight = x_weights > 0
-    y_has_weight = y_weights > 0
-    y = y[y_has_weight]
+def cost_rows(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the distinct rows of `x` and `y` without their markers, and the row of each point of x and then of y."""
     warn_of_small_markers(y)
-    rows, label = distinct_rows(torch.cat(without_markers(x[x_has_weight], y)))
-
-    # Measure from a row of y, so that the distances within y keep their digits.
-    offsets = rows - rows[label[-1]]
-    offsets /= offsets.abs().max().item() or 1.0
-    return mean_distances(offsets, label, x_weights[x_has_weight], y_weights[y_has_weight])
+    rows, label = distinct_rows(torch.cat(without_markers(x, y)))
+    return in_own_unit(rows, rows[label[-1]]), label
 
 
-def mean_distances(rows: Tensor, label: Tensor, x_weights: Tensor, y_weights: Tensor) -> MeanDistances:
+def in_own_unit(rows: Tensor, origin: Tensor) -> Tensor:
+    """Measure from a point of the data, so that their distances keep their digits, in a unit that no square exceeds."""
+    offsets = rows - origin
+    return offsets.div_(offsets.abs().max().item() or 1.0)
+
+
+def mean_distances(
+    rows: Tensor, label: Tensor, x_weights: Tensor, y_weights: Tensor, *, x_is_sample: bool = True
+) -> MeanDistances:
     """Return the mean distances between and within two weighted samples, whose distinct points are `rows`.
 
-    `label` gives the row of each point of x, and then of each point of y. Each sample's weights have total 1.
+    `label` gives the row of each point of x, and then of each point of y. Each sample's weights have total 1. Unless
+    `x_is_sample`, x is the whole distribution, in which two draws may be the same point.
     """
-    x_pair_mass = _mass_of_distinct_pairs(x_weights, "x")
+    x_pair_mass = _mass_of_distinct_pairs(x_weights, "x") if x_is_sample else 1.0
     y_pair_mass = _mass_of_distinct_pairs(y_weights, "y")
 
     x_label, y_label = label.split([len(x_weights), len(y_weights)])
     x_masses = sum_by_index(x_label, x_weights, len(rows))
     y_masses = sum_by_index(y_label, y_weights, len(rows))
-    sums = _weighted_distance_sums(rows, torch.stack([x_masses, y_masses], 1))
+    masses = torch.stack([x_masses, y_masses], 1)
+    sums = masses.T @ (DistanceMatrix(rows) @ masses)
     return MeanDistances(between=sums[0, 1], within_x=sums[0, 0] / x_pair_mass, within_y=sums[1, 1] / y_pair_mass)
 
 
@@ -208,34 +214,3 @@ def _mass_of_distinct_pairs(weights: Tensor, name: str) -> float:
     if not mass > 0:
         raise ValueError(f"{name} must hold at least 2 points with weight, got {weights.count_nonzero().item()}")
     return mass
-
-
-def _weighted_distance_sums(points: Tensor, masses: Tensor) -> Tensor:
-    """Return `massesᵀ·D·masses`, (2, 2), for the matrix D of distances among `points`, one tile of D at a time."""
-    size = _TILE if points.is_cpu else _ACCELERATOR_TILE
-    tiles = list(zip(points.split(size), masses.split(size), strict=True))
-    # D is symmetric, so the tiles below the diagonal and half of those on it are enough.
-    lower_half = masses.new_zeros(2, 2)
-    for index, (rows, row_masses) in enumerate(tiles):
-        lower_half += row_masses.T @ _distances(rows, rows) @ row_masses / 2
-        for columns, column_masses in tiles[:index]:
-            lower_half += row_masses.T @ _distances(rows, columns) @ column_masses
-    return lower_half + lower_half.T
-
-
-def _distances(rows: Tensor, columns: Tensor) -> Tensor:
-    """Return the Euclidean distance from each point in `rows` to each point in `columns`.
-
-    They come from a matrix product, as `‖r‖² + ‖c‖² − 2·r·c`, except for the pairs that are too close for that.
-    """
-    shifted_rows = rows - rows[0]
-    shifted_columns = columns - rows[0]
-    squared_lengths = shifted_rows.square().sum(1)[:, None] + shifted_columns.square().sum(1)
-    squares = torch.addmm(squared_lengths, shifted_rows, shifted_columns.T, alpha=-2)
-
-    threshold = squared_lengths.mul_(_CANCELLATION_SHARE)
-    close_pairs = (squares < threshold).nonzero()
-    for pairs in close_pairs.split(max(len(rows), _TILE)):
-        i, j = pairs.T
-        squares[i, j] = (rows[i] - columns[j]).square().sum(1)
-    return squares.sqrt_()

@@ -74,13 +74,17 @@ def objective_distance(model: Side, data: Side, oracle: Oracle) -> tuple[Tensor,
     """Return the Wasserstein-1 distance between two sides' optimal objectives, and the data's mean |objective|."""
     x = model.pooled(ALONE)
     y = data.pooled(ALONE)
-    x_costs, y_costs = without_markers(oracle.clipped(x.points), oracle.clipped(y.points))
-    warn_of_small_markers(y_costs)
-    x_objectives = (x_costs * x.decisions).sum(1)
-    y_objectives = (y_costs * y.decisions).sum(1)
+    x_objectives, y_objectives = optimal_objectives(x, y, oracle)
 
     # On a line, the distance is the area between the two cumulative distribution functions.
     objectives, order = torch.cat([x_objectives, y_objectives]).sort()
     signed_weights = torch.cat([x.shares, -y.shares])
     heights = cumulative_sums(signed_weights[order])[:-1].abs()
     return heights @ objectives.diff(), y.shares @ y_objectives.abs()
+
+
+def optimal_objectives(model: Side, data: Side, oracle: Oracle) -> tuple[Tensor, Tensor]:
+    """Return the signed optimal objective of each row of two sides, without markers."""
+    x_costs, y_costs = without_markers(oracle.clipped(model.points), oracle.clipped(data.points))
+    warn_of_small_markers(y_costs)
+    return (x_costs * model.decisions).sum(1), (y_costs * data.decisions).sum(1)

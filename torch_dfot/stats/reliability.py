@@ -19,11 +19,12 @@ FEWEST_FOR_INTERVALS = 10
 class ReliabilityWarning(UserWarning):
     """A warning that the data are outside the conditions under which a statistical method holds.
 
-    The result is still returned, but its p-value or interval may mislead. The message gives the cause, such as rows
-    that depend on their neighbours, too few rows, or a distance near zero.
+    The result is still returned, but it may mislead. The message gives the cause, such as rows that depend on their
+    neighbours, too few rows, a distance near zero, or scenarios that no weights can mend.
 
     See Also:
         - `stats.compare`, `stats.drift_test`, `stats.confidence_interval` and `stats.pairwise_distances`: issue it.
+        - `reweight`: issues it too.
     """
 
 
