@@ -113,6 +113,8 @@ def _shifted(polytope: Polytope, origin: np.ndarray, dim: int) -> Polytope:
 def _projection_layer(polytope: Polytope, dim: int, unit: float) -> Any:
     """Build the `CvxpyLayer` that projects a point onto the polytope. Its input and output are in this `unit`."""
     cp = import_extra("cvxpy", "cvx")
+    from torch_dfot.oracles.to_cvxpy import linear_constraints
+
     scaling = balanced_scaling(polytope, unit_bits=_UNIT_BITS)
     polytope = scaling.apply(polytope)
 
@@ -120,9 +122,7 @@ def _projection_layer(polytope: Polytope, dim: int, unit: float) -> Any:
     point = cp.Parameter(dim)
     decision = cp.Variable(dim)
     constraints = [decision == cp.multiply(scaling.columns[:dim] / unit, variables[:dim])]
-    constraints += _constraints_between(variables, polytope.lower, polytope.upper)
-    if polytope.matrix.shape[0]:
-        constraints += _constraints_between(polytope.matrix @ variables, polytope.row_lower, polytope.row_upper)
+    constraints += linear_constraints(polytope, variables)
 
     # Up to a constant, this is half the squared distance from the point.
     objective = cp.Minimize(cp.sum_squares(decision) / 2 - point @ decision)
@@ -130,20 +130,3 @@ def _projection_layer(polytope: Polytope, dim: int, unit: float) -> Any:
     layers = import_extra("cvxpylayers.torch", "cvx")
     with CPU:  # Only diffcp heeds `solve_method`, and it is not the default of every version.
         return layers.CvxpyLayer(problem, [point], [decision], solver="DIFFCP")
-
-
-def _constraints_between(values: Any, lower: np.ndarray, upper: np.ndarray) -> list[Any]:
-    """Return the CVXPY constraints `lower ≤ values ≤ upper`, with an equation wherever the two limits agree."""
-    is_fixed = lower == upper
-    fixed = np.flatnonzero(is_fixed)
-    with_lower = np.flatnonzero(np.isfinite(lower) & ~is_fixed)
-    with_upper = np.flatnonzero(np.isfinite(upper) & ~is_fixed)
-
-    constraints = []
-    if len(fixed):
-        constraints.append(values[fixed] == lower[fixed])
-    if len(with_lower):
-        constraints.append(values[with_lower] >= lower[with_lower])
-    if len(with_upper):
-        constraints.append(values[with_upper] <= upper[with_upper])
-    return constraints

@@ -41,6 +41,7 @@ class Assignment(Oracle):
 
     _problem_fields = ("n",)
     _unchangeable_fields = ("n",)
+    _integer_columns = slice(None)
 
     def __init__(self, n: int, sense: Sense = "min", *, columns: int | None = None) -> None:
         rows = as_count(n, "n")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
@@ -91,6 +91,8 @@ class Oracle(StatedProblem):
     decision_resolution = 0.0
     # If this is False, the oracle's decisions may be suboptimal, so finding a better one is no sign of a mistake.
     always_optimal = True
+    # The relaxation is the feasible set once these of its columns are whole numbers. With None, it never is.
+    _integer_columns: slice | None = None
 
     def __init__(self, sense: Sense = "min", dim: int | None = None) -> None:
         super().__init__()
@@ -202,6 +204,67 @@ class Oracle(StatedProblem):
         size = as_count(self.dim if dim is None else dim, "dim")
         self.check_dim(torch.zeros(size, device=CPU), "a vector of length dim")
         return OracleModel(self, size)
+
+    def constraints(self, variable: Any) -> list[Any]:
+        """Return the feasible set as cvxpy constraints, to decide by another objective. Needs the `cvx` extra.
+
+        The set is exact: where the oracle takes whole items, paths or listed vertices, the constraints bring their own
+        integer variables.
+
+        Args:
+            variable: the decision, as a plain cvxpy variable with d entries. A matrix is flattened row by row.
+
+        Returns:
+            The constraints, which `variable` meets if and only if it is a feasible decision.
+
+        Raises:
+            ImportError: if cvxpy is not installed.
+            ValueError: if `variable` is not a real cvxpy variable of a size that suits the oracle, or if the oracle
+                cannot state its set exactly. That holds for trees, tours and paths in graphs with cycles, and for
+                `PyEPO`, `Function` and your own `minimize`.
+
+        Examples:
+            >>> import cvxpy as cp
+            >>> from torch_dfot import oracles
+            >>> w = cp.Variable(3)
+            >>> worst = cp.minimum(w @ [9, 0, 4], w @ [0, 9, 4])
+            >>> problem = cp.Problem(cp.Maximize(worst), oracles.TopK(1).constraints(w))
+            >>> round(problem.solve("HIGHS"))
+            4
+
+        See Also:
+            - `oracles.Cvxpy`: makes an oracle from cvxpy constraints.
+            - `reweight`: gives scenarios the weights to decide with.
+        """
+        import_extra("cvxpy", "cvx")
+        from torch_dfot.oracles.to_cvxpy import entries_of
+
+        entries = entries_of(variable)
+        self.check_dim(torch.zeros(entries.size, device=CPU), "variable")
+        # A subclass with its own `minimize` may have another set than the one that it inherits.
+        if not type(self).minimize.__module__.startswith("torch_dfot."):
+            self._refuse_constraints()
+        return self._constraints_on(entries)
+
+    def _constraints_on(self, entries: Any) -> list[Any]:
+        from torch_dfot.oracles.to_cvxpy import mixed_integer_constraints
+
+        return mixed_integer_constraints(*self._feasible_set(entries.size), entries)
+
+    def _feasible_set(self, dim: int) -> tuple[Polytope, np.ndarray]:
+        """Return the linear relaxation, and a mask of its columns that must be integers."""
+        if self._integer_columns is None:
+            self._refuse_constraints()
+        polytope = self.relaxation(dim)
+        is_integer = np.zeros(len(polytope.lower), bool)
+        is_integer[self._integer_columns] = True
+        return polytope, is_integer
+
+    def _refuse_constraints(self) -> NoReturn:
+        raise ValueError(
+            f"this {type(self).__name__} oracle cannot state its feasible set exactly, as it only knows how to solve "
+            "for it. Write the constraints in cvxpy yourself, or list the decisions in oracles.Vertices"
+        )
 
     def new_column_order(self, fixed_names: Names | None = None, owner: str = "x") -> ColumnOrder:
         """Return a `ColumnOrder`, which matches the columns of a call's frames to each other and to the variables.

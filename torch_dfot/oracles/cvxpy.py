@@ -96,8 +96,9 @@ class Cvxpy(LinearProgram):
         objective: Any = None,
     ) -> None:
         cp = import_extra("cvxpy", "cvx")
-        if not isinstance(variable, cp.Expression) or not variable.is_affine() or variable.is_complex():
-            raise ValueError(f"variable must be a real cvxpy Variable, got {variable!r}")
+        from torch_dfot.oracles.to_cvxpy import entries_of
+
+        entries = entries_of(variable)
         if not isinstance(constraints, Sequence) or not all(isinstance(c, cp.Constraint) for c in constraints):
             raise ValueError(f"constraints must be a list of cvxpy constraints, got {constraints!r}")
         known_costs = None
@@ -108,7 +109,7 @@ class Cvxpy(LinearProgram):
                 f"objective must have a cost for each of variable's {variable.size} entries, got {len(known_costs)}"
             )
 
-        data = _standard_form(cp, variable, constraints)
+        data = _standard_form(cp, variable, entries, constraints)
         is_linear = "G" in data  # Only SciPy's form has this matrix of inequalities.
         arguments = _linear_arguments(data) if is_linear else _conic_arguments(data)
         super().__init__(
@@ -159,10 +160,19 @@ class Cvxpy(LinearProgram):
         """Build a conic solver if the set is not a polyhedron, and otherwise the linear program's usual one."""
         if not self._cones:
             return super()._new_program(dim)
+        conic_set = self._conic_set(dim)
+        return ConicSolver(conic_set), conic_set.matrix.shape[1]
+
+    def _constraints_on(self, entries: Any) -> list[Any]:
+        from torch_dfot.oracles.to_cvxpy import conic_constraints
+
+        if not self._cones:
+            return super()._constraints_on(entries)
+        return conic_constraints(self._conic_set(entries.size), entries)
+
+    def _conic_set(self, dim: int) -> ConicSet:
         rows, _ = self._feasible_set(dim)
-        cones = tuple(Cone(*fields) for fields in self._cones)
-        solver = ConicSolver(ConicSet(dim, rows.matrix, rows.row_upper, cones))
-        return solver, rows.matrix.shape[1]
+        return ConicSet(dim, rows.matrix, rows.row_upper, tuple(Cone(*fields) for fields in self._cones))
 
 
 def _value_of(parameter: Any) -> np.ndarray:
@@ -171,9 +181,8 @@ def _value_of(parameter: Any) -> np.ndarray:
     return np.asarray(value.toarray() if hasattr(value, "toarray") else value)
 
 
-def _standard_form(cp: Any, variable: Any, constraints: Sequence[Any]) -> dict[str, Any]:
-    """Return cvxpy's problem data for the constraints, with a column for each entry of `variable`."""
-    entries = cp.vec(variable, order="C")
+def _standard_form(cp: Any, variable: Any, entries: Any, constraints: Sequence[Any]) -> dict[str, Any]:
+    """Return cvxpy's problem data for the constraints, with a column for each of the `entries` of `variable`."""
     data = _compile(cp, entries, list(constraints))
     if isinstance(variable, cp.Variable) and np.count_nonzero(data["c"]) == variable.size:
         return data

@@ -71,6 +71,7 @@ class Knapsack(Oracle):
     weights: Tensor
     capacity: Tensor
     _unchangeable_fields = ("weights", "capacity")
+    _integer_columns = slice(None)
     # The capacity is raised by this share, to make up for data that were rounded to float32.
     _rounding = 0.0
 
@@ -116,8 +117,8 @@ class Knapsack(Oracle):
 
     def relaxation(self, dim: int) -> Polytope:
         """Return the fractional knapsack, in which any share of an item may be taken."""
-        weights = to_numpy(self.weights).reshape(-1, dim)
-        return Polytope.in_unit_cube(weights, -np.inf, to_numpy(self.capacity))
+        weights, capacities = self._limits
+        return Polytope.in_unit_cube(weights, -np.inf, capacities)
 
     def _check_problem_tensors(self) -> None:
         as_finite(self.weights, "weights")

@@ -298,7 +298,6 @@ class LinearProgram(ExternalOracle):
         return columns
 
     def _feasible_set(self, dim: int) -> tuple[Polytope, np.ndarray]:
-        """Return the linear relaxation, and a mask of its columns that must be integers."""
         from scipy.sparse import csr_array
 
         # A program without a matrix may take any number of variables.

@@ -53,6 +53,10 @@ class Ranking(Oracle):
         places = best_first.argsort()  # Sorting a permutation inverts it.
         return self.weights.to(costs.device)[places]
 
+    @property
+    def _integer_columns(self) -> slice:  # type: ignore[override]
+        return slice(self.dim, None)
+
     def relaxation(self, dim: int) -> Polytope:
         """Return the permutahedron: the weights that items get under fractional matchings of items to places."""
         from scipy import sparse

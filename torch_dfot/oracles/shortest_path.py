@@ -101,6 +101,10 @@ class ShortestPath(Oracle):
     def _cuda_form(self, dim: int) -> CudaForm | None:
         return self._graph.cuda_form()
 
+    @property
+    def _integer_columns(self) -> slice | None:  # type: ignore[override]
+        return None if self.nonnegative else slice(None)  # A whole flow may go round a cycle, which no path does.
+
     def relaxation(self, dim: int) -> Polytope:
         """Return the flows of one unit from the source to the target. Without cycles, the vertices are the paths."""
         return self._network.unit_flows(dim)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, Literal, Self
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_dfot.oracles.damage import changed_tensors, check_same_meaning, checksum_of
 from torch_dfot.runtime.checks import as_integers, check_choice
@@ -38,11 +38,10 @@ class StatedProblem(ProtectedModule):
         It follows `.to(device)` and, if `persistent`, enters the state dict. No tool that averages, casts, broadcasts
         or empties buffers can alter it.
         """
-        if name in self._protected_names:
-            vars(self).pop(name, None)
-        # torch checks the name and the tensor.
-        super().register_buffer(name, tensor, persistent)
-        delattr(self, name)
+        # torch checks the tensor, and that its name is free. A subclass's own "constraints" may hide that method.
+        holder = nn.Module() if name in (*self._protected_names, "constraints") else self
+        nn.Module.register_buffer(holder, name, tensor, persistent)
+        delattr(holder, name)
         self._register_protected(name, tensor, persistent)
 
     def get_buffer(self, target: str) -> Tensor:

@@ -85,6 +85,7 @@ class Storage(Oracle):
     initial: Tensor
     final: Tensor
     _unchangeable_fields = ("capacity", "power", "efficiency", "initial", "final")
+    _integer_columns = slice(0)
 
     def __init__(
         self, capacity: float, power: float, efficiency: float = 1.0, initial: float = 0.0, final: float | None = None

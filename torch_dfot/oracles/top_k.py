@@ -40,6 +40,7 @@ class TopK(Oracle):
     """
 
     _problem_fields = ("k",)
+    _integer_columns = slice(None)
 
     def __init__(self, k: int, sense: Sense = "max") -> None:
         super().__init__(sense)

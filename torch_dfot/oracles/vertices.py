@@ -87,6 +87,10 @@ class Vertices(Oracle):
     def takes_arrays(self) -> bool:
         return True
 
+    @property
+    def _integer_columns(self) -> slice:  # type: ignore[override]
+        return slice(self.dim, None)
+
     def relaxation(self, dim: int) -> Polytope:
         """Return the convex hull of the vertices V: the points `w = Vᵀλ`, with λ in the simplex."""
         vertices = to_numpy(self.vertices)

@@ -19,6 +19,9 @@ class Wrapper(Oracle):
     def minimize(self, costs: Tensor) -> Tensor:
         return self.oracle.minimize(costs)
 
+    def constraints(self, variable: Any) -> list[Any]:
+        return self.oracle.constraints(variable)
+
     def relaxation(self, dim: int) -> Polytope:
         return self.oracle.relaxation(dim)
 

@@ -49,7 +49,7 @@ class ProtectedModule(Stored, nn.Module):
         """Turn into protected tensors those of `names` that an earlier release pickled as buffers."""
         buffer_names = [name for name in names if name in state.get("_buffers", ())]
         for name in buffer_names:
-            tensor = getattr(self, name)
+            tensor = state["_buffers"][name]
             saved = name not in state["_non_persistent_buffers_set"]
             delattr(self, name)
             self._register_protected(name, tensor, saved)
