@@ -124,3 +124,12 @@ def test_a_table_that_names_some_variables_is_completed_from_the_file(command):
     found = json.loads(output)
     assert found["items"] == NAMES[::-1]
     np.testing.assert_allclose(np.array(found["scenarios"])[:, :2], 1)
+
+
+def test_written_scenarios_come_with_a_word_on_risk(command, capsys, monkeypatch):
+    monkeypatch.setattr(
+        sys, "argv", ["torch-dfot", "reduce", "old.csv", "--oracle", "TopK(2)", "-k", "3", "--scenarios", "s.csv"]
+    )
+    with pytest.raises(SystemExit):
+        cli.main()
+    assert "reweight --draw" in capsys.readouterr().err

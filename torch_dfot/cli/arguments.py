@@ -5,8 +5,8 @@ import contextlib
 import itertools
 import os
 import re
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 TRAINING_COMMANDS = {
     "fit": "train a model from a YAML config",
@@ -36,14 +36,27 @@ examples:
       --value price --missing drop-rows --json
   torch-dfot compare prices.csv --split-at 2024-01-01 --oracle "TopK(6)" \\
       --value price --where hub=North --repair-dst"""
-_ABOUT_REDUCE = """\
-Reduce a table of costs to K weighted scenarios. Their decisions are the menu
-that leaves the least regret, if each row may take the best of them."""
+NOT_FOR_RISK = """\
+A menu's scenarios are typical ones, and lack the bad days. To judge or to limit
+a risk, use the whole table, or a sample from torch-dfot reweight --draw."""
+_ABOUT_REDUCE = f"""\
+Reduce a table of costs to K weighted scenarios. Their decisions are a menu: the
+K plans to keep ready, if each row may take the best of them once it is known.
+{NOT_FOR_RISK}"""
 _REDUCE_EXAMPLES = """\
 examples:
   torch-dfot reduce 2023.csv --oracle "TopK(6)" -k 4 --scenarios four.csv
   torch-dfot reduce 2023.csv --oracle plan.lp -k 8 --held-out 2024.csv \\
       --plot regret.png"""
+_ABOUT_REWEIGHT = """\
+Give any generator's SCENARIOS weights, under which their decisions, costs and
+optimal objectives are like those of the HISTORY. Print the scores before and
+after, on a quarter of the history that is held out of a second fit."""
+_REWEIGHT_EXAMPLES = """\
+examples:
+  torch-dfot reweight vendor.csv 2024.csv --oracle "TopK(6)" --out weighted.csv
+  torch-dfot reweight vendor.csv hourly.csv --oracle "Storage(2, 0.5)" \\
+      --value price --out sample.csv --draw 500"""
 
 # This matches the cost that `--fail-on-drift` takes, such as 2.5 or 1%.
 _COST = re.compile(r"(?P<amount>[-+]?[\d.]+(?:e[-+]?\d+)?)(?P<percent_sign>%?)")
@@ -57,7 +70,7 @@ class LeastCost(NamedTuple):
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
-    """Parse the command line of `compare` or `reduce`. For `compare`, the result's `files` lists the tables' paths."""
+    """Parse the command line of a command for tables. For `compare`, the result's `files` lists the tables' paths."""
     main_parser = parser()
     arguments, leftover = main_parser.parse_known_args(_with_bare_flag_closed(words))
 
@@ -107,38 +120,42 @@ def parser() -> argparse.ArgumentParser:
     )
     commands = main_parser.add_subparsers(title="commands", dest="command", metavar="COMMAND", required=True)
 
-    compare = commands.add_parser(
+    def add_command(name: str, add_own_options: Callable[[argparse.ArgumentParser], None], **texts: Any) -> None:
+        command = commands.add_parser(name, formatter_class=as_written, **texts)
+        for add_options in (_add_shared_options, add_own_options, _add_reading_options, _add_time_options):
+            add_options(command)
+
+    add_command(
         "compare",
+        _add_compare_options,
         help="tell whether two tables of costs lead to different decisions",
         usage=_COMPARE_USAGE,
         description=_ABOUT_COMPARE,
         epilog=_COMPARE_EXAMPLES,
-        formatter_class=as_written,
     )
-    _add_shared_options(compare)
-    _add_compare_options(compare)
-    _add_reading_options(compare)
-    _add_time_options(compare)
-
-    reduce = commands.add_parser(
+    add_command(
+        "reweight",
+        _add_reweight_options,
+        help="weigh any generator's scenarios, so that they decide as history does",
+        usage="%(prog)s SCENARIOS HISTORY --oracle SPEC --out FILE [options]",
+        description=_ABOUT_REWEIGHT,
+        epilog=_REWEIGHT_EXAMPLES,
+    )
+    add_command(
         "reduce",
+        _add_reduce_options,
         help="find the k scenarios whose decisions serve a table of costs best",
         usage="%(prog)s TABLE --oracle SPEC -k K [options]",
         description=_ABOUT_REDUCE,
         epilog=_REDUCE_EXAMPLES,
-        formatter_class=as_written,
     )
-    _add_shared_options(reduce)
-    _add_reduce_options(reduce)
-    _add_reading_options(reduce)
-    _add_time_options(reduce)
     for name, purpose in TRAINING_COMMANDS.items():
         commands.add_parser(name, help=f"{purpose} (needs Lightning)")
     return main_parser
 
 
 def _add_shared_options(command: argparse.ArgumentParser) -> None:
-    """Add the general options that both `compare` and `reduce` take."""
+    """Add the general options that every command for tables takes."""
     add = command.add_argument
     add(
         "--oracle",
@@ -175,6 +192,19 @@ def _add_compare_options(command: argparse.ArgumentParser) -> None:
         help=f"exit with status {DRIFT_STATUS} if decisions have changed; with a COST such as 2.5 or 1%%, only if the "
         "change costs at least that much a row",
     )
+
+
+def _add_reweight_options(command: argparse.ArgumentParser) -> None:
+    """Add the arguments that only `reweight` takes."""
+    add = command.add_argument
+    add("scenarios", metavar="SCENARIOS", help="a CSV, TSV, Excel, Parquet or NumPy file of generated costs")
+    add("history", metavar="HISTORY", help="such a file of observed costs")
+    add("--out", required=True, metavar="FILE.csv", help="where to write the scenarios, with their weights")
+    add("--draw", type=int, metavar="N", help="write N equally weighted draws from them instead")
+    add("--force", action="store_true", help="replace that file if it exists")
+    add("--realism", type=float, metavar="R", help="from 0, for decisions alone, to 1, for costs alone (default: 0.5)")
+    add("--weights", metavar="NAME", help="the column that holds the weights of the observed rows")
+    add("--held-out", metavar="TABLE", help="other observed costs to score on, such as later ones")
 
 
 def _add_reduce_options(command: argparse.ArgumentParser) -> None:

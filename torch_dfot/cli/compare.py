@@ -2,16 +2,14 @@
 
 import json
 import sys
-import warnings
 from argparse import Namespace
 from pathlib import Path
 
 from torch_dfot.cli.arguments import DRIFT_STATUS, LeastCost
 from torch_dfot.cli.files import check_choice_remains, check_writable, match_columns, read_tables
-from torch_dfot.cli.options import generator_of, reworded, with_flags
+from torch_dfot.cli.options import collected_warnings, generator_of, reworded, with_flags
 from torch_dfot.cli.report import report_page
 from torch_dfot.cli.spec import oracle_from
-from torch_dfot.oracles import Oracle
 from torch_dfot.runtime.wording import format_figure
 from torch_dfot.stats import Comparison, compare
 from torch_dfot.tables.reading import name_of
@@ -32,7 +30,11 @@ def run(arguments: Namespace) -> int:
     old, new = match_columns(labels, tables, oracle, arguments.by_position)
     check_choice_remains(labels[1], new, oracle)
 
-    comparison, cautions = _compare_with_cautions(old, new, oracle, arguments)
+    options = {"alpha": arguments.alpha, "permutations": arguments.permutations, "generator": generator_of(arguments)}
+    with collected_warnings(_ARGUMENT_NAMES) as cautions, reworded(_ARGUMENT_NAMES):
+        comparison = compare(old, new, oracle, arguments.block, **options)
+    if comparison.robust == 0 and comparison.mmd == 0:
+        cautions.append(_ONE_DECISION)
 
     sides = [(labels[0], old), (labels[1], new)]
     if arguments.json:
@@ -48,30 +50,6 @@ def run(arguments: Namespace) -> int:
         html = report_page(comparison, sides, arguments.oracle, cautions)
         Path(arguments.report).write_text(html, encoding="utf-8", errors="replace")
     return _exit_status(comparison, arguments.fail_on_drift)
-
-
-def _compare_with_cautions(
-    old: Table, new: Table, oracle: Oracle, arguments: Namespace
-) -> tuple[Comparison, list[str]]:
-    """Compare the tables. Return the comparison, and its distinct warnings in the words of the command line."""
-    generator = generator_of(arguments)
-    with warnings.catch_warnings(record=True) as caught, reworded(_ARGUMENT_NAMES):
-        warnings.simplefilter("always", UserWarning)
-        comparison = compare(
-            old,
-            new,
-            oracle,
-            arguments.block,
-            alpha=arguments.alpha,
-            permutations=arguments.permutations,
-            generator=generator,
-        )
-
-    messages = [with_flags(str(warning.message), _ARGUMENT_NAMES) for warning in caught]
-    cautions = list(dict.fromkeys(messages))
-    if comparison.robust == 0 and comparison.mmd == 0:
-        cautions.append(_ONE_DECISION)
-    return comparison, cautions
 
 
 def _two_sides(arguments: Namespace) -> tuple[list[str], list[Table]]:

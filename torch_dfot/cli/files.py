@@ -7,7 +7,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,13 @@ _PROBES = 8
 _ORACLE = "the oracle"  # Messages call it this, where they call a table by its path.
 
 
+class WeightedTable(NamedTuple):
+    """A table of costs, and the weights of its rows if it has any."""
+
+    table: Table
+    weights: np.ndarray | None
+
+
 def check_writable(what: str, path: str, endings: Sequence[str], others: Sequence[str]) -> None:
     """Check the path of an output file before the work starts, so that a slip can neither waste it nor overwrite data.
 
@@ -46,10 +53,14 @@ def check_writable(what: str, path: str, endings: Sequence[str], others: Sequenc
         raise ValueError(f"the name of {what} {rule}, got {path}")
 
 
-def read_tables(paths: Sequence[Paths], arguments: Namespace) -> list[Table]:
-    """Read the tables at `paths`, and print to standard error what was read, set aside and assumed."""
+def read_tables(paths: Sequence[Paths], arguments: Namespace, not_for_first: Sequence[str] = ()) -> list[Table]:
+    """Read the tables at `paths`, and print to standard error what was read, set aside and assumed.
+
+    The options that `not_for_first` names keep their defaults for the first table.
+    """
     with reworded():
         options = [_reading_options(arguments, position, len(paths)) for position in range(len(paths))]
+        options[0] = replace(options[0], **{name: getattr(Options, name) for name in not_for_first})
         tables_as_read = read_together(paths, options)
 
     tables = []
@@ -83,6 +94,25 @@ def _value_for_table(name: str, values: list[str] | None, position: int, table_c
     return values[position]
 
 
+def split_off_weights(path: str, table: Table, name: str | None) -> WeightedTable:
+    """Separate the column `name`, which holds the rows' weights, from the rest of a table."""
+    if name is None:
+        return WeightedTable(table, None)
+    columns = table.columns or ()
+    if name not in columns:
+        reason = f"its columns of numbers are {format_list(map(repr, columns), 12)}" if columns else "it has no header"
+        raise ValueError(f"{path} has no column {name!r} for --weights: {reason}")
+
+    position = columns.index(name)
+    weights = table.values[:, position]
+    if weights.min() < 0 or not weights.any():
+        raise ValueError(f"the weights in {path} must be non-negative with a positive total, got {weights.min():g}")
+
+    costs = np.delete(table.values, position, axis=1)
+    cost_columns = columns[:position] + columns[position + 1 :]
+    return WeightedTable(replace(table, values=costs, columns=cost_columns), weights)
+
+
 def check_choice_remains(label: str, table: Table, oracle: Oracle) -> None:
     """Refuse a table for which the oracle makes the same decision whatever the costs, since nothing could change."""
     width = table.values.shape[1]
@@ -108,9 +138,9 @@ def check_choice_remains(label: str, table: Table, oracle: Oracle) -> None:
 
 
 def match_columns(paths: Sequence[str], tables: Sequence[Table], oracle: Oracle, by_position: bool) -> list[Table]:
-    """Check that the tables' columns can be match_columns with each other and with the oracle's, and return the tables.
+    """Check that the tables' columns can be matched with each other and with the oracle's, and return the tables.
 
-    Columns are match_columns by name. Names that differ are refused, unless `by_position` is true. All tables then take
+    Columns are matched by name. Names that differ are refused, unless `by_position` is true. All tables then take
     the reference names: the oracle's if the first table with a header shares some of them, and otherwise that table's.
     """
     tables = [_with_known_costs(path, table, oracle) for path, table in zip(paths, tables, strict=True)]

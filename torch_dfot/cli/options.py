@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import fields
@@ -51,3 +52,13 @@ def reworded(argument_names: dict[str, str] | None = None) -> Iterator[None]:
         yield
     except ValueError as error:
         raise ValueError(with_flags(str(error), argument_names)) from None
+
+
+@contextlib.contextmanager
+def collected_warnings(argument_names: dict[str, str]) -> Iterator[list[str]]:
+    """Yield a list that, after the block, holds its distinct warnings in the words of the command line."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield messages
+    messages += dict.fromkeys(with_flags(str(warning.message), argument_names) for warning in caught)

@@ -4,13 +4,21 @@ The scenarios' decisions make a menu, from which each row of costs takes the dec
 """
 
 import json
+import sys
 from argparse import Namespace
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from torch_dfot.cli.files import check_choice_remains, check_writable, match_columns, read_tables
+from torch_dfot.cli.arguments import NOT_FOR_RISK
+from torch_dfot.cli.files import (
+    WeightedTable,
+    check_choice_remains,
+    check_writable,
+    match_columns,
+    read_tables,
+    split_off_weights,
+)
 from torch_dfot.cli.options import generator_of, reworded
 from torch_dfot.cli.spec import oracle_from
 from torch_dfot.oracles import Cached, Oracle
@@ -27,13 +35,6 @@ _ENDINGS = {"scenarios": (".csv",), "decisions": (".csv",), "plot": (".png", ".s
 _FEWEST_PLOTTED = 8
 # Messages use the command's words for these arguments of `reduce_scenarios` and `Menu.regrets`.
 _ARGUMENT_NAMES = {"y": "TABLE", "new": "the held-out table"}
-
-
-class _Sample(NamedTuple):
-    """A table of costs, and the weights of its rows if it has any."""
-
-    table: Table
-    weights: np.ndarray | None
 
 
 def run(arguments: Namespace) -> int:
@@ -84,31 +85,12 @@ def _check_outputs(arguments: Namespace, table_paths: list[str]) -> None:
             paths_in_use.append(path)
 
 
-def _read_samples(paths: list[str], oracle: Oracle, arguments: Namespace) -> list[_Sample]:
+def _read_samples(paths: list[str], oracle: Oracle, arguments: Namespace) -> list[WeightedTable]:
     """Read the tables, take out their weights, and match their other columns with the oracle's."""
     tables = read_tables(paths, arguments)
-    samples = [_split_off_weights(path, table, arguments.weights) for path, table in zip(paths, tables, strict=True)]
+    samples = [split_off_weights(path, table, arguments.weights) for path, table in zip(paths, tables, strict=True)]
     matched = match_columns(paths, [sample.table for sample in samples], oracle, arguments.by_position)
-    return [_Sample(table, sample.weights) for table, sample in zip(matched, samples, strict=True)]
-
-
-def _split_off_weights(path: str, table: Table, name: str | None) -> _Sample:
-    """Separate the column `name`, which holds the rows' weights, from the rest of a table."""
-    if name is None:
-        return _Sample(table, None)
-    columns = table.columns or ()
-    if name not in columns:
-        reason = f"its columns of numbers are {format_list(map(repr, columns), 12)}" if columns else "it has no header"
-        raise ValueError(f"{path} has no column {name!r} for --weights: {reason}")
-
-    position = columns.index(name)
-    weights = table.values[:, position]
-    if weights.min() < 0 or not weights.any():
-        raise ValueError(f"the weights in {path} must be non-negative with a positive total, got {weights.min():g}")
-
-    costs = np.delete(table.values, position, axis=1)
-    cost_columns = columns[:position] + columns[position + 1 :]
-    return _Sample(replace(table, values=costs, columns=cost_columns), weights)
+    return [WeightedTable(table, sample.weights) for table, sample in zip(matched, samples, strict=True)]
 
 
 def _print_menu(menu: Menu, table: Table, held_out_regret: float | None, arguments: Namespace) -> None:
@@ -131,11 +113,14 @@ def _write_menu(menu: Menu, arguments: Namespace) -> None:
     weights = menu.weights.tolist()
     if arguments.scenarios is not None:
         write_weighted(arguments.scenarios, names, weights, menu.scenarios.tolist())
+        print(f"{arguments.scenarios}: {NOT_FOR_RISK}", file=sys.stderr)
     if arguments.decisions is not None:
         write_weighted(arguments.decisions, names, weights, menu.decisions.tolist())
 
 
-def _save_plot(figure: Any, sample: _Sample, held_out: _Sample | None, oracle: Oracle, arguments: Namespace) -> None:
+def _save_plot(
+    figure: Any, sample: WeightedTable, held_out: WeightedTable | None, oracle: Oracle, arguments: Namespace
+) -> None:
     """Draw the regret against the number of scenarios, mark the chosen k, and save the figure."""
     ax = figure.subplots()
     largest_k = max(_FEWEST_PLOTTED, 2 * arguments.k)

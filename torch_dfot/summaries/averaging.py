@@ -19,8 +19,8 @@ from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.solvers.plans import ROUNDING_MASS
 from torch_dfot.solvers.settings import Settings
+from torch_dfot.summaries.best_weights import MOST_PAIRS, best_weights
 from torch_dfot.summaries.descent import Centres, descend, distinct_centres, one_row_per_decision, placement_at_means
-from torch_dfot.summaries.reweighting import MOST_PAIRS, best_weights
 from torch_dfot.summaries.sample import Sample
 from torch_dfot.summaries.search import best_centres
 

@@ -163,6 +163,10 @@ def reduce_scenarios(
     with `b` scaled to total 1. That is the mean regret when each row takes the best of the `k` decisions, and also the
     optimistic distance from the weighted scenarios to `y`.
 
+    A menu is for choosing among prepared plans once the costs are seen. It is not for risk: its scenarios are averages
+    or typical rows, which lack the bad days. To judge or to limit a risk, use all of `y`, or draws from the weights of
+    `reweight`, as `torch-dfot reweight --draw` writes them.
+
     The method is that of k-means: assign each row to the decision that serves it best, average each group, and decide
     for the averages. The oracle sees each row once, and then `k` averages in each iteration. As with k-means, the
     result is the best of several local optima.

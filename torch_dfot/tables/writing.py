@@ -1,4 +1,4 @@
-"""Write weighted rows as a CSV file that is safe in a spreadsheet, and that the reader reads back."""
+"""Write rows of costs as a CSV file that is safe in a spreadsheet, and that the reader reads back."""
 
 import csv
 import re
@@ -8,17 +8,30 @@ from collections.abc import Sequence
 _FORMULA_SIGNS = ("=", "+", "-", "@")
 
 
-def write_weighted(path: str, names: Sequence[str], weights: Sequence[float], rows: Sequence[Sequence[float]]) -> None:
-    """Write a column of weights, and then a column for each name."""
-    # The heading of the weights must differ from every item's name.
-    heading = "weight"
-    while heading in names:
-        heading = f"scenario {heading}"
+def write_weighted(
+    path: str,
+    names: Sequence[str],
+    weights: Sequence[float] | None,
+    rows: Sequence[Sequence[float]],
+    labels: Sequence[str] | None = None,
+) -> None:
+    """Write the rows' labels and their weights, if they have any, and then a column for each name."""
+    leading: dict[str, Sequence[str | float]] = {}
+    if labels is not None:
+        leading["scenario"] = [_as_text(label) for label in labels]
+    if weights is not None:
+        leading["weight"] = weights
+
+    headings = []
+    for heading in leading:
+        while heading in names:  # It must differ from every item's name.
+            heading = f"scenario {heading}"
+        headings.append(heading)
 
     with open(path, "w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow([heading, *map(_as_text, names)])
-        writer.writerows([weight, *row] for weight, row in zip(weights, rows, strict=True))
+        writer.writerow([*headings, *map(_as_text, names)])
+        writer.writerows([*cells, *row] for *cells, row in zip(*leading.values(), rows, strict=True))
 
 
 def is_weight_heading(name: str) -> bool:
