@@ -60,6 +60,14 @@ def test_price_sampler(run):
     assert simulated[2] == pytest.approx(real[2], rel=0.05)
 
 
+def test_mend_a_copula(run):
+    real, copula, *mended = run("mend_a_copula", needs=["pjm_storage_data.csv"])["scores"].values()
+    for decisions, costs, profit in mended:
+        assert decisions < copula[0] / 3
+        assert abs(costs - real[1]) < 0.005
+        assert profit == pytest.approx(real[2], rel=0.06)
+
+
 def test_forecaster(run):
     alone, with_df = run("forecaster", needs=["energy_knapsack.npz"])["regrets"]
     assert with_df.mean() < 0.95 * alone.mean()

@@ -9,12 +9,16 @@ from tqdm import tqdm
 from experiments.applications.conformal import anomalies, bounds
 from experiments.applications.kernels import kernel_regression
 from experiments.applications.menus import menus, with_gain
+from experiments.applications.risk import risk
 from experiments.applications.samples import barycentres, clusters
 from experiments.report import Row, command_line, write_table
-from experiments.tasks import real
+from experiments.tasks import TASKS
 
-_TABLES = {table.__name__: table for table in (menus, barycentres, clusters, anomalies, bounds, kernel_regression)}
-_TASKS = {"energy": real.energy, "battery": real.battery, "bike": real.bike}
+_TABLES = {
+    table.__name__: table for table in (menus, barycentres, clusters, anomalies, bounds, kernel_regression, risk)
+}
+_TASKS = ("energy", "battery", "bike")
+_RISK_TASKS = ("battery", "bike", "germany", "sweden", "italy")
 
 
 def main() -> None:
@@ -23,8 +27,8 @@ def main() -> None:
     parser.add_argument("--splits", type=int, default=5, help="how many random splits to average over")
     parser.add_argument("--only", nargs="+", choices=_TABLES, default=list(_TABLES), help="the tables to make")
     options = parser.parse_args()
-    tasks = {name: load() for name, load in _TASKS.items()}
     for name in options.only:
+        tasks = {data: TASKS[data]() for data in (_RISK_TASKS if name == "risk" else _TASKS)}
         runs = tqdm(list(itertools.product(tasks, range(options.splits))), name)
         rows = [{"data": data, **row, "split": seed} for data, seed in runs for row in _TABLES[name](tasks[data], seed)]
         write_table(options.out, f"{name}_by_split", rows, show=False)

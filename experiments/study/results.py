@@ -12,6 +12,7 @@ from experiments.study.cells import TRADE_TASKS
 from experiments.study.dated_results import log_rows, scenario_rows
 from experiments.study.methods import BLIND, BY_REALISM, FLOW, METHODS, OURS, REAL, RESAMPLED
 from experiments.study.training import MODELS, STANDARD_ERRORS, Cell, Runs, mean_of
+from experiments.study.weights import weight_rows
 from experiments.tasks import HELD_OUT_TASKS, TASKS
 
 _MMDS = ("decision MMD", "cost MMD")
@@ -29,7 +30,7 @@ def write_results(folder: Path, runs: Runs) -> None:
         write_table(folder, "verdicts", [verdict(runs, task) for task in complete])
     if all(Cell(task, model, name) in runs for task in TRADE_TASKS for model in MODELS for name in BY_REALISM.values()):
         write_figure(folder, "trade", trade_figure(runs))
-    for name, rows in (("inputs", scenario_rows(runs)), ("logs", log_rows(runs))):
+    for name, rows in (("weights", weight_rows(runs)), ("inputs", scenario_rows(runs)), ("logs", log_rows(runs))):
         if rows:
             write_table(folder, name, rows)
     print(f"The tables are in {folder}.")

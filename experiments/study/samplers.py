@@ -11,6 +11,7 @@ from experiments.report import Row
 from experiments.study.methods import DECISIONS_ONLY, FIRST_RATES, FIRST_WEIGHTS, REAL, fit, settings
 from experiments.study.scores import noise_over_splits, scores
 from experiments.study.training import TUNING_SEED, Cell, Setting, neighbour, tune
+from experiments.study.weights import GENERATORS, weighted_scores
 from experiments.tasks import TASKS
 
 _SCORED_POINTS = 4096
@@ -43,7 +44,10 @@ def run_cell(cell: Cell, seeds: int, step_share: float) -> list[Row]:
     runs = []
     for seed in range(seeds):
         sample, seconds = draws(best, seed)
-        runs.append(cell.row(best, seed, scores(sample, rows, test, task.oracle, seed) | noise | {"seconds": seconds}))
+        found = scores(sample, rows, test, task.oracle, seed)
+        if cell.method in GENERATORS and cell.model == "flexible":
+            found |= weighted_scores(sample, rows, test, task.oracle)
+        runs.append(cell.row(best, seed, found | noise | {"seconds": seconds}))
     return runs
 
 

@@ -10,6 +10,7 @@ from experiments.benchmarks import gpu, harness, peers
 from experiments.tasks.task import Task
 from tests.conftest import data_file
 from tests.reference import normal
+from tests.registry import CASES
 from torch_dfot import oracles, solve
 
 
@@ -42,6 +43,19 @@ def test_each_application_is_scored_beside_its_twin(name):
     rows = list(_TABLES[name](Task(oracles.TopK(2), costs, 180), 0))
     assert means([{**row, "split": split} for split in range(2) for row in rows]) == rows
     assert all(0 <= value < 50 for row in rows for value in row.values() if isinstance(value, float))
+
+
+def test_the_cvar_decision_is_the_best_by_brute_force_and_a_menu_promises_too_much():
+    pytest.importorskip("sklearn"), pytest.importorskip("cvxpy")
+    from experiments.applications import risk
+
+    scenarios, counts = normal(23, 5), torch.arange(23) % 3
+    gains = scenarios.repeat_interleave(counts, 0).numpy() @ CASES["top-2"].decisions.T
+    _, promised = risk.least_cvar(scenarios, counts / counts.sum().double(), oracles.TopK(2))
+    assert promised == pytest.approx(max(map(risk.mean_of_worst, gains.T)))
+
+    history, *_, menu = risk.risk(Task(oracles.TopK(2), normal(600, 6) + 5, 400), 0, count=400)
+    assert menu["promised"] - menu["held out"] > 2 * abs(history["promised"] - history["held out"])
 
 
 def test_fast_forward_selection_takes_the_medoid_and_then_the_largest_gain():

@@ -11,8 +11,9 @@ from torch.testing import assert_close
 pytest.importorskip("lightning")
 pytest.importorskip("sklearn")
 
-from experiments.study import baselines, flow, forecasters, methods, results, samplers, scores
+from experiments.study import baselines, flow, forecasters, methods, results, samplers, scores, weights
 from experiments.study.cells import all_cells, run_and_save
+from experiments.study.forecast_data import FORECAST_TASKS
 from experiments.study.training import Cell, train, tune
 from experiments.tasks import TASKS, TUNING_TASKS
 from experiments.tasks.task import Task
@@ -55,6 +56,34 @@ def test_a_forecaster_is_tuned_and_then_run_from_each_seed(method, energy_file):
     first, second = forecasters.run_cell(Cell(forecasters.TASK, "small", method), seeds=2, step_share=0.01)
     assert first["regret"] != second["regret"]
     assert 0 < first["regret"] < 1
+
+
+@pytest.mark.parametrize("method", ["MSE + energy distance", "realism", "PyEPO SPO+"])
+def test_a_forecaster_is_run_on_pyepos_benchmark(method):
+    pytest.importorskip("pyepo")
+    first, second = forecasters.run_cell(Cell("path, 20 pairs", "small", method), seeds=2, step_share=0.01)
+    assert 0 < first["regret"] != second["regret"]
+
+
+def test_shifted_pairs_come_from_another_region():
+    pytest.importorskip("pyepo")
+    batch = FORECAST_TASKS["path, 100 shifted pairs"]([], 128).draw(torch.Generator())
+    assert batch["inputs"].shape == (100, 5)
+    assert batch["inputs"][:, 0].max() < 0 < batch["unpaired_inputs"][:, 0].max()
+
+
+def test_a_weighted_sample_scores_as_draws_from_it_do():
+    points, sample = normal(2, 30, 3)
+    shares = normal(30, seed=1).softmax(0)
+    drawn = points[shares.multinomial(200_000, True, generator=torch.Generator().manual_seed(0))]
+    found = weights.energy_distance(points, shares, sample) / torch.pdist(sample).mean()
+    assert found == pytest.approx(cost_mmd(drawn, sample).item(), abs=0.002)
+
+
+def test_a_generator_is_scored_with_both_kinds_of_weights(tiny_task):
+    (run,) = samplers.run_cell(Cell("tiny", "flexible", methods.COPULA), seeds=1, step_share=0.005)
+    assert run["worth, weights"] == pytest.approx(1, abs=0.03)
+    assert run["effective share, weights"] < run["effective share, cost weights"] < 1
 
 
 def test_no_method_gets_fewer_settings_than_ours():
@@ -124,6 +153,8 @@ def made_up_runs(cell):
     known |= {"battery": {methods.FLOW: 0.002}, "energy": {methods.COPULA: 0.00399}}.get(cell.task, {})
     mmds = [known.get(cell.method, 0.05) + 1e-4 * seed for seed in (-1, 0, 1)]
     names = ("decision MMD", "cost MMD", "changed MMD", "decisions", "costs", "mean regret", "CVaR")
+    weighted = ("decision MMD", "cost MMD", "worth", "effective share", "warnings")
+    names += tuple(f"{score}, {kind}" for score in weighted for kind in weights.KINDS)
     return [cell.row({}, 0, dict.fromkeys(names, mmd) | {"worth": 1.0, "seconds": 1.0}) for mmd in mmds]
 
 
@@ -135,6 +166,6 @@ def test_the_verdicts_tell_wins_from_ties_and_losses_and_the_trade_is_drawn(tmp_
     assert found["bike"]["costs"] == pytest.approx(3)
     assert [task for task in TASKS if not found[task]["held out"]] == list(TUNING_TASKS)
     results.write_results(tmp_path, runs)
-    assert {"trade.png", "verdicts.md", "germany.csv", "inputs.md", "logs.md"} <= {
+    assert {"trade.png", "verdicts.md", "germany.csv", "weights.md", "inputs.md", "logs.md"} <= {
         own.name for own in tmp_path.iterdir()
     }
