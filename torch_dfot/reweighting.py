@@ -146,7 +146,8 @@ class _View:
         y_rows, y_label = y_label.unique(return_inverse=True)
         y_masses = sum_by_index(y_label, y_weights, len(y_rows))
 
-        self.within_x = DistanceMatrix(rows[x_rows], room=min(_KEPT_BYTES, free_memory(rows.device) / 8))
+        room = min(_KEPT_BYTES, free_memory(rows.device) / 8) if rows.shape[1] > 1 else 0
+        self.within_x = DistanceMatrix(rows[x_rows], room)
         self.to_y = distances_to_sample(rows[x_rows], rows[y_rows], y_masses)[self.label]
         self.within_y = (y_masses @ (DistanceMatrix(rows[y_rows]) @ y_masses[:, None])).item()
         least_unit = _LEAST_UNIT * self.to_y.median().item()

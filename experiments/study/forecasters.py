@@ -28,6 +28,7 @@ METHODS = [*_PAIRED, *_UNPAIRED, "MSE + spo+", "MSE + realism", "MSE + energy di
 _RATES = (0.01, 0.03, 0.1)
 _NINE_RATES = (0.001, 0.002, 0.005, 0.01, 0.02, 0.03, 0.05, 0.1, 0.2)
 _NORMALISED = ("nothing", "y", "x and y")
+_TUNING_SEEDS = 3
 _STEPS = 200
 _BATCH = 128
 _SLOW_BATCH = 16  # cvxpylayers takes milliseconds for each point, so a full batch would take it hours.
@@ -37,9 +38,12 @@ def run_cell(cell: Cell, seeds: int, step_share: float) -> list[Row]:
     """Choose a setting by its validation regret, and vary it for as long as that helps; then train from each seed."""
     steps = math.ceil(_STEPS * step_share)
 
+    # With so few pairs, a setting that suits one seed can fail on another.
+    tuning_seeds = range(TUNING_SEED, TUNING_SEED + (1 if cell.method == "cvxpylayers" else _TUNING_SEEDS))
+
     @functools.cache
     def regret(items: tuple[tuple[str, Any], ...]) -> float:
-        return _run(cell, dict(items), TUNING_SEED, steps, "validation")["regret"]
+        return sum(_run(cell, dict(items), seed, steps, "validation")["regret"] for seed in tuning_seeds)
 
     def changed(option: str, value: str, best: Setting) -> Setting:
         return best | {option: value}

@@ -19,7 +19,8 @@ class DistanceMatrix:
 
     def __init__(self, points: Tensor, room: float = 0) -> None:
         self.points = points
-        self._room = room
+        # Tiles share one block. Kept apart, they would pin three times their size among the freed work space.
+        self._unused = points.new_empty(int(min(room / points.element_size(), len(points) ** 2)))
         self._kept: dict[tuple[int, int], Tensor] = {}
 
     def __matmul__(self, masses: Tensor) -> Tensor:
@@ -35,9 +36,9 @@ class DistanceMatrix:
                 tile = self._kept.get((i, j))
                 if tile is None:
                     tile = distances(rows, columns)
-                    if tile.nbytes <= self._room:
-                        self._kept[i, j] = tile
-                        self._room -= tile.nbytes
+                    if tile.numel() <= len(self._unused):
+                        self._kept[i, j] = self._unused[: tile.numel()].view_as(tile).copy_(tile)
+                        self._unused = self._unused[tile.numel() :]
                 row_sums += tile @ column_masses
                 if j < i:
                     column_sums += tile.T @ row_masses
