@@ -158,20 +158,22 @@ def test_each_row_is_solved_at_most_once(realism, solved):
     assert sum(counts) == solved
 
 
-@pytest.mark.parametrize("room", [0, 100_000])
-def test_streamed_distances_give_the_same_weights(room, monkeypatch):
+def test_streamed_distances_give_the_same_weights(monkeypatch):
     expected = dfot.reweight(X, Y, ORACLE)
     monkeypatch.setattr(distances, "_TILE", 64)
-    monkeypatch.setattr(reweighting, "free_memory", lambda device: 8 * room)
+    monkeypatch.setattr(reweighting, "free_memory", lambda device: 0)
     assert_close(dfot.reweight(X, Y, ORACLE), expected)
 
 
-@pytest.mark.parametrize(("count", "dim"), [(1, 1), (700, 1), (700, 3)])
-def test_a_distance_matrix_multiplies_as_the_whole_table_does(count, dim):
+@pytest.mark.parametrize("room", [0, 1e9])
+@pytest.mark.parametrize(("count", "dim"), [(1, 1), (700, 1), (1, 3), (700, 3), (1024, 3)])
+def test_a_distance_matrix_multiplies_as_the_whole_table_does(count, dim, room, monkeypatch):
     points, masses = normal(count, dim).round(decimals=1), normal(count, 2, seed=1)
-    matrix = distances.DistanceMatrix(points, room=3e6)
-    for _ in range(2):
-        assert_close(matrix @ masses, torch.from_numpy(cdist(points, points)) @ masses)
+    matrix = distances.DistanceMatrix(points, room)
+    assert_close(matrix @ masses, torch.from_numpy(cdist(points, points)) @ masses)
+    if room:
+        monkeypatch.delattr(distances, "distances")  # A second product computes none.
+    assert_close(matrix @ -masses, torch.from_numpy(cdist(points, points)) @ -masses)
 
 
 SPIKED = Y * torch.where(torch.arange(300) % 100 == 0, 30, 1)[:, None]

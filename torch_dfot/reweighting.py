@@ -33,10 +33,10 @@ _ENTROPY = 0.001
 _GAP = 1e-8
 # The first features come from this many scenarios. They halve the passes, and more would slow Newton's steps.
 _LANDMARKS = 128
-# Hard cases, such as a scenario 10¹⁵ times too large, take a tenth of these passes and Newton steps.
+# This limits the passes, and Newton's steps in each. A scenario 10¹⁵ times too large takes about 25 passes.
 _MOST_STEPS = 500
-# A view stores this many bytes of its distances, which is all of those among 7,500 scenarios.
-_KEPT_BYTES = 1 << 28
+# A view stores its distances if they take at most this many bytes, as those among 11,000 scenarios do.
+_KEPT_BYTES = 1 << 29
 # If the data hardly vary, a view's unit is this share of a typical scenario's distance from them.
 _LEAST_UNIT = 0.01
 
@@ -146,8 +146,7 @@ class _View:
         y_rows, y_label = y_label.unique(return_inverse=True)
         y_masses = sum_by_index(y_label, y_weights, len(y_rows))
 
-        room = min(_KEPT_BYTES, free_memory(rows.device) / 8) if rows.shape[1] > 1 else 0
-        self.within_x = DistanceMatrix(rows[x_rows], room)
+        self.within_x = DistanceMatrix(rows[x_rows], room=min(_KEPT_BYTES, free_memory(rows.device) / 4))
         self.to_y = distances_to_sample(rows[x_rows], rows[y_rows], y_masses)[self.label]
         self.within_y = (y_masses @ (DistanceMatrix(rows[y_rows]) @ y_masses[:, None])).item()
         least_unit = _LEAST_UNIT * self.to_y.median().item()

@@ -15,12 +15,15 @@ _CANCELLATION_SHARE = 1e-8
 
 
 class DistanceMatrix:
-    """The distances among `points`, to multiply by. It keeps tiles of up to `room` bytes in all for later products."""
+    """The distances among `points`, to multiply by. They are stored for later products if they fit in `room` bytes."""
 
     def __init__(self, points: Tensor, room: float = 0) -> None:
         self.points = points
-        # Tiles share one block. Kept apart, they would pin three times their size among the freed work space.
-        self._unused = points.new_empty(int(min(room / points.element_size(), len(points) ** 2)))
+        count, dim = points.shape
+        entries = count * (count + len(_tiles(points)[0])) // 2
+        is_stored = dim > 1 and entries * points.element_size() <= room
+        # The tiles share one block. Kept apart, they would pin the freed work space that lies between them.
+        self._unused = points.new_empty(entries if is_stored else 0)
         self._kept: dict[tuple[int, int], Tensor] = {}
 
     def __matmul__(self, masses: Tensor) -> Tensor:
@@ -36,7 +39,7 @@ class DistanceMatrix:
                 tile = self._kept.get((i, j))
                 if tile is None:
                     tile = distances(rows, columns)
-                    if tile.numel() <= len(self._unused):
+                    if len(self._unused):
                         self._kept[i, j] = self._unused[: tile.numel()].view_as(tile).copy_(tile)
                         self._unused = self._unused[tile.numel() :]
                 row_sums += tile @ column_masses
