@@ -59,6 +59,7 @@ nav:
       - Overview: gallery.md
       - examples/what_counts.md
       - examples/price_sampler.md
+      - examples/mend_a_copula.md
       - examples/price_scenarios.md
       - examples/forecaster.md
       - examples/drift.md
@@ -71,6 +72,7 @@ nav:
       - own-models.md
       - slow-oracles.md
       - training.md
+      - Weights: reweighting.md
       - gpu.md
       - forecasts.md
       - logs.md
