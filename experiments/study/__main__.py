@@ -1,4 +1,4 @@
-"""Tune, train and score every method on every task. It takes under three hours on two cores."""
+"""Tune, train and score every method on every task. It takes three to four hours on two cores."""
 
 import functools
 import multiprocessing
