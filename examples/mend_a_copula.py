@@ -82,7 +82,8 @@ colors = ("0.3", "#2b7bc2", "#d9730d", "#d9730d")
 real_trades = (oracle(held_out) != 0).float().mean(0)
 for (above, below), name, color in zip(panels.T, samples, colors, strict=True):
     purchases = oracle(samples[name])
-    above.imshow(purchases[:40], cmap="RdBu", vmin=-0.8, vmax=0.8, aspect="auto")
+    schedules = purchases[:40].numpy()
+    above.imshow(schedules, cmap="RdBu", vmin=-0.8, vmax=0.8, aspect="auto")
     above.set_title(name, weight="bold")
 
     error = 100 * ((purchases != 0).float().mean(0) - real_trades)
