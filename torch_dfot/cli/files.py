@@ -169,6 +169,14 @@ def match_columns(paths: Sequence[str], tables: Sequence[Table], oracle: Oracle,
     return [replace(table, columns=reference_names) for table in tables]
 
 
+def match_weighted(
+    paths: Sequence[str], samples: Sequence[WeightedTable], oracle: Oracle, by_position: bool
+) -> list[WeightedTable]:
+    """Do what `match_columns` does, and keep each table's weights with it."""
+    matched = match_columns(paths, [sample.table for sample in samples], oracle, by_position)
+    return [WeightedTable(table, sample.weights) for table, sample in zip(matched, samples, strict=True)]
+
+
 def _first_difference(headers: Sequence[tuple[str, Names]]) -> str | None:
     """Describe the first header that differs from the reference by more than its order, or return None if none does.
 

@@ -15,7 +15,7 @@ from torch_dfot.cli.files import (
     WeightedTable,
     check_choice_remains,
     check_writable,
-    match_columns,
+    match_weighted,
     read_tables,
     split_off_weights,
 )
@@ -89,8 +89,7 @@ def _read_samples(paths: list[str], oracle: Oracle, arguments: Namespace) -> lis
     """Read the tables, take out their weights, and match their other columns with the oracle's."""
     tables = read_tables(paths, arguments)
     samples = [split_off_weights(path, table, arguments.weights) for path, table in zip(paths, tables, strict=True)]
-    matched = match_columns(paths, [sample.table for sample in samples], oracle, arguments.by_position)
-    return [WeightedTable(table, sample.weights) for table, sample in zip(matched, samples, strict=True)]
+    return match_weighted(paths, samples, oracle, arguments.by_position)
 
 
 def _print_menu(menu: Menu, table: Table, held_out_regret: float | None, arguments: Namespace) -> None:

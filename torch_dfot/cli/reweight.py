@@ -12,7 +12,7 @@ from torch_dfot.cli.files import (
     WeightedTable,
     check_choice_remains,
     check_writable,
-    match_columns,
+    match_weighted,
     read_tables,
     split_off_weights,
 )
@@ -22,7 +22,7 @@ from torch_dfot.oracles import Cached, Oracle
 from torch_dfot.problem.sides import checked_sides
 from torch_dfot.reweighting import reweight
 from torch_dfot.runtime.checks import as_count
-from torch_dfot.runtime.randomness import numpy_generator
+from torch_dfot.runtime.randomness import invert_cumulative, numpy_generator
 from torch_dfot.runtime.shards import ALONE
 from torch_dfot.runtime.wording import format_count, item_names
 from torch_dfot.stats.mmd import cost_rows, decision_rows, mean_distances
@@ -52,10 +52,9 @@ def run(arguments: Namespace) -> int:
         as_count(arguments.draw, "--draw")
 
     oracle = Cached(oracle_from(arguments.oracle))
-    as_read, samples = _read(paths, arguments)
-    tables = [as_read, *(sample.table for sample in samples)]
-    scenarios, *observed = match_columns(paths, tables, oracle, arguments.by_position)
-    history, *others = [sample._replace(table=table) for sample, table in zip(samples, observed, strict=True)]
+    as_read = _read(paths, arguments)
+    unweighted, history, *others = match_weighted(paths, as_read, oracle, arguments.by_position)
+    scenarios = unweighted.table
     check_choice_remains(arguments.history, history.table, oracle)
 
     def weights_for(data: WeightedTable) -> np.ndarray:
@@ -70,13 +69,13 @@ def run(arguments: Namespace) -> int:
     with reworded({"x": "HISTORY", "y": "the held-out table"}), collected_warnings(_ARGUMENT_NAMES):
         scored_weights = weights if others else weights_for(fitted)
         scores = {
-            "before": _scores(WeightedTable(scenarios, None), held_out, oracle),
+            "before": _scores(unweighted, held_out, oracle),
             "after": _scores(WeightedTable(scenarios, scored_weights), held_out, oracle),
             "resampled history": _scores(fitted, held_out, oracle),
             "real data": _scores(fitted, held_out, oracle, x_is_sample=True),
         }
 
-    _write(as_read, weights, arguments)
+    _write(as_read[0].table, weights, arguments)
     effective = 1 / (weights @ weights)
     if arguments.json:
         summary = {"scores": scores, "held_out_rows": len(held_out.table), "effective_scenarios": effective}
@@ -90,8 +89,8 @@ def run(arguments: Namespace) -> int:
     return 0
 
 
-def _read(paths: list[str], arguments: Namespace) -> tuple[Table, list[WeightedTable]]:
-    """Return the scenarios without any earlier weights, and the other tables with theirs."""
+def _read(paths: list[str], arguments: Namespace) -> list[WeightedTable]:
+    """Return the scenarios without any earlier weights, and then the other tables with theirs."""
     try:
         scenarios, *tables = read_tables(paths, arguments)
     except ValueError as error:
@@ -106,7 +105,7 @@ def _read(paths: list[str], arguments: Namespace) -> tuple[Table, list[WeightedT
         if is_weights and scenarios.values.shape[1] > samples[0].table.values.shape[1]:
             print(f"{paths[0]}: its column {name!r} gives way to the new weights", file=sys.stderr)
             scenarios = split_off_weights(paths[0], scenarios, name).table
-    return scenarios, samples
+    return [WeightedTable(scenarios, None), *samples]
 
 
 def _split(history: WeightedTable, generator: torch.Generator | None) -> tuple[WeightedTable, WeightedTable]:
@@ -159,6 +158,6 @@ def _write(scenarios: Table, weights: np.ndarray, arguments: Namespace) -> None:
         return
     # Evenly spaced draws take each scenario as often as its weight asks, to within one.
     random = numpy_generator(generator_of(arguments))
-    levels = (random.permutation(arguments.draw) + random.random()) / arguments.draw
-    drawn = weights.cumsum()[:-1].searchsorted(levels, side="right")
-    write_weighted(arguments.out, names, None, scenarios.values[drawn].tolist())
+    levels = 1 - (random.permutation(arguments.draw) + random.random()) / arguments.draw
+    drawn = invert_cumulative(torch.from_numpy(weights.cumsum()), torch.from_numpy(levels))
+    write_weighted(arguments.out, names, None, scenarios.values[drawn.numpy()].tolist())

@@ -1,6 +1,5 @@
 """State a feasible set as cvxpy constraints. Import this only once cvxpy is known to be installed."""
 
-from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -9,6 +8,7 @@ from scipy import sparse
 
 from torch_dfot.oracles.cones.conic_set import EQUALITIES, INEQUALITIES, SECOND_ORDER, ConicSet
 from torch_dfot.oracles.polytope import Polytope
+from torch_dfot.oracles.programs.scaling import Scaling
 
 
 def entries_of(variable: Any) -> Any:
@@ -31,12 +31,7 @@ def mixed_integer_constraints(polytope: Polytope, is_integer: np.ndarray, entrie
     # Solvers' tolerances are absolute, so a row in tiny units would constrain nothing.
     largest = abs(sparse.csr_array(polytope.matrix)).max(axis=1).toarray().ravel()
     factors = 1 / np.where(largest > 0, largest.clip(max=1), 1.0)
-    scaled = replace(
-        polytope,
-        matrix=sparse.diags_array(factors) @ polytope.matrix,
-        row_lower=factors * polytope.row_lower,
-        row_upper=factors * polytope.row_upper,
-    )
+    scaled = Scaling(rows=factors, columns=np.ones(len(is_integer))).apply(polytope)
 
     columns = _with_auxiliaries(entries, len(is_integer))
     constraints = linear_constraints(scaled, columns)
