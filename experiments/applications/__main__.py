@@ -1,5 +1,6 @@
 """Compare each use of the distance with its decision-blind twin, on held-out real data."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 
@@ -27,8 +28,9 @@ def main() -> None:
     parser.add_argument("--splits", type=int, default=5, help="how many random splits to average over")
     parser.add_argument("--only", nargs="+", choices=_TABLES, default=list(_TABLES), help="the tables to make")
     options = parser.parse_args()
+    load = functools.cache(lambda data: TASKS[data]())
     for name in options.only:
-        tasks = {data: TASKS[data]() for data in (_RISK_TASKS if name == "risk" else _TASKS)}
+        tasks = {data: load(data) for data in (_RISK_TASKS if name == "risk" else _TASKS)}
         runs = tqdm(list(itertools.product(tasks, range(options.splits))), name)
         rows = [{"data": data, **row, "split": seed} for data, seed in runs for row in _TABLES[name](tasks[data], seed)]
         write_table(options.out, f"{name}_by_split", rows, show=False)

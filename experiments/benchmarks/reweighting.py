@@ -9,7 +9,8 @@ import torch_dfot as dfot
 from experiments.benchmarks.harness import THREADS, comparison, in_new_process, peak_megabytes, race
 from experiments.report import Row
 from experiments.study.baselines import gaussian_copula
-from experiments.study.training import train
+from experiments.study.methods import OURS, STEPS, fit
+from experiments.study.training import Cell
 from experiments.tasks import TASKS
 
 _TASKS = ("battery", "energy", "bike", "grid")
@@ -48,14 +49,4 @@ def _reweighting(name: str, count: int) -> Callable[[], object]:
 def _training(name: str) -> Callable[[], object]:
     task = TASKS[name]()
     history, _ = task.split()
-    loss = dfot.DFLoss(task.oracle)
-
-    def call() -> float:
-        model = dfot.models.Rescaled(dfot.models.MLP(32, history.shape[1], [128]), history)
-
-        def objective() -> torch.Tensor:
-            return loss(model(torch.randn(256, 32)), history[torch.randperm(len(history))[:256]])
-
-        return train(model, objective, 0.01, _STEPS)
-
-    return call
+    return lambda: fit(Cell(name, "flexible", OURS), {"lr": 0.01}, history, task.oracle, _STEPS / STEPS)

@@ -9,7 +9,7 @@ import torch
 
 from experiments.report import Row
 from experiments.study import conditional, forecasters, logs, samplers
-from experiments.study.forecast_data import FORECAST_TASKS, PATH_TASKS
+from experiments.study.forecast_data import ENERGY, FORECAST_TASKS, PATH_TASKS
 from experiments.study.methods import BY_REALISM, FLOW, METHODS
 from experiments.study.training import MODELS, Cell
 from experiments.tasks import TASKS
@@ -25,7 +25,7 @@ def all_cells() -> list[Cell]:
     flexible = itertools.product(TASKS, ["flexible"], METHODS)
     trade = itertools.product(TRADE_TASKS, MODELS, BY_REALISM.values())
     small = itertools.product(SMALL_TASKS, ["small"], [method for method in METHODS if method != FLOW])
-    forecasts = itertools.product([forecasters.TASK], MODELS, forecasters.METHODS)
+    forecasts = itertools.product([ENERGY], MODELS, forecasters.METHODS)
     paths = itertools.product(PATH_TASKS, ["small"], forecasters.METHODS)
     with_inputs = itertools.product(DATED_TASKS, [conditional.MODEL], conditional.METHODS, SPLITS)
     logged_tasks = [task for task in DATED_TASKS if task != UNCOMPRESSED]

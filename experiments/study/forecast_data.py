@@ -31,12 +31,15 @@ class ForecastTask(NamedTuple):
 
 def energy(hidden: list[int], batch_size: int) -> ForecastTask:
     """Forecast each half hour's energy price from its eight features, for a knapsack."""
-    from pyepo.model import knapsackModel
-
     data = EnergyDataModule(pairs=_ENERGY_PAIRS, batch_size=batch_size)
     data.setup("fit")
     oracle = dfot.datasets.energy_oracle()
-    pyepo_model = partial(knapsackModel, [oracle.weights.tolist()], [oracle.capacity.item()], backend="ortools")
+
+    def pyepo_model() -> Any:
+        from pyepo.model import knapsackModel
+
+        return knapsackModel([oracle.weights.tolist()], [oracle.capacity.item()], backend="ortools")
+
     return ForecastTask(oracle, MLP(8, 1, hidden), data.draw, data.validation, data.test, pyepo_model)
 
 

@@ -12,12 +12,11 @@ from torch import Tensor, nn
 import torch_dfot as dfot
 from experiments.report import Row
 from experiments.study.baselines import on_unit_length, unit_length
-from experiments.study.forecast_data import ENERGY, FORECAST_TASKS, ForecastTask
+from experiments.study.forecast_data import FORECAST_TASKS, ForecastTask
 from experiments.study.training import TUNING_SEED, Cell, Loss, Setting, train, tune
 from torch_dfot.oracles import Oracle
 from torch_dfot.regret import normalized_regret
 
-TASK = ENERGY
 # These see the pairs alone.
 _PAIRED = ["MSE", "PyEPO SPO+", "SPOPlusLoss alone"]
 # These compare the unpaired rows. They are added to `SPOPlusLoss` on the pairs, or to the MSE where the name says so.
@@ -119,12 +118,12 @@ def _unpaired_loss(name: Any, oracle: Oracle) -> Loss | None:
 
 
 def _paired_loss(method: str, task: ForecastTask) -> Loss:
-    from pyepo.func import SPOPlus
-
     if method.startswith("MSE"):
         return nn.functional.mse_loss
     if method != "PyEPO SPO+":
         return dfot.SPOPlusLoss(task.oracle)
+    from pyepo.func import SPOPlus
+
     spo_plus = SPOPlus(task.pyepo_model(), processes=1)
 
     def loss(x: Tensor, y: Tensor) -> Tensor:

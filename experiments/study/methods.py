@@ -53,7 +53,7 @@ _SHRINKAGES = (0.0, 0.003, 0.01, 0.03, 0.1)
 _NOISE_DIM = {"small": 2, "flexible": 32}
 _HIDDEN = {"small": [], "flexible": [128]}
 _BATCH = 256
-_STEPS = 400
+STEPS = 400
 _FLOW_STEPS = 1200  # Its steps are cheaper, so it gets as many as fit into the time that ours take.
 
 
@@ -108,7 +108,7 @@ def _trained(cell: Cell, setting: Setting, rows: Tensor, oracle: Oracle, step_sh
     def draw(count: int) -> Tensor:
         return model(torch.randn(count, _NOISE_DIM[cell.model]))
 
-    seconds = train(model, lambda: loss(draw(_BATCH), batch()), setting["lr"], math.ceil(_STEPS * step_share))
+    seconds = train(model, lambda: loss(draw(_BATCH), batch()), setting["lr"], math.ceil(STEPS * step_share))
     return torch.no_grad()(draw), seconds
 
 

@@ -13,7 +13,7 @@ pytest.importorskip("sklearn")
 
 from experiments.study import baselines, flow, forecasters, methods, results, samplers, scores, weights
 from experiments.study.cells import all_cells, run_and_save
-from experiments.study.forecast_data import FORECAST_TASKS
+from experiments.study.forecast_data import ENERGY, FORECAST_TASKS
 from experiments.study.training import Cell, train, tune
 from experiments.tasks import TASKS, TUNING_TASKS
 from experiments.tasks.task import Task
@@ -53,7 +53,7 @@ def test_real_data_score_as_a_perfect_sampler_would_and_the_run_is_kept(tmp_path
 
 @pytest.mark.parametrize("method", ["debiased", "SPOPlusLoss alone", "MSE"])
 def test_a_forecaster_is_tuned_and_then_run_from_each_seed(method, energy_file):
-    first, second = forecasters.run_cell(Cell(forecasters.TASK, "small", method), seeds=2, step_share=0.01)
+    first, second = forecasters.run_cell(Cell(ENERGY, "small", method), seeds=2, step_share=0.01)
     assert first["regret"] != second["regret"]
     assert 0 < first["regret"] < 1
 
@@ -89,7 +89,7 @@ def test_a_generator_is_scored_with_both_kinds_of_weights(tiny_task):
 def test_no_method_gets_fewer_settings_than_ours():
     counts = {method: len(methods.settings(Cell("grid", "small", method))) for method in methods.METHODS[2:]}
     assert min(counts.values()) == counts[methods.OURS]
-    assert {len(forecasters.settings(Cell(forecasters.TASK, "small", name))) for name in forecasters.METHODS} == {9}
+    assert {len(forecasters.settings(Cell(ENERGY, "small", name))) for name in forecasters.METHODS} == {9}
 
 
 @pytest.mark.parametrize(("least", "found"), [(2, 2), (6, 6), (20, 9)])
