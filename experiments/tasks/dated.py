@@ -12,7 +12,7 @@ from torch import Tensor
 from experiments.tasks.real import SMARD_FILE, data_file, zone_options
 from torch_dfot.datasets import load_energy_knapsack
 from torch_dfot.oracles import Knapsack, Oracle, Storage, TopK
-from torch_dfot.tables.cases import read_cases
+from torch_dfot.tables.cases import Cases
 from torch_dfot.tables.options import Options
 
 WEEKS, DATES = SPLITS = ("held-out weeks", "later dates")
@@ -105,7 +105,7 @@ def battery_in_zone(zone: str) -> DatedTask:
 def _from_file(
     oracle: Oracle, changed: Oracle, name: str, options: Options, inputs: list[str], lags: list[int]
 ) -> DatedTask:
-    costs, features = read_cases(data_file(name), options, inputs, lags)
+    costs, features = Cases(data_file(name), options, inputs, lags).complete()
     assert costs.times is not None
     dates = costs.times.astype("datetime64[D]").tolist()
     return DatedTask(oracle, changed, torch.from_numpy(features.values), torch.from_numpy(costs.values), dates)

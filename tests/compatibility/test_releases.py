@@ -21,7 +21,11 @@ from tests.registry import CASES
 
 HERE = Path(__file__).parent
 # The changelog gives the upgrade step for each of these.
-CHANGED_DEFAULTS = {"realism=0.0": "realism=None"}
+CHANGED_DEFAULTS = {
+    "DFLoss": {"realism=0.0": "realism=None"},
+    "SemiDiscreteDFLoss": {"realism=0.0": "realism=None"},
+    "TableDataModule": {"shuffle=True": "shuffle=None"},
+}
 
 
 def every_folder_with(name, argument):
@@ -38,6 +42,8 @@ def split(parameters):
 
 
 def accepts_the_same_calls(new, old):
+    # A parameter that was required may gain a default.
+    new = [name if (name := parameter.partition("=")[0]) in old else parameter for parameter in new]
     (positional, keywords), (old_positional, old_keywords) = split(new), split(old)
     added = {*positional, *keywords} - set(old)
     in_order = [name for name in old_positional if not name.startswith("**")]
@@ -51,6 +57,7 @@ def accepts_the_same_calls(new, old):
 def test_what_counts_as_a_break():
     old = ["x", "eps=0.0", "*", "tol=1"]
     assert accepts_the_same_calls(["x", "eps=0.0", "more=1", "*", "other=2", "tol=1"], old)
+    assert accepts_the_same_calls(["x=None", *old[1:]], old)
     for new in (["x", "more=1", *old[1:]], ["x", "eps=1.0", "*", "tol=1"], [*old, "required"], old[:2]):
         assert not accepts_the_same_calls(new, old)
 
@@ -62,8 +69,8 @@ def test_every_name_keeps_its_signature(release, module):
         pytest.importorskip("lightning")
     recorded, today = json.loads((release / "signatures.json").read_text()), surface(module)
     own = {key.partition(":")[2]: old for key, old in recorded.items() if key.partition(":")[0] == module}
-    for name in own.keys() & {"DFLoss", "SemiDiscreteDFLoss"}:
-        own[name] = [CHANGED_DEFAULTS.get(parameter, parameter) for parameter in own[name]]
+    for name in own.keys() & CHANGED_DEFAULTS:
+        own[name] = [CHANGED_DEFAULTS[name].get(parameter, parameter) for parameter in own[name]]
     assert own.keys() <= today.keys()
     assert [name for name, old in own.items() if old is not None and not accepts_the_same_calls(today[name], old)] == []
 

@@ -149,7 +149,9 @@ def test_a_metric_keeps_its_points_in_one_order_of_items():
     metric.reset()
     metric.oracle = named
     costs = pytest.importorskip("pandas").DataFrame({"a": [3.0], "b": [0.0]})
-    assert metric([[0.0, 1.0]], costs) == 0
+    with pytest.raises(ValueError, match="x has no names"):
+        metric([[0.0, 1.0]], costs)
+    assert metric(costs[["b", "a"]], costs) == 0
 
 
 def test_a_copy_of_a_metric_stays_on_its_group():

@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 import torch_dfot as dfot
 from tests.reference import normal
+from tests.registry import program_from
 from torch_dfot import oracles, stats
 
 pd, pl = pytest.importorskip("pandas"), pytest.importorskip("polars")
@@ -99,12 +100,51 @@ def test_a_programs_variables_set_the_order(frame, tmp_path):
     )
     program = oracles.Cached(oracles.LinearProgram.from_file(tmp_path / "p.lp"))
     assert_close(program(frame(Y, "dcba")), ORACLE(Y))
-    result = dfot.solve(X, frame(Y, "bdca"), program)
+    result = dfot.solve(frame(X, "cabd"), frame(Y, "bdca"), program)
     assert_close(result.value, dfot.solve(X, Y, ORACLE).value)
     assert result.coupling.names == tuple(NAMES)
     assert_close(program(frame(Y, names="wxyz")), ORACLE(Y))
     with pytest.warns(UserWarning, match="only the oracle has 'd'"):
         program(frame(Y, names="abce"))
+
+
+PROGRAM = "Maximize\n a + b + c + 9 d\nSubject To\n a + 2 b + 3 c + 4 d <= 5\nBinary\n a b c d\nEnd"
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x, y, oracle: dfot.DFLoss(oracle)(x, y),
+        lambda x, y, oracle: dfot.SPOPlusLoss(oracle)(x, y),
+        lambda x, y, oracle: dfot.DFEnergyLoss(oracle)(torch.stack([x, x], 1), y),
+        lambda x, y, oracle: dfot.SemiDiscreteDFLoss(oracle, [y], samples=30)(x),
+        lambda x, y, oracle: dfot.solve(y, x, oracle).value,
+        lambda x, y, oracle: dfot.reweight(x, y, oracle),
+        lambda x, y, oracle: stats.decision_mmd(x, y, oracle),
+    ],
+)
+def test_a_model_on_the_scale_of_a_frame_in_another_order_is_refused(frame, call):
+    program = program_from(PROGRAM)
+    data = frame(Y, "bdca")
+    standardised = (Y - Y.mean(0)) / Y.std(0, correction=0)
+    perfect = dfot.models.Rescaled(torch.nn.Identity(), data)(standardised[:, [1, 3, 2, 0]])
+    with pytest.raises(ValueError, match=r"in another order, and \w+ has no names"):
+        call(perfect, data, program)
+
+    data = data[list(program.variable_names)]
+    perfect = dfot.models.Rescaled(torch.nn.Identity(), data)(standardised)
+    assert_close(call(perfect, data, program), call(perfect, Y, program))
+    assert dfot.DFLoss(program)(perfect, data) == 0
+
+
+@pytest.mark.parametrize("variables", [["a", "c"], [0, 2], slice(0, 3, 2), [True, False, True, False]])
+def test_complete_matches_a_frames_columns_by_name(frame, variables):
+    program = program_from(PROGRAM)
+    expected = torch.stack([Y[:, 0], torch.ones(30), Y[:, 2], torch.full((30,), 9)], 1)
+    assert_close(program.complete(frame(Y, "ca"), variables), expected)
+    assert_close(program.complete(frame(Y, "ac", names="wxyz"), variables), expected)
+    with pytest.raises(ValueError, match="only variables has 'c', and only costs has 'b'"):
+        program.complete(frame(Y, "ab"), variables)
 
 
 def test_a_labelled_series_is_one_cost_vector():

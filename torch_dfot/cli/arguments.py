@@ -58,6 +58,16 @@ examples:
   torch-dfot reweight vendor.csv hourly.csv --oracle "Storage(2, 0.5)" \\
       --value price --out sample.csv --draw 500"""
 
+_ABOUT_SAMPLE = """\
+Draw scenarios from a checkpoint of torch-dfot fit, with the columns and in the
+unit of the table that it was fitted to. A model with inputs draws for each row
+of --data whose costs are still blank. If lags are its only inputs, the step
+after the file's end is such a row. That file is read as the model's table was."""
+_SAMPLE_EXAMPLES = """\
+examples:
+  torch-dfot sample best.ckpt -n 1000 --out scenarios.csv
+  torch-dfot sample best.ckpt -n 200 --out tomorrow.xlsx --data prices.csv"""
+
 # This matches the cost that `--fail-on-drift` takes, such as 2.5 or 1%.
 _COST = re.compile(r"(?P<amount>[-+]?[\d.]+(?:e[-+]?\d+)?)(?P<percent_sign>%?)")
 
@@ -120,13 +130,14 @@ def parser() -> argparse.ArgumentParser:
     )
     commands = main_parser.add_subparsers(title="commands", dest="command", metavar="COMMAND", required=True)
 
-    def add_command(name: str, add_own_options: Callable[[argparse.ArgumentParser], None], **texts: Any) -> None:
+    def add_command(name: str, *add_own_options: Callable[[argparse.ArgumentParser], None], **texts: Any) -> None:
         command = commands.add_parser(name, formatter_class=as_written, **texts)
-        for add_options in (_add_shared_options, add_own_options, _add_reading_options, _add_time_options):
+        for add_options in (*add_own_options, _add_reading_options, _add_time_options):
             add_options(command)
 
     add_command(
         "compare",
+        _add_shared_options,
         _add_compare_options,
         help="tell whether two tables of costs lead to different decisions",
         usage=_COMPARE_USAGE,
@@ -135,6 +146,7 @@ def parser() -> argparse.ArgumentParser:
     )
     add_command(
         "reweight",
+        _add_shared_options,
         _add_reweight_options,
         help="weigh any generator's scenarios, so that they decide as history does",
         usage="%(prog)s SCENARIOS HISTORY --oracle SPEC --out FILE [options]",
@@ -143,6 +155,7 @@ def parser() -> argparse.ArgumentParser:
     )
     add_command(
         "reduce",
+        _add_shared_options,
         _add_reduce_options,
         help="find the k scenarios whose decisions serve a table of costs best",
         usage="%(prog)s TABLE --oracle SPEC -k K [options]",
@@ -151,6 +164,14 @@ def parser() -> argparse.ArgumentParser:
     )
     for name, purpose in TRAINING_COMMANDS.items():
         commands.add_parser(name, help=f"{purpose} (needs Lightning)")
+    add_command(
+        "sample",
+        _add_sample_options,
+        help="draw scenarios from a checkpoint (needs Lightning)",
+        usage="%(prog)s CHECKPOINT -n N --out FILE [--data TABLE] [options]",
+        description=_ABOUT_SAMPLE,
+        epilog=_SAMPLE_EXAMPLES,
+    )
     return main_parser
 
 
@@ -166,6 +187,7 @@ def _add_shared_options(command: argparse.ArgumentParser) -> None:
     )
     add("--seed", type=int, metavar="N", help="for other random draws than the usual ones")
     add("--by-position", action="store_true", help="match columns whose names differ by their order")
+    add("--force", action="store_true", help="replace a file that exists")
     add("--json", action="store_true", help="print every figure as JSON")
 
 
@@ -201,7 +223,6 @@ def _add_reweight_options(command: argparse.ArgumentParser) -> None:
     add("history", metavar="HISTORY", help="such a file of observed costs")
     add("--out", required=True, metavar="FILE.csv", help="where to write the scenarios, with their weights")
     add("--draw", type=int, metavar="N", help="write N equally weighted draws from them instead")
-    add("--force", action="store_true", help="replace that file if it exists")
     add("--realism", type=float, metavar="R", help="from 0, for decisions alone, to 1, for costs alone (default: 0.5)")
     add("--weights", metavar="NAME", help="the column that holds the weights of the observed rows")
     add("--held-out", metavar="TABLE", help="other observed costs to score on, such as later ones")
@@ -219,6 +240,17 @@ def _add_reduce_options(command: argparse.ArgumentParser) -> None:
     add("--scenarios", metavar="FILE.csv", help="write the scenarios, with their weights")
     add("--decisions", metavar="FILE.csv", help="write their decisions, with the same weights")
     add("--plot", metavar="FILE.png", help="draw the regret against k, up to twice K (needs matplotlib)")
+
+
+def _add_sample_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("checkpoint", metavar="CHECKPOINT", help="the file that torch-dfot fit names at its end")
+    add("-n", type=int, required=True, help="how many scenarios to draw; with --data, for each blank row")
+    add("--out", required=True, metavar="FILE", help="where to write them: a .csv, .xlsx or .parquet file")
+    add("--data", metavar="TABLE", help="for a model with inputs, the file that holds them")
+    add("--seed", type=int, default=0, metavar="N", help="for other draws (default: %(default)s)")
+    add("--force", action="store_true", help="replace a file that exists")
+    add("--trust-code", action="store_true", help="import a network of your own, which runs its code")
 
 
 def _add_reading_options(command: argparse.ArgumentParser) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 from torch_dfot.cli.arguments import DRIFT_STATUS, LeastCost
 from torch_dfot.cli.files import check_choice_remains, check_writable, match_columns, read_tables
 from torch_dfot.cli.options import collected_warnings, generator_of, reworded, with_flags
-from torch_dfot.cli.report import report_page
+from torch_dfot.cli.report import is_report, report_page
 from torch_dfot.cli.spec import oracle_from
 from torch_dfot.runtime.wording import format_figure
 from torch_dfot.stats import Comparison, compare
@@ -23,7 +23,9 @@ _ONE_DECISION = "the same decision is best for every row of both sides; check th
 def run(arguments: Namespace) -> int:
     """Print the comparison, write its report if asked, and return the exit status."""
     if arguments.report is not None:
-        check_writable("the report", arguments.report, (".html", ".htm"), [*arguments.files, arguments.oracle])
+        may_replace = arguments.force or is_report(Path(arguments.report))
+        others = [*arguments.files, arguments.oracle]
+        check_writable("the report", arguments.report, (".html", ".htm"), others, may_replace)
 
     oracle = oracle_from(arguments.oracle)
     labels, tables = _two_sides(arguments)

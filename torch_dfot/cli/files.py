@@ -35,11 +35,11 @@ class WeightedTable(NamedTuple):
     weights: np.ndarray | None
 
 
-def check_writable(what: str, path: str, endings: Sequence[str], others: Sequence[str]) -> None:
+def check_writable(what: str, path: str, endings: Sequence[str], others: Sequence[str], force: bool) -> None:
     """Check the path of an output file before the work starts, so that a slip can neither waste it nor overwrite data.
 
     The file must be in a folder that exists, have one of `endings`, and be none of `others`, which are the paths or
-    patterns of the command's other files. Messages call it `what`.
+    patterns of the command's other files. It may exist only with `force`. Messages call it `what`.
     """
     file = Path(path)
     if not file.parent.is_dir() or file.is_dir():
@@ -51,6 +51,8 @@ def check_writable(what: str, path: str, endings: Sequence[str], others: Sequenc
     if file.suffix.lower() not in endings or any(_is_same_file(path, other) for other in other_files):
         rule = f"must end in {' or '.join(endings)}, and differ from the command's other files"
         raise ValueError(f"the name of {what} {rule}, got {path}")
+    if os.path.lexists(path) and not force:
+        raise ValueError(f"{path} exists; choose another name, or pass --force to replace it")
 
 
 def read_tables(paths: Sequence[Paths], arguments: Namespace, not_for_first: Sequence[str] = ()) -> list[Table]:
@@ -59,7 +61,7 @@ def read_tables(paths: Sequence[Paths], arguments: Namespace, not_for_first: Seq
     The options that `not_for_first` names keep their defaults for the first table.
     """
     with reworded():
-        options = [_reading_options(arguments, position, len(paths)) for position in range(len(paths))]
+        options = [reading_options(arguments, position, len(paths)) for position in range(len(paths))]
         options[0] = replace(options[0], **{name: getattr(Options, name) for name in not_for_first})
         tables_as_read = read_together(paths, options)
 
@@ -73,7 +75,7 @@ def read_tables(paths: Sequence[Paths], arguments: Namespace, not_for_first: Seq
     return tables
 
 
-def _reading_options(arguments: Namespace, position: int, table_count: int) -> Options:
+def reading_options(arguments: Namespace, position: int, table_count: int) -> Options:
     """Return the options for reading the table at `position` among the command's tables."""
     keywords: dict[str, Any] = {name: getattr(arguments, name) for name in READING_OPTIONS}
     if keywords["separator"] == "\\t":  # A real tab is hard to type in a shell.

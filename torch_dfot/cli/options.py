@@ -35,7 +35,7 @@ def with_flags(message: str, argument_names: dict[str, str] | None = None) -> st
     message = message.replace("set time and item", "set time and --item")
     message = re.sub(r"set (header|dayfirst) to", r"set \1 or --no-\1 to", message)
 
-    keywords = "|".join([*READING_OPTIONS, "block"])
+    keywords = "|".join([*READING_OPTIONS, "block", "data", "trust_code"])
     return re.sub(rf"\b([Ss]et) ({keywords})\b", _as_flag, message)
 
 

@@ -81,7 +81,7 @@ def _check_outputs(arguments: Namespace, table_paths: list[str]) -> None:
     for option, endings in _ENDINGS.items():
         path = getattr(arguments, option)
         if path is not None:
-            check_writable(f"the file for --{option}", path, endings, paths_in_use)
+            check_writable(f"the file for --{option}", path, endings, paths_in_use, arguments.force)
             paths_in_use.append(path)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from html import escape
 from importlib.resources import files
+from pathlib import Path
 from string import Template
 from typing import SupportsFloat
 
@@ -20,6 +21,11 @@ _ITEM_HEADER = (
     '<tr><th scope="col">item<th scope="col">old<th scope="col">new<th scope="col">change'
     '<th scope="col" class="chart">less ← → more<th scope="col">regret'
 )
+
+
+def is_report(path: Path) -> bool:
+    """Return whether a file is a page that this command wrote, which a new one may replace."""
+    return path.is_file() and b"<h2>The distance against its floor</h2>" in path.read_bytes()
 
 
 def report_page(

@@ -1,7 +1,6 @@
 """The command `torch-dfot reweight`, which weighs a table of scenarios so that it decides as the history does."""
 
 import json
-import os
 import sys
 from argparse import Namespace
 
@@ -45,9 +44,7 @@ _EXPORT_OPTIONS = ("value", "time", "item", "where", "resample", "repair_dst")
 def run(arguments: Namespace) -> int:
     """Write the weighted scenarios or draws from them, print their scores, and return the exit status."""
     paths = [path for path in (arguments.scenarios, arguments.history, arguments.held_out) if path is not None]
-    check_writable("the file for --out", arguments.out, (".csv",), [*paths, arguments.oracle])
-    if os.path.lexists(arguments.out) and not arguments.force:
-        raise ValueError(f"{arguments.out} exists; choose another name, or pass --force to replace it")
+    check_writable("the file for --out", arguments.out, (".csv",), [*paths, arguments.oracle], arguments.force)
     if arguments.draw is not None:
         as_count(arguments.draw, "--draw")
 

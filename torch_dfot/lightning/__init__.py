@@ -6,6 +6,7 @@ import_extra("lightning", "lightning")
 
 from torch_dfot.lightning.data import EnergyDataModule, GridDataModule, ParkinsonsDataModule  # noqa: E402
 from torch_dfot.lightning.evaluation import DFEvaluation  # noqa: E402
+from torch_dfot.lightning.loading import load  # noqa: E402
 from torch_dfot.lightning.matcher import DistributionMatcher  # noqa: E402
 from torch_dfot.lightning.metrics import (  # noqa: E402
     CostMMDMetric,
@@ -30,4 +31,5 @@ __all__ = [
     "ParkinsonsDataModule",
     "ScenarioScoresMetric",
     "TableDataModule",
+    "load",
 ]

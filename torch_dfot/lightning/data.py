@@ -16,8 +16,8 @@ from .framework import LightningDataModule
 
 # Scores are taken over a whole epoch, so this round figure only bounds the memory of a forward pass.
 _EVALUATION_BATCH = 1024
-# Prices are divided by this, which brings them near the size of a new network's outputs.
-_ENERGY_UNIT = 100.0
+# A network that lacks its scale takes it from so many batches.
+EXAMPLE_BATCHES = 32
 # About 60% of the days or patients train, and the rest are shared between validation and test.
 _ENERGY_TRAIN_DAYS = 480
 _ENERGY_VALIDATION_DAYS = 120
@@ -33,17 +33,17 @@ class RandomBatches:
     """A training loader whose batches never run out. Each is drawn with a seed that comes from its serial number.
 
     Lightning saves the number of batches drawn in a checkpoint, and so resumes exactly. The data module holds that
-    count, since Lightning makes a new loader at every reload and at every `fit`.
+    count, since Lightning makes a new loader at every reload and at every `fit`, and does not always save a loader.
     """
 
     def __init__(self, data: "TaskDataModule") -> None:
-        self._data = data
+        self.data = data
 
     def __len__(self) -> int:
-        return self._data.steps_per_epoch
+        return self.data.steps_per_epoch
 
     def __iter__(self) -> Iterator[Any]:
-        data = self._data
+        data = self.data
         rank = data.trainer.global_rank if data.trainer else 0
         if getattr(data.trainer, "overfit_batches", 0):
             data.batches_drawn = 0  # To overfit, every epoch must repeat the same batches.
@@ -53,10 +53,10 @@ class RandomBatches:
             yield data.draw(torch.Generator().manual_seed(batch_seed))
 
     def state_dict(self) -> dict[str, int]:
-        return {"drawn": self._data.batches_drawn}
+        return {"drawn": self.data.batches_drawn}
 
     def load_state_dict(self, state: dict[str, int]) -> None:
-        self._data.batches_drawn = state["drawn"]
+        self.data.batches_drawn = state["drawn"]
 
 
 class TaskDataModule(LightningDataModule):
@@ -68,6 +68,7 @@ class TaskDataModule(LightningDataModule):
     validation: tuple[Tensor, ...]
     test: tuple[Tensor, ...]
     batches_drawn = 0
+    unit = 1.0  # The data's costs are divided by this.
 
     def __init__(self, batch_size: int, steps_per_epoch: int, seed: int) -> None:
         super().__init__()
@@ -79,14 +80,42 @@ class TaskDataModule(LightningDataModule):
         """Draw one training batch, in a form that `DistributionMatcher` takes."""
         raise NotImplementedError
 
+    def examples(self) -> list[Any]:
+        """Return training batches from which a network can take its sizes and its scale."""
+        generator = self._split_generator()
+        return [self.draw(generator) for _ in range(EXAMPLE_BATCHES)]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"drawn": self.batches_drawn}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if self.trainer is None or self.trainer.state.fn == "fit":
+            self.batches_drawn = state_dict["drawn"]
+
     def train_dataloader(self) -> RandomBatches:
+        self._follow_checkpoint()
         return RandomBatches(self)
 
     def val_dataloader(self) -> DataLoader[Any]:
-        return DataLoader(TensorDataset(*self.validation), _EVALUATION_BATCH)
+        self._follow_checkpoint()
+        return DataLoader(TensorDataset(*self.validation), batch_size=_EVALUATION_BATCH)
 
     def test_dataloader(self) -> DataLoader[Any]:
-        return DataLoader(TensorDataset(*self.test), _EVALUATION_BATCH)
+        self._follow_checkpoint()
+        return DataLoader(TensorDataset(*self.test), batch_size=_EVALUATION_BATCH)
+
+    def predict_dataloader(self) -> DataLoader[Any]:
+        return self.test_dataloader()
+
+    def _module(self) -> Any:
+        """Return the trainer's module if it is a `DistributionMatcher`, or else None."""
+        module = self.trainer and self.trainer.lightning_module
+        return module if hasattr(module, "take_record") else None
+
+    def _follow_checkpoint(self) -> None:
+        """Supply what a checkpoint lacked. Lightning restores it after `setup`, and before it asks for a loader."""
+        if module := self._module():
+            module.unit = self.unit
 
     def _split_generator(self) -> torch.Generator:
         """Return a new generator for splitting the data, whose draws are the same on every rank and in every stage."""
@@ -186,6 +215,8 @@ class EnergyDataModule(TaskDataModule):
         - `DistributionMatcher`: trains a model on these batches.
     """
 
+    unit = 100.0  # This brings the prices near the size of a new network's outputs.
+
     def __init__(
         self,
         path: str | None = None,
@@ -209,7 +240,7 @@ class EnergyDataModule(TaskDataModule):
 
         deviation, mean = torch.std_mean(data.features[train_days], dim=(0, 1))
         self._inputs = ((data.features - mean) / deviation).float()
-        self._costs = (data.values / _ENERGY_UNIT).float()
+        self._costs = (data.values / self.unit).float()
 
         tensors = (self._costs,) if self.pairs is None else (self._inputs, self._costs)
         self._train = train_days

@@ -12,6 +12,7 @@ from torch_dfot import plot
 from torch_dfot.couplings.coupling import Coupling
 from torch_dfot.distance import coupling_of
 from torch_dfot.lightning.epoch import Epoch
+from torch_dfot.lightning.record import in_order_of
 from torch_dfot.lightning.sampler_scores import sampler_scores
 from torch_dfot.oracles.base import Oracle, check_oracle
 from torch_dfot.problem.inputs import check_same_problem
@@ -30,6 +31,7 @@ from torch_dfot.solvers.settings import MODES, HasSettings, Mode, Settings
 from torch_dfot.stats.scenarios import mean_scenario_scores
 
 from .framework import Callback, CombinedLoader, LightningModule, TensorBoardLogger, Trainer
+from .table_data import TableDataModule
 
 # GeomLoss holds several n×m tables, so it gets a subsample of this size, which keeps each to tens of MB.
 _GEOMLOSS_POINTS = 2000
@@ -48,8 +50,9 @@ class DFEvaluation(Stored, Callback, HasSettings):
     2. It takes them from a step that returns `{"x": predictions, "y": costs}`.
     3. It takes a batch `(inputs, costs)`, and calls the module on the inputs.
 
-    Cost vectors may come in any shape (..., d). A distributed sampler repeats an item of the data set to give every
-    rank equally many. That repeat is dropped, however many cost vectors it holds.
+    Cost vectors may come in any shape (..., d). Those of a `TableDataModule` are matched by name to the oracle's
+    variables. A distributed sampler repeats an item of the data set to give every rank equally many. That repeat is
+    dropped, however many cost vectors it holds.
 
     It logs the names below. A test has `test_` in place of `val_`, and several dataloaders add `_0`, `_1` and so on.
 
@@ -189,9 +192,17 @@ class DFEvaluation(Stored, Callback, HasSettings):
                 "use batches of (inputs, costs), or pass extract"
             )
 
-        paired = self.paired
-        if isinstance(outputs, Mapping) and not outputs.get("paired", True):
-            paired = False
+        stated = outputs if isinstance(outputs, Mapping) else {}
+        paired = self.paired and bool(stated.get("paired", True))
+        # A table's names hold for the costs of its batches, and a `DistributionMatcher` says how it has arranged them.
+        data = getattr(trainer, "datamodule", None)
+        columns = stated.get("columns") if y is stated.get("y") else None
+        if columns is None and isinstance(data, TableDataModule) and y is batch[-1]:
+            columns = data.columns
+        if columns:
+            unit = data.unit if isinstance(data, TableDataModule) else stated.get("unit", 1.0)
+            x, _ = in_order_of(self.oracle, x, columns, unit)
+            y, _ = in_order_of(self.oracle, y, columns, unit)
         self._epochs[dataloader_idx].add(x, y, paired, batch_idx)
 
     on_test_batch_end = on_validation_batch_end

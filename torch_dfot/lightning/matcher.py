@@ -1,5 +1,7 @@
 """A LightningModule that trains a model to match a distribution of cost vectors."""
 
+import inspect
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -7,24 +9,35 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_dfot.lightning.generation import Scenarios
+from torch_dfot.lightning.networks import description_of
+from torch_dfot.lightning.record import Record, in_order_of
 from torch_dfot.losses import DFEnergyLoss
 from torch_dfot.losses.transport import TransportLoss
+from torch_dfot.models import MLP, Rescaled, needs_data, take_from_data
 from torch_dfot.oracles.base import Oracle
-from torch_dfot.problem.logs import CostsOrLog, Decisions
-from torch_dfot.runtime.checks import as_count, as_number
+from torch_dfot.problem.logs import CostsOrLog, Decisions, array_of
+from torch_dfot.runtime.checks import as_count, as_number, as_real
 from torch_dfot.runtime.entry import warn
-from torch_dfot.runtime.frames import completion_note, positions_of_some, with_known_costs
+from torch_dfot.runtime.frames import Names, completion_note
 from torch_dfot.runtime.markers import in_unit
 from torch_dfot.runtime.randomness import derived_seed, seeded
 from torch_dfot.semidiscrete.loss import SemiDiscreteDFLoss
+from torch_dfot.tables.reading import Paths
+from torch_dfot.tables.table import Table
 
+from .data import EXAMPLE_BATCHES, RandomBatches, TaskDataModule
 from .framework import LightningModule
-from .table_data import TableDataModule
 
+SETTINGS = ("noise_dim", "weight", "lr", "decay_steps", "seed", "scenarios")
+# A checkpoint holds the attributes in `_KEPT` under this key.
+CHECKPOINT_KEY = "torch_dfot"
+_KEPT = ("record", "unit", "takes_inputs", "nonnegative", "network")
 _BATCH_KEYS = ("inputs", "costs", "decisions", "unpaired_inputs", "unpaired_costs")
 # By default, a case gets this many scenarios for `DFEnergyLoss`. Four would train about as well, but more make the
 # logged regret less noisy.
 _DEFAULT_SCENARIOS = 8
+_DEFAULT_NOISE_DIM = 32
 
 
 class DistributionMatcher(LightningModule):
@@ -47,21 +60,22 @@ class DistributionMatcher(LightningModule):
     loss, a `DFLoss` sees one scenario of each case, and any other `paired_loss` sees their mean. Without `noise_dim`,
     the model must itself map inputs to scenarios (B, m, d), or draw its own noise if `scenarios` is set.
 
-    If a `TableDataModule` names only some of the variables in a program's file, the model predicts just those. The
-    costs that the file states for the others complete both the model's and the data's cost vectors.
+    With a `TableDataModule`, the model has an output for each of the table's columns. Those are matched by name to the
+    variables of a program, and the costs that its file states for any others complete both sides' cost vectors.
 
     Each step seeds its own randomness, so a resumed run ends exactly as an unbroken one does.
 
     Args:
-        model: the network, which maps inputs (B, k) or Gaussian noise (B, noise_dim) to cost vectors (B, d).
+        model: the network, which maps inputs (B, k) or Gaussian noise (B, noise_dim) to cost vectors (B, d). A
+            `models.MLP` or `models.Rescaled` takes what it lacks from the training data.
         loss: a module that is called as `loss(x, y)` on the model's and the data's cost vectors, such as `DFLoss` or
             `DFEnergyLoss`. It may also be a `SemiDiscreteDFLoss`, which holds its own target, or None.
         paired_loss: a module that is called as `paired_loss(x, y)` on the pairs, such as `SPOPlusLoss` or
             `torch.nn.MSELoss`.
         noise_dim: the length of a sampler's noise vector. Without it, a sampler is called with the number of points to
-            draw.
+            draw; but an `MLP` whose inputs are left out gets 32.
         weight: the factor by which `loss` is multiplied.
-        lr: Adam's learning rate.
+        lr: Adam's learning rate. It also holds when a run resumes from a checkpoint that had another.
         decay_steps: the number of steps over which the learning rate falls to zero along a cosine. Without it, the rate
             is constant.
         seed: the seed of the noise, and of any other randomness within a step.
@@ -82,13 +96,16 @@ class DistributionMatcher(LightningModule):
     See Also:
         - `DFEvaluation`: scores the model after each validation or test epoch.
         - `TableDataModule`: makes batches from a file of costs.
+        - `lightning.load`: builds the module again from its checkpoint.
         - `DFLoss`, `DFEnergyLoss`: the losses for a distribution of costs, and for scenarios given inputs.
     """
 
     scenarios: int | None = None  # This default also serves modules that were pickled before the setting existed.
-    # If a table has only some of the oracle's variables, this holds their positions among all the variables, and the
-    # oracle's own costs (d,) in the table's unit.
-    _table_layout: tuple[list[int], Tensor] | None = None
+    record: Record | None = None
+    unit: float | None = None  # A cost of 1 is so much in the data. Pickles and checkpoints of 0.3.0 do not say.
+    takes_inputs: bool | None = None  # The first batch shows this.
+    nonnegative = False  # This says whether the losses see the model's costs clipped at zero.
+    network: dict[str, Any] | None = None  # This is the model's entry in a config.
 
     def __init__(
         self,
@@ -109,6 +126,13 @@ class DistributionMatcher(LightningModule):
 
         # The modules are left out of the hyperparameters, so that checkpoints load with weights_only=True.
         self.save_hyperparameters(ignore=["model", "loss", "paired_loss"], logger=False)
+        network = model.model if isinstance(model, Rescaled) else model
+        if isinstance(network, MLP) and not network.layers:
+            if noise_dim is None and network.stated_sizes[0] is None:
+                noise_dim = _DEFAULT_NOISE_DIM
+            if network is model and network.stated_sizes[-1] is None and not network.residual:
+                model = Rescaled(network)
+
         self.model = model
         self.loss = loss
         self.paired_loss = paired_loss
@@ -121,6 +145,9 @@ class DistributionMatcher(LightningModule):
             self.scenarios = as_count(scenarios, "scenarios", 2)
         elif noise_dim is not None and self._has_energy_loss():
             self.scenarios = _DEFAULT_SCENARIOS
+        self.unit = 1.0
+        # The checked values are Python's own numbers, whereas a checkpoint with NumPy's would not load.
+        self.hparams.update({name: getattr(self, name) for name in SETTINGS})
 
     def forward(self, inputs: Tensor) -> Tensor:
         """Return the model's cost vectors for a batch of inputs.
@@ -136,7 +163,7 @@ class DistributionMatcher(LightningModule):
         return self.sample(self.scenarios, inputs)
 
     def sample(self, count: int, inputs: Tensor | None = None) -> Tensor:
-        """Draw cost vectors from a sampler.
+        """Draw cost vectors from a sampler, as a differentiable tensor in the unit that it is trained in.
 
         Args:
             count: the number of cost vectors to draw; with `inputs`, the number for each case.
@@ -158,26 +185,109 @@ class DistributionMatcher(LightningModule):
             repeated = torch.cat([repeated, noise], -1)
         return self.model(repeated).unflatten(0, (len(inputs), count))
 
-    def setup(self, stage: str) -> None:
-        """Find out whether the data module's table has only some of the oracle's variables, and warn if so."""
-        self._table_layout = None
-        table = getattr(self.trainer, "datamodule", None)
-        oracle = getattr(self.loss, "oracle", None)
-        if oracle is None:
-            oracle = getattr(self.paired_loss, "oracle", None)
-        if not isinstance(table, TableDataModule) or not isinstance(oracle, Oracle) or oracle.stated_objective is None:
-            return
+    def generate(
+        self,
+        count: int,
+        data: Paths | None = None,
+        *,
+        seed: int | None = None,
+        read: dict[str, Any] | None = None,
+        progress: bool = True,
+    ) -> Table:
+        """Draw scenarios with the columns and in the unit of the table that the model was fitted to.
 
-        columns = table.columns or ()
-        variables = oracle.variable_names or ()
-        positions = positions_of_some(columns, variables)
-        if positions is not None:
-            warn(completion_note(table.path, columns, variables))
-            known_costs = in_unit(oracle.stated_objective, table.unit)
-            self._table_layout = (positions, known_costs)
+        They are drawn a few thousand at a time, so little memory is needed beside the result.
+
+        Args:
+            count: the number of scenarios; for a model with inputs, the number for each row. A model that predicts a
+                single cost vector takes only 1.
+            data: for a model with inputs, a file like the one that it was fitted to. Scenarios are drawn for each row
+                whose costs are still blank. If lags are its only inputs, the step after the file's end is such a row.
+            seed: the seed of the draws. Without it, they follow torch's global generator.
+            read: keywords for `tables.read_table`, if `data` needs others than the model's table did.
+            progress: whether to show a progress bar, if drawing takes longer than two seconds.
+
+        Returns:
+            A table of `count` rows. With inputs it has so many for each blank row, labelled by its date.
+
+        Raises:
+            ValueError: if `data` is missing or not needed, does not fit the model's table, or lacks the inputs of the
+                next blank row; or if the model's unit is not known, as that of a checkpoint from 0.3.0 is not.
+            TooLargeError: if the scenarios do not fit in memory. `torch-dfot sample` writes any number to a file.
+        """
+        return Scenarios(self, count, data, seed, read, progress).table()
+
+    def in_data_unit(self, costs: Tensor) -> Tensor:
+        """Return the model's outputs as the data would state them."""
+        costs = in_unit(as_real(costs, "the model's output"), 1 / (self.unit or 1))
+        return costs.clip(min=0) if self.nonnegative else costs
+
+    def take_record(self, record: Record) -> None:
+        """Keep the record of the table that the model is fitted to."""
+        self.record = record
+        self.unit = record["settings"]["unit"]
+        self.takes_inputs = bool(record["mean"])
+
+    def setup(self, stage: str) -> None:
+        """Check the table's columns against the oracle, and give the network what it lacks."""
+        if (oracle := self._oracle_of(self.loss)) is not None:
+            self.nonnegative = oracle.nonnegative
+            _, variables = self._arranged(torch.zeros(len(self._columns or ())), self.loss)
+            if self._columns and variables and len(variables) > len(self._columns):
+                warn(completion_note("the table", self._columns, variables))
+
+        data = getattr(self.trainer, "datamodule", None)
+        if needs_data(self.model) and isinstance(data, TaskDataModule):
+            self._size_network(data.examples())
+        elif needs_data(self.model) and stage == "fit":
+            loader = self.trainer.fit_loop._data_source.dataloader()
+            self._size_network(list(itertools.islice(loader, EXAMPLE_BATCHES)))
+
+    def on_fit_start(self) -> None:
+        """Log the settings of the module and of its losses, by which the runs of a sweep differ."""
+        settings = {name: value for name, value in self.hparams.items() if not name.startswith("_")}
+        for role, loss in (("loss", self.loss), ("paired_loss", self.paired_loss)):
+            if loss is not None:
+                settings[role] = type(loss).__name__
+                for name in inspect.signature(type(loss)).parameters.keys() & dir(loss):
+                    value = getattr(loss, name)
+                    settings[f"{role}/{name}"] = value if isinstance(value, int | float) else str(value)
+        for logger in self.loggers if self.trainer.enable_autolog_hparams else ():
+            logger.log_hyperparams(settings)
+
+    def on_train_start(self) -> None:
+        """Take the record of a table whose loader was given to the trainer without its data module."""
+        loader = self.trainer.train_dataloader
+        if isinstance(loader, RandomBatches):
+            self.unit = loader.data.unit
+            if record := getattr(loader.data, "record", None):
+                self.take_record(record)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        kept = {name: getattr(self, name) for name in _KEPT}
+        # A subclass may use its network in another way, so `load` must not build this class in its place.
+        kept["network"] = (description_of(self.model) or self.network) if type(self) is DistributionMatcher else None
+        checkpoint[CHECKPOINT_KEY] = kept
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        kept = checkpoint.get(CHECKPOINT_KEY, {"record": None, "unit": None})
+        for name in kept.keys() & _KEPT:
+            setattr(self, name, kept[name])
+
+        # The optimiser's state holds the old rate, which would silently replace this module's.
+        before = checkpoint.get("hyper_parameters", {})
+        if any(before.get(name, getattr(self, name)) != getattr(self, name) for name in ("lr", "decay_steps")):
+            for optimizer in checkpoint.get("optimizer_states", ()):
+                for group in optimizer["param_groups"]:
+                    group["initial_lr"] = self.lr
+                    group["lr"] = self.lr * self._learning_rate_factor(checkpoint["global_step"])
+            for schedule in checkpoint.get("lr_schedulers", ()):
+                schedule["base_lrs"] = [self.lr] * len(schedule["base_lrs"])
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         """Log the terms of the loss on a batch, and return their weighted sum."""
+        if self.loss is None and self.paired_loss is None:
+            raise ValueError("this module was loaded without its loss; to train it, pass loss to load")
         # The last key is 0 here and 1 in validation, so that the two never share their noise.
         step_seed = derived_seed(self.seed, self.global_rank, self.global_step, batch_idx, 0)
         terms: dict[str, Any] = {}
@@ -201,11 +311,25 @@ class DistributionMatcher(LightningModule):
         step_seed = derived_seed(self.seed, self.global_rank, dataloader_idx, batch_idx, 1)
         with seeded(step_seed, self.device):
             x, y, pair_count = self._cost_vectors(batch)
-        return {"x": x, "y": y, "paired": pair_count == len(x) == len(y)}
+        x, _ = self._arranged(x, self.loss)
+        y, columns = self._arranged(y, self.loss)
+        named = {"columns": columns, "unit": self.unit} if columns else {}
+        return {"x": x, "y": y, "paired": pair_count == len(x) == len(y)} | named
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Any]:
         """Return the model's and the data's cost vectors, as a validation step does."""
         return self.validation_step(batch, batch_idx, dataloader_idx)
+
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
+        """Return the model's cost vectors for each row of a batch, in the data's unit. A batch may be inputs alone."""
+        parts = _parts_of(batch)
+        is_sampler = self.noise_dim is not None and self.scenarios is None
+        takes_inputs = not is_sampler if self.takes_inputs is None else self.takes_inputs
+        if takes_inputs and parts.keys() == {"costs"}:
+            parts = {"inputs": parts["costs"]}
+        step_seed = derived_seed(self.seed, self.global_rank, dataloader_idx, batch_idx, 2)
+        with seeded(step_seed, self.device):
+            return self.in_data_unit(self._outputs(parts))
 
     def configure_optimizers(self) -> Any:
         """Return Adam, with a learning rate that is updated after every step."""
@@ -223,7 +347,7 @@ class DistributionMatcher(LightningModule):
     def _has_energy_loss(self) -> bool:
         return isinstance(self.loss, DFEnergyLoss) or isinstance(self.paired_loss, DFEnergyLoss)
 
-    def _gives_scenarios(self) -> bool:
+    def gives_scenarios(self) -> bool:
         """Return whether the model's outputs are scenarios (B, m, d), and not one cost vector for each case."""
         return self.scenarios is not None or self._has_energy_loss()
 
@@ -234,7 +358,9 @@ class DistributionMatcher(LightningModule):
     def _distance_term(self, x: Tensor, y: CostsOrLog) -> Tensor:
         """Return the value of `loss` on all of the model's and the data's cost vectors."""
         assert self.loss is not None
-        if self._gives_scenarios() and isinstance(self.loss, TransportLoss):
+        x, _ = self._arranged(x, self.loss)
+        y, _ = self._arranged(y, self.loss)
+        if self.gives_scenarios() and isinstance(self.loss, TransportLoss):
             x = x[:, 0]  # This loss needs independent draws, but a case's scenarios share their inputs.
         if isinstance(self.loss, SemiDiscreteDFLoss):  # It draws from a target of its own.
             return self.loss(x)
@@ -242,7 +368,9 @@ class DistributionMatcher(LightningModule):
 
     def _paired_term(self, loss: nn.Module, x: Tensor, y: CostsOrLog) -> Tensor:
         """Return the value of a paired loss. One that takes no scenarios gets the mean of each case's scenarios."""
-        if self._gives_scenarios() and not isinstance(loss, DFEnergyLoss):
+        x, _ = self._arranged(x, loss)
+        y, _ = self._arranged(y, loss)
+        if self.gives_scenarios() and not isinstance(loss, DFEnergyLoss):
             x = x.mean(1)
         return loss(x, y)
 
@@ -256,34 +384,55 @@ class DistributionMatcher(LightningModule):
             )
 
         # On both sides, the pairs come first.
-        costs = [parts[key] for key in ("costs", "unpaired_costs") if key in parts]
-        inputs = [parts[key] for key in ("inputs", "unpaired_inputs") if key in parts]
+        x = self._outputs(parts)
+        costs = _parts_named(parts, "costs")
         has_pairs = "inputs" in parts and "costs" in parts
         pair_count = len(parts["costs"]) if has_pairs else 0
-
-        if inputs:
-            x = self(torch.cat(inputs))
-        else:
-            row_count = sum(len(part) for part in costs)
-            x = self.sample(row_count)
-
         if len(costs) == 1:  # A single part may be a log of decisions, which `torch.cat` would refuse.
-            x = self._with_known_costs(x)
-            y = self._with_known_costs(costs[0])
-        elif costs:
-            y = torch.cat(costs)
-        else:
-            y = x[:0]
-        return x, y, pair_count
+            return x, costs[0], pair_count
+        return x, torch.cat(costs) if costs else x[:0], pair_count
 
-    def _with_known_costs(self, costs: Any) -> Any:
-        """Add the oracle's known costs to costs that have only the columns of the data module's table."""
-        if self._table_layout is None:
-            return costs
-        positions, known_costs = self._table_layout
-        if costs.shape[-1] != len(positions):
-            return costs
-        return with_known_costs(costs, positions, known_costs)
+    def _outputs(self, parts: Mapping[str, Any]) -> Tensor:
+        """Run the model on a batch's inputs. Without any, draw as many cost vectors as the batch has."""
+        inputs = _parts_named(parts, "inputs")
+        self.takes_inputs = bool(inputs)
+        if inputs:
+            return self(torch.cat(inputs))
+        return self.sample(sum(map(len, _parts_named(parts, "costs"))))
+
+    def _size_network(self, batches: list[Any]) -> None:
+        """Give the network the sizes and the scale that it lacks, from some training batches."""
+        parts = [_parts_of(batch) for batch in batches]
+        costs = [rows for part in parts for rows in _parts_named(part, "costs")]
+        if not costs:
+            raise ValueError("the training batches hold no costs, so the network needs its sizes and its scale")
+        if isinstance(costs[0], Decisions):  # A log has no scale, so these rows leave the outputs as they are.
+            costs = [torch.tensor([[-1.0], [1.0]]).expand(2, as_real(array_of(costs[0]), "decisions").shape[-1])]
+
+        shape = [self.noise_dim or 0]
+        if inputs := _parts_named(parts[0], "inputs"):
+            shape = list(inputs[0].shape[1:] or (1,))
+            shape[-1] += (self.noise_dim or 0) if self.scenarios else 0
+        take_from_data(self.model, shape, torch.cat(costs))
+        self.model.to(self.dtype)
+
+    @property
+    def _columns(self) -> Names | None:
+        return None if self.record is None else self.record["columns"]
+
+    def _oracle_of(self, loss: nn.Module | None) -> Oracle | None:
+        """Return a loss's oracle, or else that of the other loss, or None."""
+        oracles = (getattr(own, "oracle", None) for own in (loss, self.loss, self.paired_loss))
+        return next((oracle for oracle in oracles if isinstance(oracle, Oracle)), None)
+
+    def _arranged(self, costs: Any, loss: nn.Module | None) -> tuple[Any, Names | None]:
+        """Return costs that have the table's columns in the order of a loss's oracle, with their names."""
+        return in_order_of(self._oracle_of(loss), costs, self._columns, self.unit or 1)
+
+
+def _parts_named(parts: Mapping[str, Any], name: str) -> list[Any]:
+    """Return a batch's paired and unpaired inputs or costs, as far as it has them."""
+    return [parts[key] for key in (name, f"unpaired_{name}") if key in parts]
 
 
 def _parts_of(batch: Any) -> Mapping[str, Any]:

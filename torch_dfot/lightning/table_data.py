@@ -1,19 +1,26 @@
 """A data module for the user's own table."""
 
+import inspect
+import json
 import os
 from collections.abc import Iterable
 from dataclasses import fields
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_dfot.runtime.checks import as_count, as_number
+from torch_dfot.lightning.record import Record, find_parts, new_record, read_through, standardised, with_new_split
+from torch_dfot.runtime.checks import as_count, as_flag, as_number
 from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.frames import Names
 from torch_dfot.runtime.markers import in_unit
-from torch_dfot.tables.cases import read_cases
+from torch_dfot.runtime.wording import format_count
+from torch_dfot.tables.cases import Cases, Layout
 from torch_dfot.tables.options import Options
+from torch_dfot.tables.reading import log_notes
+from torch_dfot.tables.table import Table
 
 from .data import TaskDataModule
 
@@ -28,6 +35,9 @@ class TableDataModule(TaskDataModule):
     shapes (B, k) and (B, d), to train a forecaster. The inputs are standardised on the training rows. The file is read
     in `setup`.
 
+    The first reading makes a *record* of the table, which is stored in checkpoints. Later runs read the file through
+    it, so they have the same columns, unit and standardisation. Each row keeps its role, and new rows get none.
+
     Args:
         path: the file, or a pattern for several. It may name environment variables, as in `$DATA/prices-*.csv`.
         read: keywords for `tables.read_table`, such as `{"value": "price", "missing": "drop-rows"}`.
@@ -36,24 +46,27 @@ class TableDataModule(TaskDataModule):
             such as a forecast.
         validation: the share of the rows that is held out for validation, from 0 to 1.
         test: the share of the rows that is held out for the test, from 0 to 1.
-        shuffle: whether the split is random. If not, the first rows are for training and the last for the test, as
-            suits a forecaster.
-        unit: the number by which the costs are divided. Training is easiest with costs near 1. Regrets are logged in
-            this unit.
+        shuffle: whether the split is random. If not, the oldest rows are for training and the latest for the test. By
+            default it is random only for a sampler without inputs, which forecasts nothing. With `lags` it never is.
+        unit: the number by which the costs are divided, for a network that does not take its scale from the data.
+            Regrets are logged in this unit.
         batch_size: the number of rows in a training batch.
         steps_per_epoch: the number of training batches between two validations.
         seed: the seed of the split, and of all draws.
-        lags: how many rows back to look for earlier costs, which become inputs too. With daily rows, `[1, 7]` gives the
-            day before and the week before. The rows are then sorted by their dates and never shuffled, so that no model
-            sees the future.
+        lags: how many steps back to look for earlier costs, which become inputs too. With daily rows, `[1, 7]` gives
+            the day before and the week before. A row is dropped if such a day is absent.
+        new_split: whether to split this file anew although the model has a record, to fine-tune it or to test it on
+            another table. Rows that it was trained on still score nothing.
 
     Attributes:
-        columns: after `setup`, the names of the costs, in the order that the oracle must have.
+        columns: after `setup`, the names of the costs, in the order of a batch. They are matched by name to the
+            variables of an oracle that has names.
         input_columns: after `setup`, the names of the inputs, in the order in which a model gets them.
 
     Raises:
         ValueError: if an argument is invalid, or `read` has an unknown keyword. `setup` raises it if the file cannot be
-            read as a table, or if a part of the split would have fewer than two rows although its share is not 0.
+            read as a table, if a part of the split would have fewer than two rows although its share is not 0, or if
+            the file or the arguments do not fit the record.
         FileNotFoundError: from `setup`, if there is no file at `path`.
 
     Examples:
@@ -76,7 +89,11 @@ class TableDataModule(TaskDataModule):
 
     columns: Names | None = None
     input_columns: Names = ()
-    lags: tuple[int, ...] = ()  # This default serves modules that were pickled before the setting existed.
+    record: Record | None = None
+    # These defaults serve modules that were pickled before the settings existed.
+    lags: tuple[int, ...] = ()
+    new_split = False
+    _is_restored = False  # This says whether the run's checkpoint has had its effect on the split.
 
     def __init__(
         self,
@@ -85,12 +102,13 @@ class TableDataModule(TaskDataModule):
         inputs: list[str] | None = None,
         validation: float = 0.2,
         test: float = 0.2,
-        shuffle: bool = True,
+        shuffle: bool | None = None,
         unit: float = 1.0,
         batch_size: int = 128,
         steps_per_epoch: int = 100,
         seed: int = 0,
         lags: list[int] | None = None,
+        new_split: bool = False,
     ) -> None:
         super().__init__(batch_size, steps_per_epoch, seed)
         if isinstance(inputs, str):
@@ -99,10 +117,11 @@ class TableDataModule(TaskDataModule):
             raise ValueError(f"lags must be a list, such as [1, 7], got {lags!r}")
 
         self.path = path
-        self.read = dict(read or {})
+        self.read = _as_plain_data(dict(read or {}))
         self.inputs = list(inputs or ())
         self.lags = tuple(as_count(lag, "each of lags") for lag in lags or ())
-        self.shuffle = shuffle
+        self.shuffle = None if shuffle is None else as_flag(shuffle, "shuffle")
+        self.new_split = as_flag(new_split, "new_split")
         self.unit = as_number(unit, "unit", strict=True)
         validation_share = as_number(validation, "validation", 0, 1)
         test_share = as_number(test, "test", 0, 1)
@@ -114,23 +133,32 @@ class TableDataModule(TaskDataModule):
             raise ValueError(f"read must hold keywords of read_table, got {', '.join(unknown_keywords)}")
         Options(**self.read)  # This checks their values now, and not only when the file is read.
 
+    @property
+    def file(self) -> str:
+        """Return the path, with its environment variables filled in."""
+        return self.path if os.path.exists(self.path) else os.path.expandvars(self.path)
+
     def setup(self, stage: str) -> None:
-        """Read the file, split its rows, and scale the inputs and the costs."""
-        path = self.path if os.path.exists(self.path) else os.path.expandvars(self.path)
-        costs, inputs = read_cases(path, Options(**self.read), self.inputs, self.lags)
-        self.columns = costs.columns
-        self.input_columns = inputs.columns or ()
-        train_rows, validation_rows, test_rows = self._split(len(costs))
+        """Read the file, through the record of the trainer's module or its own if there is one."""
+        module = self._module()
+        self._is_restored = False
+        if module and module.unit is None:  # It comes from a checkpoint without a record.
+            self._read(None, as_before_records=True)
+        else:
+            self._read((module and module.record) or self.record)
 
-        scaled_costs = in_unit(torch.tensor(costs.values), self.unit).float()
-        tensors = [scaled_costs]
-        if self.input_columns:
-            features = _standardised(torch.from_numpy(inputs.values), train_rows)
-            tensors = [features, scaled_costs]
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"record": self.record}
 
-        self._train = tuple(tensor[train_rows] for tensor in tensors)
-        self.validation = tuple(tensor[validation_rows] for tensor in tensors)
-        self.test = tuple(tensor[test_rows] for tensor in tensors)
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Take over a checkpoint's record. Lightning hands it over only after `setup`, so the file is read again."""
+        super().load_state_dict(state_dict)
+        self._is_restored = True
+        if state_dict["record"] not in (None, self.record):
+            self._read(state_dict["record"])
+
+    def examples(self) -> list[Any]:
+        return [self._train]
 
     def draw(self, generator: torch.Generator) -> Tensor | tuple[Tensor, ...]:
         """Draw a batch of training rows, as `costs` or as `(inputs, costs)`."""
@@ -139,32 +167,99 @@ class TableDataModule(TaskDataModule):
         batch = tuple(tensor[rows] for tensor in self._train)
         return batch if len(batch) > 1 else batch[0]
 
-    def _split(self, count: int) -> tuple[Tensor, ...]:
-        """Return the indices of the training, the validation and the test rows, among `count` rows."""
-        validation_share, test_share = self._shares
-        validation_size = round(validation_share * count)
-        test_size = round(test_share * count)
+    def _follow_checkpoint(self) -> None:
+        """Follow a checkpoint that held no state of this data module, as none of 0.3.0 does."""
+        if self.trainer and self.trainer.ckpt_path and not self._is_restored:
+            self._is_restored = True
+            record = getattr(self._module(), "record", None)
+            self._read(record, as_before_records=record is None)
+
+    def _read(self, record: Record | None, as_before_records: bool = False) -> None:
+        """Set the three parts from the file, through a record or with a new one, and give the module that record."""
+        shares = dict(zip(("validation", "test"), self._shares, strict=True))
+        given = {name: getattr(self, name) for name in ("read", "inputs", "lags", "unit", "shuffle")} | shares
+        settings = _as_plain_data(given)
+        has_inputs = bool(self.inputs or self.lags)
+        if self.lags or self.shuffle is None:
+            settings["shuffle"] = not self.lags and (as_before_records or not has_inputs)
+
+        if record is None:
+            in_time_order = not (settings["shuffle"] or as_before_records)
+            layout = Layout(in_time_order=in_time_order, counts_rows=as_before_records)
+            cases = Cases(self.file, Options(**self.read), self.inputs, self.lags, layout)
+        else:
+            self._check_agrees(settings, record["settings"])
+            cases = read_through(record, self.file, self.read)
+        costs, features = cases.complete()
+
+        if record is None:
+            parts = self._split(costs, settings["shuffle"], as_before_records)
+            record = new_record(settings, cases.layout, costs, features, parts)
+        else:
+            if self.new_split and record is not self.record:
+                parts = self._split(costs, record["settings"]["shuffle"], as_before_records=False)
+                record = with_new_split(record, shares, costs, features, parts)
+            parts = find_parts(record, self.file, costs, features)
+        if new_count := len(costs) - sum(map(len, parts)):
+            cases.notes.append(f"left out {format_count(new_count, 'row')} that came after the split was made")
+        if as_before_records:
+            cases.notes.append("the checkpoint has no record of its split, so this file must not have changed")
+        log_notes(self.file, cases.notes)
+
+        self.record = record
+        self.unit = record["settings"]["unit"]
+        self.columns = record["columns"]
+        self.input_columns = features.columns or ()
+        tensors = [in_unit(torch.from_numpy(costs.values), self.unit).float()]
+        if self.input_columns:
+            tensors.insert(0, standardised(record, features))
+        self._train, self.validation, self.test = (tuple(tensor[rows] for tensor in tensors) for rows in parts)
+        if module := self._module():
+            module.take_record(record)
+
+    def _check_agrees(self, settings: dict[str, Any], recorded: dict[str, Any]) -> None:
+        """Refuse an argument that was given, and that the record would overrule."""
+        defaults = inspect.signature(TableDataModule).parameters
+        names = ["inputs", "lags", "unit"] + ([] if self.new_split else ["validation", "test"])
+        if self.shuffle is not None:
+            names.append("shuffle")
+        for name in names:
+            if settings[name] not in (recorded[name], defaults[name].default, []):
+                raise ValueError(f"{name} is {settings[name]}, but the model was fitted with {recorded[name]}")
+
+    def _split(self, costs: Table, is_random: bool, as_before_records: bool) -> list[Tensor]:
+        """Return the positions of the training, the validation and the test rows."""
+        count = len(costs)
+        validation_size, test_size = (round(share * count) for share in self._shares)
         train_size = count - validation_size - test_size
-        if (
-            train_size < _FEWEST_ROWS
-            or (validation_share > 0 and validation_size < _FEWEST_ROWS)
-            or (test_share > 0 and test_size < _FEWEST_ROWS)
-        ):
+        is_needed = np.array([1, *self._shares]) > 0
+        ends = np.array([train_size, train_size + validation_size])
+
+        def leaves_enough(ends: np.ndarray) -> bool:
+            return bool((np.diff([0, *ends, count])[is_needed] >= _FEWEST_ROWS).all())
+
+        if not leaves_enough(ends):
             raise ValueError(
-                f"the {count:,} rows of {self.path} would give {train_size} for training, {validation_size} for "
+                f"the {count:,} usable rows of {self.path} would give {train_size} for training, {validation_size} for "
                 f"validation and {test_size} for the test; each needs {_FEWEST_ROWS}, unless its share is 0"
             )
 
-        # With lags, a random split would make the costs of held-out rows the inputs of training rows.
-        if self.shuffle and not self.lags:
+        rows = torch.arange(count, device=CPU)
+        if is_random:
             rows = torch.randperm(count, generator=self._split_generator(), device=CPU)
-        else:
-            rows = torch.arange(count, device=CPU)
-        return rows.split([train_size, validation_size, test_size])
+        elif costs.times is not None and not as_before_records:
+            # Rows that share a time stay together.
+            starts = np.append(np.searchsorted(costs.times, costs.times), count)
+            ends = starts[ends] if leaves_enough(starts[ends]) else ends
+        return list(rows.tensor_split(ends.tolist()))
 
 
-def _standardised(features: Tensor, train_rows: Tensor) -> Tensor:
-    """Standardise each column on the training rows, in float32. A column that is constant there is only centred."""
-    deviation, mean = torch.std_mean(features[train_rows], dim=0)
-    scale = deviation.where(deviation > 0, 1.0)
-    return ((features - mean) / scale).float()
+def _as_plain_data(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return settings in the types that a checkpoint may hold, with lists for arrays and text for dates."""
+
+    def plain(value: Any) -> Any:
+        if hasattr(value, "tolist"):
+            return value.tolist()
+        return list(value) if isinstance(value, Iterable) else str(value)
+
+    return json.loads(json.dumps(settings, default=plain))

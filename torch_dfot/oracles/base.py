@@ -24,7 +24,7 @@ from torch_dfot.runtime.checks import (
 from torch_dfot.runtime.device_kernels import CudaForm, has_triton
 from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.entry import entry_point
-from torch_dfot.runtime.frames import ColumnOrder, Names, with_known_costs
+from torch_dfot.runtime.frames import ColumnOrder, Names, column_names, how_names_differ, positions_of, with_known_costs
 from torch_dfot.runtime.full_precision import full_precision
 
 # The end of a message about an argument that seems to have an entry for each sample.
@@ -139,7 +139,8 @@ class Oracle(StatedProblem):
         Use it when a model predicts only some of a program's costs. The known costs are the oracle's `objective`.
 
         Args:
-            costs: the costs of k variables, (..., k). The result is differentiable in them.
+            costs: the costs of k variables, (..., k). The result is differentiable in them. If a frame's columns are
+                named after variables, they are matched by name.
             variables: the k variables that the costs belong to, in the same order. They may be given as names from
                 `variable_names`, as positions, as a slice or as a boolean mask.
 
@@ -149,7 +150,7 @@ class Oracle(StatedProblem):
 
         Raises:
             ValueError: if the oracle has no `objective`, if a variable is unknown or repeated, or if `costs` does not
-                have one entry for each of `variables`.
+                have one entry for each of `variables`, or names others.
 
         Examples:
             >>> from torch_dfot import oracles
@@ -176,6 +177,14 @@ class Oracle(StatedProblem):
             raise ValueError(
                 f"costs must have shape (..., {len(positions)}), one for each of variables, got {tuple(given.shape)}"
             )
+
+        columns = column_names(costs) or ()
+        if self.variable_names and not set(columns).isdisjoint(self.variable_names):
+            wanted = [self.variable_names[position] for position in positions]
+            if positions_of(wanted, columns) is None:
+                difference = how_names_differ(wanted, columns, ("variables", "costs"))
+                raise ValueError(f"the columns of costs must be those of variables, but {difference}")
+            positions = positions_in(columns, self.variable_names, len(self.stated_objective))
         return with_known_costs(given, positions, self.stated_objective)
 
     def to_pyepo(self, dim: int | None = None) -> Any:

@@ -29,10 +29,12 @@ if TYPE_CHECKING:  # Type checkers do not follow `__path__`.
         GridDataModule,
         ParkinsonsDataModule,
         TableDataModule,
+        load,
     )
 else:
     from .data import EnergyDataModule, GridDataModule, ParkinsonsDataModule
     from .evaluation import DFEvaluation
+    from .loading import load
     from .matcher import DistributionMatcher
     from .table_data import TableDataModule
 
@@ -49,4 +51,5 @@ __all__ = [
     "ParkinsonsDataModule",
     "ScenarioScoresMetric",
     "TableDataModule",
+    "load",
 ]

@@ -45,7 +45,8 @@ class ColumnOrder:
 
     The first argument with named columns fixes the order. That is the order of the oracle's variables if the argument
     has the same names, and the argument's own order otherwise. Costs that name only some of the oracle's variables are
-    completed from its objective.
+    completed from its objective. An array beside a frame whose order is not the oracle's is refused, since it could
+    have either order.
 
     Args:
         oracle_names: the names of the oracle's variables, if it has any.
@@ -55,6 +56,9 @@ class ColumnOrder:
     """
 
     objective: Tensor | None = None
+    # These are the labels of an argument without names, and of costs whose columns were put in the oracle's order.
+    _unnamed: str | None = None
+    _reordered: str | None = None
 
     def __init__(
         self,
@@ -81,9 +85,23 @@ class ColumnOrder:
         columns under other names.
         """
         names = column_names(given)
+        is_log = isinstance(given, NamedDecisions)
+        if names is None:
+            self._unnamed = label
+        elif not is_log and names != self._oracle_names and positions_of(self._oracle_names or (), names):
+            self._reordered = label
+        if self._unnamed and self._reordered:
+            unnamed, reordered = self._unnamed, self._reordered
+            self._unnamed = self._reordered = None  # A metric keeps its order, and may be given better input next.
+            raise ValueError(
+                f"{reordered} has the oracle's variables in another order, and {unnamed} has no names to show which of "
+                "the two it follows. Select frame[list(oracle.variable_names)] before you use the frame, in "
+                "models.Rescaled too"
+            )
+
         if names is None:
             return points
-        if not isinstance(given, NamedDecisions):
+        if not is_log:
             points, names = self._with_known_costs(points, names, label)
 
         if self._settled is None:

@@ -24,6 +24,8 @@ class Draft(NamedTuple):
         input_count: how many of the last columns are a model's inputs, and not costs.
         hints: advice on options that may explain the gaps.
         clock_samples: the offsets with which the file wrote its stamps, if the items are times of day.
+        is_dated: whether a column holds dates, even if they could not be read as the table's `times`.
+        file_order: the rows' positions in the file, if a pivot has sorted them.
     """
 
     table: Table
@@ -31,6 +33,14 @@ class Draft(NamedTuple):
     input_count: int = 0
     hints: tuple[str, ...] = ()
     clock_samples: Sequence[ClockSample] = ()
+    is_dated: bool = False
+    file_order: np.ndarray | None = None
+
+    def with_rows(self, kept: np.ndarray) -> "Draft":
+        """Keep the rows at these positions."""
+        return self._replace(
+            table=with_rows(self.table, kept), explain=lambda row, column: self.explain(kept[row], column)
+        )
 
     def with_columns(self, kept: Sequence[int]) -> "Draft":
         """Keep the columns at these positions."""

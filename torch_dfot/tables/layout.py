@@ -51,8 +51,10 @@ def draft_of(files: Sequence[File], options: Options, inputs: Sequence[str] = ()
 
     if are_costs_named:
         cost_columns = find_columns(options.columns or (), grid.names)
-        return wide_draft(grid, roles, timeline, cost_columns, options, inputs)
-    return _long_or_wide_draft(grid, roles, timeline, options, inputs)
+        draft = wide_draft(grid, roles, timeline, cost_columns, options, inputs)
+    else:
+        draft = _long_or_wide_draft(grid, roles, timeline, options, inputs)
+    return draft._replace(is_dated=timeline.date is not None)
 
 
 def _long_or_wide_draft(

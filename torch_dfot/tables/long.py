@@ -15,6 +15,7 @@ from torch_dfot.tables.axes import Axes, advice_on_repeats, labels_within
 from torch_dfot.tables.gaps import Draft
 from torch_dfot.tables.grid import TOTALS, Grid
 from torch_dfot.tables.items import find_items
+from torch_dfot.tables.labels import first_rows_of
 from torch_dfot.tables.options import Options, find_columns, has_column
 from torch_dfot.tables.placement import Placement, place_rows
 from torch_dfot.tables.resampling import resampled
@@ -68,7 +69,8 @@ def long_draft(
     notes = [*placement.grid.notes, _how_it_was_read(grid, axes, value_column), *draft.table.notes]
     if set_aside:
         notes.append(f"set aside {format_list(set_aside)}")
-    return draft._replace(table=replace(draft.table, notes=tuple(notes)))
+    table = replace(draft.table, notes=tuple(notes))
+    return draft._replace(table=table, file_order=first_rows_of(placement.rows.codes))
 
 
 def check_input_is_no_cost(is_cost: bool, name: str) -> None:

@@ -31,9 +31,9 @@ LABELLING = ("dates", "ids", "text", "ids or costs")
 
 # Under one of these names, even numbers are dates.
 _DATE_NAMES = re.compile(r"(.*_)?(date|datum|datetime|time_?stamp)|time(_period)?")
-# These match a month such as 202401, and a date such as 20240131.
+# These match a month such as 202401, and a date such as 20240131 or 31012024, which may have lost a leading zero.
 YEAR_AND_MONTH = r"^(19|20)\d\d(0[1-9]|1[0-2])$"
-_DATE_AS_NUMBER = r"^(19|20)\d\d(0[1-9]|1[0-2])([0-2]\d|3[01])$"
+_DATE_AS_NUMBER = r"^((19|20)\d\d(0[1-9]|1[0-2])([0-2]\d|3[01])|[0-3]?\d[0-3]\d(19|20)\d\d)$"
 # Under one of these names, or under an empty one, whole numbers are ids.
 _ID_NAMES = re.compile(
     r"|unnamed:_\d+|__index_level_\d+__|level_\d|index|idx|key|row|instant|n[or]\.?|.*#|(.*[_.-])?id|id_.*"
