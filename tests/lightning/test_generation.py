@@ -6,12 +6,14 @@ import tracemalloc
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch.callbacks import EMAWeightAveraging
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
 import torch_dfot as dfot
 from tests.lightning.modules import loader, pairs, quiet_trainer
 from tests.lightning.tables import MEANS, TOP, fitted, matcher, pd, prices, saved
+from tests.ranks import run_ranks
 from tests.registry import program_from
 from torch_dfot.lightning import DistributionMatcher, EnergyDataModule, TableDataModule, generation, load
 from torch_dfot.models import MLP, Rescaled
@@ -298,3 +300,36 @@ def test_a_file_that_cannot_be_loaded_is_named(tmp_path):
             load(tmp_path / name)
     with pytest.raises(FileNotFoundError, match=r"absent\.ckpt does not exist"):
         load(tmp_path / "absent.ckpt")
+
+
+def test_weight_averaging_sees_the_network_with_its_sizes(tmp_path):
+    trainer = quiet_trainer(tmp_path, max_steps=4, callbacks=[EMAWeightAveraging(decay=0.5)])
+    trainer.fit(module := matcher(), TableDataModule(saved(COSTS, tmp_path), steps_per_epoch=4))
+    path = trainer.checkpoint_callback.best_model_path
+    unaveraged = torch.load(path, weights_only=True)["current_model_state"]["model.model.layers.0.weight"]
+    assert not torch.equal(module.model.model.layers[0].weight, unaveraged)
+    assert_close(load(path).generate(3, seed=0).values, module.generate(3, seed=0).values)
+
+
+def check_ranks(rank, count, folder):
+    module = DistributionMatcher(MLP(hidden=[8]), dfot.DFLoss(TOP))
+    torch.manual_seed(rank)
+    trainer = quiet_trainer(folder, max_steps=2, devices=count, strategy="ddp")
+    trainer.fit(module, TableDataModule(str(folder / "prices.csv"), unit=100, steps_per_epoch=2))
+    loaded = load(trainer.checkpoint_callback.best_model_path)
+    assert_close(loaded.generate(3, seed=0).values, module.generate(3, seed=0).values)
+
+
+def test_two_processes_size_and_save_one_network(tmp_path):
+    saved(COSTS, tmp_path)
+    run_ranks(check_ranks, 2, tmp_path)
+
+
+def test_bare_weights_give_no_scenarios_until_they_meet_their_table(tmp_path):
+    trained, data, _ = fitted(tmp_path, COSTS, unit=100)
+    module = matcher()
+    module.load_state_dict(trained.state_dict())
+    with pytest.raises(ValueError, match="does not know its table's unit"):
+        module.generate(3)
+    quiet_trainer(tmp_path).validate(module, TableDataModule(data.path, unit=100), verbose=False)
+    assert_close(module.generate(3, seed=0).values, trained.generate(3, seed=0).values)

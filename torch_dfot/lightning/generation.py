@@ -35,9 +35,7 @@ class Scenarios:
         self._count = as_count(count, "count")
         self._seed = draw_seed(torch.default_generator) if seed is None else as_count(seed, "seed", 0)
         self._progress = progress
-        # After training in spawned processes, the module in this one has its weights but has never seen the table.
-        data_module = getattr(module._trainer, "datamodule", None)
-        if module.unit is None or (module.record is None and hasattr(data_module, "record")):
+        if module.unit is None:
             raise ValueError(
                 "this module does not know its table's unit and columns. Load a checkpoint of this release, or first "
                 "pass it to Trainer.validate with its data module; or call sample, which draws in the model's own unit"

@@ -27,7 +27,7 @@ from torch_dfot.tables.reading import Paths
 from torch_dfot.tables.table import Table
 
 from .data import EXAMPLE_BATCHES, RandomBatches, TaskDataModule
-from .framework import LightningModule
+from .framework import Callback, LightningModule, Trainer
 
 SETTINGS = ("noise_dim", "weight", "lr", "decay_steps", "seed", "scenarios")
 # A checkpoint holds the attributes in `_KEPT` under this key.
@@ -102,7 +102,8 @@ class DistributionMatcher(LightningModule):
 
     scenarios: int | None = None  # This default also serves modules that were pickled before the setting existed.
     record: Record | None = None
-    unit: float | None = None  # A cost of 1 is so much in the data. Pickles and checkpoints of 0.3.0 do not say.
+    unit: float | None = None  # A cost of 1 is so much in the data, if that is known.
+    predates_records = True  # This holds for pickles and checkpoints of 0.3.0 and earlier.
     takes_inputs: bool | None = None  # The first batch shows this.
     nonnegative = False  # This says whether the losses see the model's costs clipped at zero.
     network: dict[str, Any] | None = None  # This is the model's entry in a config.
@@ -146,6 +147,7 @@ class DistributionMatcher(LightningModule):
         elif noise_dim is not None and self._has_energy_loss():
             self.scenarios = _DEFAULT_SCENARIOS
         self.unit = 1.0
+        self.predates_records = False
         # The checked values are Python's own numbers, whereas a checkpoint with NumPy's would not load.
         self.hparams.update({name: getattr(self, name) for name in SETTINGS})
 
@@ -235,13 +237,13 @@ class DistributionMatcher(LightningModule):
             _, variables = self._arranged(torch.zeros(len(self._columns or ())), self.loss)
             if self._columns and variables and len(variables) > len(self._columns):
                 warn(completion_note("the table", self._columns, variables))
+        self.size_network()
 
-        data = getattr(self.trainer, "datamodule", None)
-        if needs_data(self.model) and isinstance(data, TaskDataModule):
-            self._size_network(data.examples())
-        elif needs_data(self.model) and stage == "fit":
-            loader = self.trainer.fit_loop._data_source.dataloader()
-            self._size_network(list(itertools.islice(loader, EXAMPLE_BATCHES)))
+    def configure_callbacks(self) -> list[Callback]:
+        # Lightning sets the module up after its callbacks, of which weight averaging copies the network.
+        if needs_data(self.model):
+            self.trainer.callbacks.insert(0, _SizeNetwork())  # type: ignore[attr-defined]
+        return []
 
     def on_fit_start(self) -> None:
         """Log the settings of the module and of its losses, by which the runs of a sweep differ."""
@@ -270,6 +272,7 @@ class DistributionMatcher(LightningModule):
         checkpoint[CHECKPOINT_KEY] = kept
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.predates_records = CHECKPOINT_KEY not in checkpoint
         kept = checkpoint.get(CHECKPOINT_KEY, {"record": None, "unit": None})
         for name in kept.keys() & _KEPT:
             setattr(self, name, kept[name])
@@ -283,6 +286,12 @@ class DistributionMatcher(LightningModule):
                     group["lr"] = self.lr * self._learning_rate_factor(checkpoint["global_step"])
             for schedule in checkpoint.get("lr_schedulers", ()):
                 schedule["base_lrs"] = [self.lr] * len(schedule["base_lrs"])
+
+    def load_state_dict(self, *arguments: Any, **options: Any) -> Any:
+        # Bare weights do not say what they mean. They also come back from training in spawned processes.
+        if self.takes_inputs is None:
+            self.unit = None
+        return super().load_state_dict(*arguments, **options)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         """Log the terms of the loss on a batch, and return their weighted sum."""
@@ -400,8 +409,18 @@ class DistributionMatcher(LightningModule):
             return self(torch.cat(inputs))
         return self.sample(sum(map(len, _parts_named(parts, "costs"))))
 
-    def _size_network(self, batches: list[Any]) -> None:
+    def size_network(self) -> None:
         """Give the network the sizes and the scale that it lacks, from some training batches."""
+        data = getattr(self.trainer, "datamodule", None)
+        if not needs_data(self.model):
+            return
+        if isinstance(data, TaskDataModule):
+            batches = data.examples()
+        elif self.trainer.state.fn == "fit":
+            batches = list(itertools.islice(self.trainer.fit_loop._data_source.dataloader(), EXAMPLE_BATCHES))
+        else:
+            return
+
         parts = [_parts_of(batch) for batch in batches]
         costs = [rows for part in parts for rows in _parts_named(part, "costs")]
         if not costs:
@@ -428,6 +447,11 @@ class DistributionMatcher(LightningModule):
     def _arranged(self, costs: Any, loss: nn.Module | None) -> tuple[Any, Names | None]:
         """Return costs that have the table's columns in the order of a loss's oracle, with their names."""
         return in_order_of(self._oracle_of(loss), costs, self._columns, self.unit or 1)
+
+
+class _SizeNetwork(Callback):
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        pl_module.size_network()
 
 
 def _parts_named(parts: Mapping[str, Any], name: str) -> list[Any]:

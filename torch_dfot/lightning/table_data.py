@@ -142,7 +142,7 @@ class TableDataModule(TaskDataModule):
         """Read the file, through the record of the trainer's module or its own if there is one."""
         module = self._module()
         self._is_restored = False
-        if module and module.unit is None:  # It comes from a checkpoint without a record.
+        if module and module.predates_records and module.record is None:
             self._read(None, as_before_records=True)
         else:
             self._read((module and module.record) or self.record)
