@@ -21,7 +21,7 @@ import torch
 import torch_dfot as dfot
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch_dfot.lightning import DFEvaluation, DistributionMatcher, TableDataModule
-from torch_dfot.models import MLP, Rescaled
+from torch_dfot.models import MLP
 
 scratch = tempfile.TemporaryDirectory()
 if len(sys.argv) > 1:
@@ -39,10 +39,8 @@ test_rows = torch.cat([rows for (rows,) in data.test_dataloader()])
 items = test_rows.shape[1]
 oracle = dfot.oracles.TopK(max(1, items // 4), sense="min")
 
-first_batch = next(iter(data.train_dataloader()))
-model = Rescaled(MLP(32, items, hidden=[128]), first_batch)
-loss = dfot.DFLoss(oracle)
-module = DistributionMatcher(model, loss, noise_dim=32, lr=0.02, decay_steps=400)
+model = MLP(hidden=[128])  # Its sizes and its scale follow from the data.
+module = DistributionMatcher(model, dfot.DFLoss(oracle), lr=0.02, decay_steps=400)
 keep_best = ModelCheckpoint(scratch.name + "/checkpoints", monitor="val_df_mmd_total")
 callbacks = [DFEvaluation(oracle), keep_best]
 trainer = lightning.Trainer(
@@ -64,7 +62,7 @@ print(f"    cost MMD {scores['test_df_cost_mmd']:z.3f} and {real_cost_score:z.3f
 
 names = data.columns or range(items)
 real_use = oracle(test_rows).mean(0)
-simulated_use = oracle(module.sample(2000)).mean(0)
+simulated_use = oracle(module.generate(2000)).mean(0)
 figure, ax = plt.subplots(figsize=(9.5, 3.2), layout="constrained")
 ax.bar(names, 100 * real_use.numpy(), color="0.8", label="test rows")
 ax.plot(names, 100 * simulated_use, "o", color="#d9730d", label="sampler")

@@ -1,12 +1,14 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import re
+import shlex
 
 import numpy as np
 import pytest
 import torch
 
 import torch_dfot as dfot
+from tests.conftest import data_file
 from tests.processes import run_command
 from tests.ranks import ROOT
 
@@ -45,14 +47,54 @@ def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch, capsys):
         assert dfot.stats.decision_mmd(names["simulated_days"], names["days"], names["oracle"]) < 0.02
 
 
-def test_the_readmes_config_trains(tmp_path):
+def two_commands(page):
+    (block,) = [block for block in blocks(page, "bash") if "torch-dfot sample" in block]
+    return [shlex.split(line)[1:] for line in block.replace("\\\n", "").splitlines()]
+
+
+def test_the_readmes_commands_give_scenarios_like_the_table(tmp_path):
     pytest.importorskip("lightning")
     (tmp_path / "sampler.yaml").write_text(blocks(ROOT / "README.md", "yaml")[0])
     prices = np.random.default_rng(0).lognormal(4, 0.3, (200, 24))
-    np.savetxt(tmp_path / "prices.csv", prices, "%.2f", ",", header=",".join(f"h{i}" for i in range(24)), comments="")
-    short = ["--trainer.max_steps=2", "--data.steps_per_epoch=2"]
-    run = run_command(tmp_path, "fit", "--config", "sampler.yaml", *short)
+    names = tuple(f"h{hour}" for hour in range(24))
+    np.savetxt(tmp_path / "prices.csv", prices, "%.2f", ",", header=",".join(names), comments="")
+    fit, sample = two_commands(ROOT / "README.md")
+    run = run_command(tmp_path, *fit, "--trainer.max_steps=100")
     assert "val_df_mmd_total" in run.stdout, run.stderr
+    run_command(tmp_path, *sample)
+    scenarios = dfot.tables.read_table(tmp_path / "new.csv")
+    assert (scenarios.columns, len(scenarios)) == (names, 1000)
+    assert dfot.stats.cost_mmd(scenarios, prices) < 0.02
+
+
+def test_two_commands_go_from_the_hourly_file_to_the_next_days_scenarios(tmp_path):
+    pytest.importorskip("lightning")
+    page = ROOT / "docs" / "lightning.md"
+    (tmp_path / "tomorrow.yaml").write_text(blocks(page, "yaml")[0])
+    fit, sample = two_commands(page)
+    published = data_file("smard_hourly_2023_2025.csv")
+    lines = published.read_bytes().splitlines(keepends=True)
+    real = dfot.tables.read_table(published, value="Netherlands", repair_dst=True)
+    test = ["test", "--config", "lightning_logs/version_0/config.yaml", "--ckpt_path", sample[1]]
+
+    def draw(day, *options):
+        run = run_command(tmp_path, *sample, *options)
+        assert run.returncode == 0, run.stderr
+        scenarios = dfot.tables.read_table(tmp_path / "scenarios.csv")
+        assert (scenarios.columns, scenarios.rows) == (real.columns, (day,) * 1000)
+        last_week = real.between(stop=day).values[-7:].mean(1)
+        assert last_week.min() < scenarios.values.mean() < last_week.max()
+        return scenarios.values
+
+    (tmp_path / "prices.csv").write_bytes(b"".join(lines[: -7 * 24]))
+    assert shlex.join(sample[:2]) in run_command(tmp_path, *fit).stdout
+    first = draw("2025-02-26")
+    scores = re.findall(r"test_df_\w+\W+[\d.]+", run_command(tmp_path, *test).stdout)
+    assert len(scores) == 10
+
+    (tmp_path / "prices.csv").write_bytes(b"".join(lines))
+    assert not np.array_equal(draw("2025-03-05", "--force"), first)
+    assert re.findall(r"test_df_\w+\W+[\d.]+", run_command(tmp_path, *test).stdout) == scores
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -2,13 +2,12 @@
 model:
   model:
     class_path: torch_dfot.models.MLP
-    init_args: {inputs: 32, hidden: [128], outputs: 48}
+    init_args: {hidden: [128]}
   loss:
     class_path: torch_dfot.DFLoss
     init_args:
       oracle: &oracle
         class_path: torch_dfot.datasets.energy_oracle
-  noise_dim: 32
   lr: 0.03
   decay_steps: &steps 400
 data:

@@ -2,14 +2,13 @@
 model:
   model:
     class_path: torch_dfot.models.MLP
-    init_args: {inputs: 32, hidden: [128], outputs: 40}
+    init_args: {hidden: [128]}
   loss:
     class_path: torch_dfot.DFLoss
     init_args:
       oracle: &oracle
         class_path: torch_dfot.oracles.GridShortestPath
         init_args: {rows: 5, cols: 5}
-  noise_dim: 32
   lr: 0.03
   decay_steps: &steps 500
 data:

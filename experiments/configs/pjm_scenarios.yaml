@@ -2,15 +2,13 @@
 model:
   model:
     class_path: torch_dfot.models.MLP
-    # Three features for each of the 24 hours, and then the noise.
-    init_args: {inputs: 104, hidden: [128], outputs: 24}
+    init_args: {hidden: [128]}
   loss:
     class_path: torch_dfot.DFEnergyLoss
     init_args:
       oracle: &oracle
         class_path: torch_dfot.oracles.Storage
         init_args: {capacity: 2, power: 0.5}
-  noise_dim: 32
   lr: 0.01
   decay_steps: &steps 600
 data:
@@ -21,7 +19,6 @@ data:
     # The file has the measured temperatures, which stand in here for a weather forecast.
     inputs: [load_forecast, temp_dca]
     lags: [1]
-    unit: 30
     batch_size: 64
 trainer:
   max_steps: *steps

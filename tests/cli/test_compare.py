@@ -240,3 +240,13 @@ def test_tables_that_name_some_variables_are_completed_from_the_file(command):
     assert (status, found["warnings"], messages.count(note)) == (0, [], 2)
     assert note in found["files"][0]["notes"][-1]
     assert found["distance"] == pytest.approx(dfot.solve(*whole, oracles.Knapsack([1, 2, 3, 4], 5)).value.item())
+
+
+def test_a_report_replaces_an_earlier_one_and_any_other_page_only_by_force(command, tmp_path):
+    (page := tmp_path / "page.html").write_text("mine")
+    assert "page.html exists" in command("--report", "page.html")[0]
+    assert page.read_text() == "mine"
+    command("--report", "page.html", "--force")
+    first = page.read_text("utf-8")
+    assert command("--report", "page.html", oracle="TopK(1)")[0] == 0
+    assert page.read_text("utf-8") != first != "mine"

@@ -133,3 +133,12 @@ def test_written_scenarios_come_with_a_word_on_risk(command, capsys, monkeypatch
     with pytest.raises(SystemExit):
         cli.main()
     assert "reweight --draw" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("option", ["--scenarios", "--decisions"])
+def test_a_file_is_replaced_only_by_force(command, tmp_path, option):
+    (tmp_path / "mine.csv").write_text("mine")
+    assert "mine.csv exists; choose another name, or pass --force" in command(option, "mine.csv")[0]
+    assert (tmp_path / "mine.csv").read_text() == "mine"
+    assert command(option, "mine.csv", "--force")[0] == 0
+    assert len(tables.read_table("mine.csv")) == 3
