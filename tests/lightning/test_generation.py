@@ -127,6 +127,7 @@ def test_rows_without_dates_are_labelled_by_their_numbers(tmp_path):
         (prices(), "has no row whose costs are blank"),
         (with_blank_days(np.nan, 1), "lacks an input for 2024-02-05: line 402 has nothing for wind"),
         (with_blank_days(1).drop(index=399), "lacks an input for 2024-02-05: it has no row 1 step earlier"),
+        (with_blank_days(1).replace({prices().a[399]: None}), "for the lag 1, line 401 has nothing for a"),
         (with_blank_days(1).drop(columns="date"), "not labelled by dates"),
         (with_blank_days(1).assign(b=lambda frame: frame.b / 10), "is not the table that the model was fitted to"),
     ],

@@ -17,7 +17,7 @@ from torch_dfot.runtime.frames import Names, how_names_differ, positions_of, pos
 from torch_dfot.runtime.markers import in_unit
 from torch_dfot.runtime.wording import format_count, format_list
 from torch_dfot.tables.cases import Cases, Layout
-from torch_dfot.tables.options import Options, name_key
+from torch_dfot.tables.options import name_key, options_from
 from torch_dfot.tables.reading import Paths, name_of
 from torch_dfot.tables.table import Table, time_name
 
@@ -78,7 +78,7 @@ def with_new_split(old: Record, shares: dict[str, float], costs: Table, features
 def read_through(record: Record, path: Paths, read: dict[str, Any]) -> Cases:
     """Read a file as the recorded table was read. The options in `read` serve a file that is saved differently."""
     settings = record["settings"]
-    options = Options(**settings["read"] | read)
+    options = options_from(settings["read"] | read)
     cases = Cases(path, options, settings["inputs"], settings["lags"], record["layout"])
 
     # A few revised rows are usual. If most differ, this is another series, or the same in another unit.

@@ -4,7 +4,6 @@ import inspect
 import json
 import os
 from collections.abc import Iterable
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from torch_dfot.runtime.frames import Names
 from torch_dfot.runtime.markers import in_unit
 from torch_dfot.runtime.wording import format_count
 from torch_dfot.tables.cases import Cases, Layout
-from torch_dfot.tables.options import Options
+from torch_dfot.tables.options import options_from
 from torch_dfot.tables.reading import log_notes
 from torch_dfot.tables.table import Table
 
@@ -126,12 +125,7 @@ class TableDataModule(TaskDataModule):
         validation_share = as_number(validation, "validation", 0, 1)
         test_share = as_number(test, "test", 0, 1)
         self._shares = (validation_share, test_share)
-
-        known_keywords = {field.name for field in fields(Options)}
-        unknown_keywords = sorted(self.read.keys() - known_keywords)
-        if unknown_keywords:
-            raise ValueError(f"read must hold keywords of read_table, got {', '.join(unknown_keywords)}")
-        Options(**self.read)  # This checks their values now, and not only when the file is read.
+        options_from(self.read)  # This checks their values now, and not only when the file is read.
 
     @property
     def file(self) -> str:
@@ -186,7 +180,7 @@ class TableDataModule(TaskDataModule):
         if record is None:
             in_time_order = not (settings["shuffle"] or as_before_records)
             layout = Layout(in_time_order=in_time_order, counts_rows=as_before_records)
-            cases = Cases(self.file, Options(**self.read), self.inputs, self.lags, layout)
+            cases = Cases(self.file, options_from(self.read), self.inputs, self.lags, layout)
         else:
             self._check_agrees(settings, record["settings"])
             cases = read_through(record, self.file, self.read)

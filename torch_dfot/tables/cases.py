@@ -72,12 +72,13 @@ class Cases:
                 self._settle_columns(draft, order, options, bool(inputs))
                 if lags and times is not None and not self.layout["counts_rows"]:
                     self._settle_calendar(times)
+            columns = self._find_columns(draft)
             positions = self._positions(with_rows(draft.table, order), times)
 
         has_place = ~np.isnan(positions)
         if not has_place.all():
             self.notes.append(f"dropped {format_count(int((~has_place).sum()), 'row')} on an unusual weekday or hour")
-        self._draft = draft.with_rows(order[has_place]).with_columns(self._find_columns(draft))
+        self._draft = draft.with_rows(order[has_place]).with_columns(columns)
         self._places = positions[has_place]
         table = self._draft.table
         width = len(self.layout["costs"])
@@ -100,20 +101,19 @@ class Cases:
     def blank(self) -> Table:
         """Return the features of the rows whose costs are yet to come, with a label for each.
 
-        Those are the rows without any cost, and all after the last row that has every cost. If lags are the only
-        features and the file does not end in a blank row, the step after its end is one too.
+        Those are the rows without any cost. If lags are the only features and the file does not end in such a row, the
+        step after its end is one too.
         """
         table = self._costs
-        is_gap = np.isnan(table.values)
-        first_to_come = np.flatnonzero(~is_gap.any(1)).max(initial=-1) + 1
-        rows = np.flatnonzero(is_gap.all(1) | (np.arange(len(table)) >= first_to_come))
+        is_blank = np.isnan(table.values).all(1)
+        rows = np.flatnonzero(is_blank)
         named_inputs = self._named_inputs
         places = self._places
         times = table.times
         labels = list(table.rows or map(str, range(1, len(table) + 1)))
 
         calendar = self.layout["calendar"]
-        if not self.layout["inputs"] and len(table) and not is_gap[-1].all():
+        if not self.layout["inputs"] and len(table) and not is_blank[-1]:
             rows = np.append(rows, len(table))
             named_inputs = np.empty((len(table) + 1, 0))
             places = np.append(places, places[-1] + self._step())
@@ -132,7 +132,7 @@ class Cases:
         features = replace(self._features(named_inputs, places), rows=tuple(labels), times=times)
         lacks_input = np.isnan(features.values).any(1)
         # Old gaps must not be drawn for in place of the row that the user is waiting for.
-        awaited = first_to_come if first_to_come in rows else rows[-1]
+        awaited = min(np.flatnonzero(~is_blank).max(initial=-1) + 1, rows[-1])
         if lacks_input[awaited]:
             cause = self._why_unknown(awaited, places[awaited], np.isnan(features.values[awaited]).argmax())
             message = f"{self._name} lacks an input for {labels[awaited]}: {cause}"
@@ -228,7 +228,7 @@ class Cases:
         if positions is None:
             difference = how_names_differ(wanted, present, ("the model", "the file"))
             advice = "" if set(present) <= set(wanted) else "; set ignore to leave out a column"
-            raise ValueError(f"{self._name} has other columns than the model's table: {difference}{advice}")
+            raise ValueError(f"it has other columns than the model's table: {difference}{advice}")
         return [kept[position] for position in positions]
 
     def _step(self) -> int:

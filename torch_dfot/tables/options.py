@@ -3,7 +3,7 @@
 import codecs
 import datetime
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, Literal, TypeAlias
 from unicodedata import normalize
 
@@ -104,6 +104,13 @@ class Options:
         if seconds is None or DAY % seconds:
             raise ValueError(f"resample must divide a day, as '1h' and '30min' do, got {self.resample!r}")
         return seconds
+
+
+def options_from(read: Mapping[str, Any]) -> Options:
+    """Return the options in an argument `read`, which holds keywords of `read_table`."""
+    if unknown := sorted(read.keys() - {field.name for field in fields(Options)}):
+        raise ValueError(f"read must hold keywords of read_table, got {', '.join(unknown)}")
+    return Options(**read)
 
 
 def _texts(values: object) -> list[str]:
