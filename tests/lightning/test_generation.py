@@ -334,3 +334,11 @@ def test_bare_weights_give_no_scenarios_until_they_meet_their_table(tmp_path):
         module.generate(3)
     quiet_trainer(tmp_path).validate(module, TableDataModule(data.path, unit=100), verbose=False)
     assert_close(module.generate(3, seed=0).values, trained.generate(3, seed=0).values)
+
+
+@pytest.mark.filterwarnings("ignore:You defined a `validation_step`")
+def test_a_log_gives_a_network_its_sizes_but_no_scale(tmp_path):
+    module = DistributionMatcher(MLP(), dfot.DFLoss(TOP, gradient="debiased"))
+    log = DataLoader([{"decisions": row} for row in torch.eye(5)], 5)
+    quiet_trainer(tmp_path, max_steps=1).fit(module, log)
+    assert (module.model.mean.tolist(), module.model.deviation.tolist()) == ([0] * 5, [1] * 5)

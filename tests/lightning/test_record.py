@@ -23,6 +23,7 @@ RUNS = {
 }
 CHANGES = {
     "one more row": lambda frame: frame[:401],
+    "a header in capitals": lambda frame: frame.rename(columns=str.upper),
     "newest first": lambda frame: frame[::-1],
     "other order of columns": lambda frame: frame[frame.columns[::-1]],
 }
@@ -159,6 +160,13 @@ def test_a_new_split_uses_every_row_but_scores_none_that_trained(tmp_path):
 def test_the_latest_days_are_held_out(tmp_path, options, rows):
     data = set_up(saved(prices().iloc[rows], tmp_path, date_format="%d.%m.%Y"), **options)
     assert_close(torch.cat([part[-1] for part in parts(data)]), torch.tensor(prices()[[*MEANS]].values).float())
+
+
+def test_a_new_split_takes_another_series_of_the_same_days(tmp_path):
+    _, data, checkpoint = fitted(tmp_path, prices(), **WIND)
+    later = after_test(tmp_path, load(checkpoint), saved(prices().assign(a=1.5), tmp_path), new_split=True)
+    assert_close(later.test[0], data.test[0])
+    assert later.test[1][:, 2].eq(1.5).all()
 
 
 def test_rows_of_one_day_stay_on_one_side(tmp_path):

@@ -127,6 +127,12 @@ def test_a_resumed_run_takes_the_stated_settings_and_otherwise_the_checkpoints(f
     assert [torch.equal(weights[0], later) for later in weights[1:]] == [False, False, True]
 
 
+def test_a_checkpoint_of_another_model_gets_a_message(fit, tmp_path):
+    _, checkpoint, *_ = suggested(fit())
+    run = run_command(tmp_path, "test", "--config=run.yaml", "--ckpt_path", checkpoint, "--model.model.hidden=[9]")
+    assert "torch-dfot: the checkpoint is of another model" in run.stderr
+
+
 @pytest.mark.parametrize("text", ["theme: dark\n", "# lightning.pytorch==2.6.0\nmodel: another project's\n"])
 def test_no_config_is_overwritten(fit, tmp_path, text):
     (tmp_path / "config.yaml").write_text(text)

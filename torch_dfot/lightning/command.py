@@ -101,10 +101,14 @@ class _Command(LightningCLI):
 
     def after_instantiate_classes(self) -> None:
         """Tell the module how its network is built, and hand it a checkpoint's record before the table is read."""
+        config = self._parser(self.subcommand).dump(self.config[self.subcommand], skip_none=False)
+        self.model.model_config = yaml.safe_load(config)["model"]["model"]
         if self._checkpoint is not None:
             self.model.on_load_checkpoint(self._checkpoint)
-        config = self._parser(self.subcommand).dump(self.config[self.subcommand], skip_none=False)
-        self.model.network = yaml.safe_load(config)["model"]["model"]
+            try:
+                self.model.load_state_dict(self._checkpoint["state_dict"])
+            except RuntimeError as error:
+                raise ValueError(f"the checkpoint is of another model; use the config of its run. {error}") from None
 
     def after_fit(self) -> None:
         """Print the scores of the last validation, the checkpoint to use, and the command that samples from it."""
@@ -141,7 +145,7 @@ class _Command(LightningCLI):
             if not isinstance(self.datamodule, TableDataModule):
                 return
             words += ["--data", self.datamodule.file]
-        if foreign_class(description_of(module.model) or module.network):
+        if foreign_class(description_of(module.model) or module.model_config):
             words.append("--trust-code")
         print(f"To draw from it: {shlex.join(words)}")
 

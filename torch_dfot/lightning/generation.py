@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_dfot.lightning.record import read_through, standardised
 from torch_dfot.runtime.checks import as_count, as_finite
 from torch_dfot.runtime.devices import CPU
+from torch_dfot.runtime.frames import is_frame
 from torch_dfot.runtime.memory import require_memory
 from torch_dfot.runtime.randomness import derived_seed, draw_seed, seeded
 from torch_dfot.tables.reading import Paths, log_notes
@@ -45,7 +46,7 @@ class Scenarios:
         if module.takes_inputs:
             if module.record is None:
                 raise ValueError("this model takes inputs that came from no table; call sample(count, inputs)")
-            if data is None:
+            if data is None or is_frame(data):
                 raise ValueError("this model takes inputs; set data to a file like the one that it was fitted to")
             cases = read_through(module.record, data, read or {})
             self.cases = cases.blank()

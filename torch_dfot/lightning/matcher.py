@@ -1,7 +1,6 @@
 """A LightningModule that trains a model to match a distribution of cost vectors."""
 
 import inspect
-import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -9,14 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_dfot.lightning.batches import parts_named, parts_of
 from torch_dfot.lightning.generation import Scenarios
 from torch_dfot.lightning.networks import description_of
 from torch_dfot.lightning.record import Record, in_order_of
 from torch_dfot.losses import DFEnergyLoss
 from torch_dfot.losses.transport import TransportLoss
-from torch_dfot.models import MLP, Rescaled, needs_data, take_from_data
+from torch_dfot.models import MLP, Rescaled, needs_data
 from torch_dfot.oracles.base import Oracle
-from torch_dfot.problem.logs import CostsOrLog, Decisions, array_of
+from torch_dfot.problem.logs import CostsOrLog
 from torch_dfot.runtime.checks import as_count, as_number, as_real
 from torch_dfot.runtime.entry import warn
 from torch_dfot.runtime.frames import Names, completion_note
@@ -26,14 +26,14 @@ from torch_dfot.semidiscrete.loss import SemiDiscreteDFLoss
 from torch_dfot.tables.reading import Paths
 from torch_dfot.tables.table import Table
 
-from .data import EXAMPLE_BATCHES, RandomBatches, TaskDataModule
-from .framework import Callback, LightningModule, Trainer
+from .data import RandomBatches
+from .framework import Callback, LightningModule
+from .sizing import SizeNetwork, size_network
 
 SETTINGS = ("noise_dim", "weight", "lr", "decay_steps", "seed", "scenarios")
-# A checkpoint holds the attributes in `_KEPT` under this key.
+# A checkpoint holds the attributes in `_KEPT`, and a description of the network, under this key.
 CHECKPOINT_KEY = "torch_dfot"
-_KEPT = ("record", "unit", "takes_inputs", "nonnegative", "network")
-_BATCH_KEYS = ("inputs", "costs", "decisions", "unpaired_inputs", "unpaired_costs")
+_KEPT = ("record", "unit", "takes_inputs", "nonnegative")
 # By default, a case gets this many scenarios for `DFEnergyLoss`. Four would train about as well, but more make the
 # logged regret less noisy.
 _DEFAULT_SCENARIOS = 8
@@ -106,7 +106,7 @@ class DistributionMatcher(LightningModule):
     predates_records = True  # This holds for pickles and checkpoints of 0.3.0 and earlier.
     takes_inputs: bool | None = None  # The first batch shows this.
     nonnegative = False  # This says whether the losses see the model's costs clipped at zero.
-    network: dict[str, Any] | None = None  # This is the model's entry in a config.
+    model_config: dict[str, Any] | None = None  # The command sets this to the model's entry in its config.
 
     def __init__(
         self,
@@ -237,12 +237,12 @@ class DistributionMatcher(LightningModule):
             _, variables = self._arranged(torch.zeros(len(self._columns or ())), self.loss)
             if self._columns and variables and len(variables) > len(self._columns):
                 warn(completion_note("the table", self._columns, variables))
-        self.size_network()
+        size_network(self)
 
     def configure_callbacks(self) -> list[Callback]:
         # Lightning sets the module up after its callbacks, of which weight averaging copies the network.
         if needs_data(self.model):
-            self.trainer.callbacks.insert(0, _SizeNetwork())  # type: ignore[attr-defined]
+            self.trainer.callbacks.insert(0, SizeNetwork())  # type: ignore[attr-defined]
         return []
 
     def on_fit_start(self) -> None:
@@ -268,7 +268,8 @@ class DistributionMatcher(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         kept = {name: getattr(self, name) for name in _KEPT}
         # A subclass may use its network in another way, so `load` must not build this class in its place.
-        kept["network"] = (description_of(self.model) or self.network) if type(self) is DistributionMatcher else None
+        is_plain = type(self) is DistributionMatcher
+        kept["network"] = (description_of(self.model) or self.model_config) if is_plain else None
         checkpoint[CHECKPOINT_KEY] = kept
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -276,6 +277,7 @@ class DistributionMatcher(LightningModule):
         kept = checkpoint.get(CHECKPOINT_KEY, {"record": None, "unit": None})
         for name in kept.keys() & _KEPT:
             setattr(self, name, kept[name])
+        self.model_config = self.model_config or kept.get("network")
 
         # The optimiser's state holds the old rate, which would silently replace this module's.
         before = checkpoint.get("hyper_parameters", {})
@@ -331,7 +333,7 @@ class DistributionMatcher(LightningModule):
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         """Return the model's cost vectors for each row of a batch, in the data's unit. A batch may be inputs alone."""
-        parts = _parts_of(batch)
+        parts = parts_of(batch)
         is_sampler = self.noise_dim is not None and self.scenarios is None
         takes_inputs = not is_sampler if self.takes_inputs is None else self.takes_inputs
         if takes_inputs and parts.keys() == {"costs"}:
@@ -385,7 +387,7 @@ class DistributionMatcher(LightningModule):
 
     def _cost_vectors(self, batch: Any) -> tuple[Tensor, Any, int]:
         """Run the model on a batch. Return its cost vectors, the data's, and how many of the first rows are pairs."""
-        parts = _parts_of(batch)
+        parts = parts_of(batch)
         if isinstance(self.loss, DFEnergyLoss) and parts.keys() != {"inputs", "costs"}:
             raise ValueError(
                 f"DFEnergyLoss needs batches of (inputs, costs), got {', '.join(parts)}. Give TableDataModule inputs "
@@ -394,7 +396,7 @@ class DistributionMatcher(LightningModule):
 
         # On both sides, the pairs come first.
         x = self._outputs(parts)
-        costs = _parts_named(parts, "costs")
+        costs = parts_named(parts, "costs")
         has_pairs = "inputs" in parts and "costs" in parts
         pair_count = len(parts["costs"]) if has_pairs else 0
         if len(costs) == 1:  # A single part may be a log of decisions, which `torch.cat` would refuse.
@@ -403,37 +405,11 @@ class DistributionMatcher(LightningModule):
 
     def _outputs(self, parts: Mapping[str, Any]) -> Tensor:
         """Run the model on a batch's inputs. Without any, draw as many cost vectors as the batch has."""
-        inputs = _parts_named(parts, "inputs")
+        inputs = parts_named(parts, "inputs")
         self.takes_inputs = bool(inputs)
         if inputs:
             return self(torch.cat(inputs))
-        return self.sample(sum(map(len, _parts_named(parts, "costs"))))
-
-    def size_network(self) -> None:
-        """Give the network the sizes and the scale that it lacks, from some training batches."""
-        data = getattr(self.trainer, "datamodule", None)
-        if not needs_data(self.model):
-            return
-        if isinstance(data, TaskDataModule):
-            batches = data.examples()
-        elif self.trainer.state.fn == "fit":
-            batches = list(itertools.islice(self.trainer.fit_loop._data_source.dataloader(), EXAMPLE_BATCHES))
-        else:
-            return
-
-        parts = [_parts_of(batch) for batch in batches]
-        costs = [rows for part in parts for rows in _parts_named(part, "costs")]
-        if not costs:
-            raise ValueError("the training batches hold no costs, so the network needs its sizes and its scale")
-        if isinstance(costs[0], Decisions):  # A log has no scale, so these rows leave the outputs as they are.
-            costs = [torch.tensor([[-1.0], [1.0]]).expand(2, as_real(array_of(costs[0]), "decisions").shape[-1])]
-
-        shape = [self.noise_dim or 0]
-        if inputs := _parts_named(parts[0], "inputs"):
-            shape = list(inputs[0].shape[1:] or (1,))
-            shape[-1] += (self.noise_dim or 0) if self.scenarios else 0
-        take_from_data(self.model, shape, torch.cat(costs))
-        self.model.to(self.dtype)
+        return self.sample(sum(map(len, parts_named(parts, "costs"))))
 
     @property
     def _columns(self) -> Names | None:
@@ -447,36 +423,3 @@ class DistributionMatcher(LightningModule):
     def _arranged(self, costs: Any, loss: nn.Module | None) -> tuple[Any, Names | None]:
         """Return costs that have the table's columns in the order of a loss's oracle, with their names."""
         return in_order_of(self._oracle_of(loss), costs, self._columns, self.unit or 1)
-
-
-class _SizeNetwork(Callback):
-    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
-        pl_module.size_network()
-
-
-def _parts_named(parts: Mapping[str, Any], name: str) -> list[Any]:
-    """Return a batch's paired and unpaired inputs or costs, as far as it has them."""
-    return [parts[key] for key in (name, f"unpaired_{name}") if key in parts]
-
-
-def _parts_of(batch: Any) -> Mapping[str, Any]:
-    """Return a batch of any form as a dict of its parts. A log of decisions goes under "costs", as `Decisions`."""
-    if isinstance(batch, Tensor | Decisions):
-        return {"costs": batch}
-
-    if isinstance(batch, list | tuple) and batch:
-        if len(batch) == 1:
-            return {"costs": batch[0]}
-        return {"inputs": batch[0], "costs": batch[1]}
-
-    if isinstance(batch, Mapping) and batch and batch.keys() <= set(_BATCH_KEYS):
-        if "decisions" not in batch:
-            return batch
-        if "costs" in batch or "unpaired_costs" in batch:
-            raise ValueError("a batch may hold costs or decisions, but not both")
-        parts = dict(batch)
-        parts["costs"] = Decisions(parts.pop("decisions"))
-        return parts
-
-    actual = f"the keys {list(batch)}" if isinstance(batch, Mapping) else type(batch).__name__
-    raise ValueError(f"a batch must be costs, (inputs, costs), or a dict with keys among {_BATCH_KEYS}, got {actual}")

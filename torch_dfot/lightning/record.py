@@ -65,13 +65,13 @@ def new_record(settings: dict[str, Any], layout: Layout, costs: Table, features:
     )
 
 
-def with_new_split(old: Record, shares: dict[str, float], costs: Table, features: Table, parts: list[Tensor]) -> Record:
-    """Return a record with the rows of another table. Any that were for training before stay so."""
+def with_new_split(old: Record, changes: dict[str, Any], costs: Table, features: Table, parts: list[Tensor]) -> Record:
+    """Return a record with changed settings and another table's rows. Any that were for training before stay so."""
     was_trained = np.isin(_keys(costs, features, bool(old["digests"])), old["rows"]["training"])
     training, *held_out = parts
     moved = [part[was_trained[part.numpy()]] for part in held_out]
     kept = [part[~was_trained[part.numpy()]] for part in held_out]
-    new = new_record(old["settings"] | shares, old["layout"], costs, features, [torch.cat([training, *moved]), *kept])
+    new = new_record(old["settings"] | changes, old["layout"], costs, features, [torch.cat([training, *moved]), *kept])
     return {**new, "mean": old["mean"], "deviation": old["deviation"]}
 
 

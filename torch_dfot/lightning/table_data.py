@@ -181,19 +181,20 @@ class TableDataModule(TaskDataModule):
             in_time_order = not (settings["shuffle"] or as_before_records)
             layout = Layout(in_time_order=in_time_order, counts_rows=as_before_records)
             cases = Cases(self.file, options_from(self.read), self.inputs, self.lags, layout)
-        else:
-            self._check_agrees(settings, record["settings"])
-            cases = read_through(record, self.file, self.read)
-        costs, features = cases.complete()
-
-        if record is None:
+            costs, features = cases.complete()
             parts = self._split(costs, settings["shuffle"], as_before_records)
             record = new_record(settings, cases.layout, costs, features, parts)
         else:
-            if self.new_split and record is not self.record:
+            self._check_agrees(settings, record["settings"])
+            is_another_table = self.new_split and record is not self.record
+            cases = read_through({**record, "digests": {}} if is_another_table else record, self.file, self.read)
+            costs, features = cases.complete()
+            if is_another_table:
+                changes = shares | {"read": record["settings"]["read"] | self.read}
                 parts = self._split(costs, record["settings"]["shuffle"], as_before_records=False)
-                record = with_new_split(record, shares, costs, features, parts)
+                record = with_new_split(record, changes, costs, features, parts)
             parts = find_parts(record, self.file, costs, features)
+
         if new_count := len(costs) - sum(map(len, parts)):
             cases.notes.append(f"left out {format_count(new_count, 'row')} that came after the split was made")
         if as_before_records:

@@ -9,7 +9,7 @@ import numpy as np
 from torch_dfot.runtime.frames import how_names_differ, positions_of
 from torch_dfot.runtime.wording import format_count, format_list, item_names
 from torch_dfot.tables.gaps import Draft, unusable_columns, without_gaps
-from torch_dfot.tables.options import Options
+from torch_dfot.tables.options import Options, name_key
 from torch_dfot.tables.reading import Paths, name_of, naming_file_in_errors, read_draft
 from torch_dfot.tables.table import Table, time_name, with_rows
 from torch_dfot.tables.times.calendar import Calendar, calendar_of, positions_in, time_at
@@ -224,7 +224,7 @@ class Cases:
         present = [names[column] for column in kept]
         if present == wanted:
             return kept
-        positions = positions_of(wanted, present)
+        positions = positions_of(wanted, present) or positions_of([*map(name_key, wanted)], [*map(name_key, present)])
         if positions is None:
             difference = how_names_differ(wanted, present, ("the model", "the file"))
             advice = "" if set(present) <= set(wanted) else "; set ignore to leave out a column"
