@@ -82,6 +82,15 @@ def test_the_best_checkpoint_is_the_one_with_the_least_score(fit, tmp_path):
     assert torch.load(next(tmp_path.rglob("best.ckpt")), weights_only=True)["epoch"] == scores.argmin() < 5
 
 
+def test_a_run_that_stops_before_a_validation_neither_lacks_nor_loses_its_best_checkpoint(fit, tmp_path):
+    fit("--trainer.max_steps=2")
+    assert load(tmp_path / "lightning_logs/version_0/checkpoints/best.ckpt").generate(1).columns == tuple(MEANS)
+    fit("--trainer.logger=false", "--trainer.max_epochs=1")
+    best = (tmp_path / "checkpoints/best.ckpt").read_bytes()
+    fit("--trainer.logger=false", "--trainer.max_steps=4", "--ckpt_path=checkpoints/epoch=0-step=3.ckpt")
+    assert [path.read_bytes() for path in tmp_path.glob("checkpoints/best*")] == [best]
+
+
 def test_a_network_of_the_users_own_needs_their_word(fit, tmp_path):
     (tmp_path / "mine.py").write_text(
         "import torch\nclass Net(torch.nn.Sequential):\n"
@@ -111,8 +120,9 @@ def test_a_run_with_max_epochs_resumes_as_an_unbroken_one(fit, tmp_path):
     fit("--trainer.max_epochs=1")
     saved(prices(430)[["date", *MEANS]], tmp_path)
     fit("--trainer.max_epochs=3", "--ckpt_path", latest(tmp_path, 1))
-    unbroken, resumed = (torch.load(latest(tmp_path, version), weights_only=True) for version in (0, 2))
-    assert_close(resumed["state_dict"], unbroken["state_dict"], rtol=0, atol=0)
+    fit("--trainer.max_epochs=3", "--ckpt_path", latest(tmp_path, 1).with_name("best.ckpt"))
+    unbroken, *resumed = (torch.load(latest(tmp_path, run), weights_only=True)["state_dict"] for run in (0, 2, 3))
+    assert_close(resumed, [unbroken] * 2, rtol=0, atol=0)
 
 
 def test_a_resumed_run_takes_the_stated_settings_and_otherwise_the_checkpoints(fit, tmp_path):

@@ -42,13 +42,15 @@ def test_a_sampler_that_ignores_its_inputs_passes_the_mmd_and_fails_here():
         assert bad > 2 * good
 
 
-def test_a_frame_of_outcomes_is_put_in_the_oracles_order():
+def test_a_frame_of_outcomes_needs_the_oracles_order_beside_an_array():
     pd = pytest.importorskip("pandas")
     oracle = CASES["lp-file"].build()
     scenarios = normal(6, 3, 3)
     outcomes = normal(6, 3, seed=1)
-    frame = pd.DataFrame(outcomes.numpy(), columns=oracle.variable_names).iloc[:, ::-1]
+    frame = pd.DataFrame(outcomes.numpy(), columns=oracle.variable_names)
     assert_close(scenario_scores(scenarios.numpy(), frame, oracle), scenario_scores(scenarios, outcomes, oracle))
+    with pytest.raises(ValueError, match="scenarios has no names"):
+        scenario_scores(scenarios.numpy(), frame.iloc[:, ::-1], oracle)
 
 
 def test_a_log_and_a_single_scenario_are_refused():

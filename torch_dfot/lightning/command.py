@@ -44,8 +44,14 @@ class _KeepBest(ModelCheckpoint):
         # Without realism the costs are not trained, so their score is only noise.
         unfit = "mmd_total" if getattr(pl_module.loss, "realism", None) == 0 else None
         names = [f"val_{self._name}_{score}{loader}" for score in _SCORES if score != unfit for loader in ("", "_0")]
-        self.monitor = next((name for name in names if name in trainer.callback_metrics), None)
+        if not trainer.sanity_checking:
+            self.monitor = next((name for name in names if name in trainer.callback_metrics), None)
         super().on_validation_end(trainer, pl_module)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # Weights that have no score must not replace those of a resumed run that had one.
+        if self.monitor or not self.best_k_models:
+            super().on_train_epoch_end(trainer, pl_module)
 
 
 class _KeepLastCurrent(Callback):
@@ -96,7 +102,8 @@ class _Command(LightningCLI):
         names = [callback.name for callback in stated if isinstance(callback, DFEvaluation)]
         has_own = any(isinstance(callback, ModelCheckpoint) for callback in stated)
         if names and not has_own and config.get("enable_checkpointing") is not False and not config.get("barebones"):
-            callbacks = [*callbacks, ModelCheckpoint(), _KeepBest(names[0])]
+            # In this order, the latest checkpoint knows the best score so far.
+            callbacks = [*callbacks, _KeepBest(names[0]), ModelCheckpoint()]
         return super()._instantiate_trainer(config, callbacks)
 
     def after_instantiate_classes(self) -> None:
@@ -131,20 +138,22 @@ class _Command(LightningCLI):
             print(f"Last validation: {summary}")
         if keeper and path:
             path = Path(path).relative_to(Path.cwd()).as_posix() if Path(path).is_relative_to(Path.cwd()) else path
-            if keeper.monitor and keeper.best_model_score is not None:
-                print(f"Best checkpoint, with {keeper.monitor} {float(keeper.best_model_score):.4g}: {path}")
-            else:
-                print(f"Last checkpoint: {path}")
+            kind = "Best" if keeper.monitor or isinstance(keeper, _KeepBest) else "Last"
+            has_score = keeper.monitor and keeper.best_model_score is not None
+            score = f", with {keeper.monitor} {keeper.best_model_score:.4g}" if has_score else ""
+            print(f"{kind} checkpoint{score}: {path}")
             self._print_how_to_sample(path)
 
     def _print_how_to_sample(self, path: str) -> None:
         module = self.model
-        is_point_forecast = module.takes_inputs and not module.gives_scenarios()
-        words = ["torch-dfot", "sample", path, "-n", "1" if is_point_forecast else "1000", "--out", "scenarios.csv"]
-        if module.takes_inputs:
-            if not isinstance(self.datamodule, TableDataModule):
+        table = self.datamodule if isinstance(self.datamodule, TableDataModule) else None
+        takes_inputs = module.takes_inputs or (table and (table.inputs or table.lags))
+        count = "1" if takes_inputs and not module.gives_scenarios() else "1000"
+        words = ["torch-dfot", "sample", path, "-n", count, "--out", "scenarios.csv"]
+        if takes_inputs:
+            if table is None:
                 return
-            words += ["--data", self.datamodule.file]
+            words += ["--data", table.file]
         if foreign_class(description_of(module.model) or module.model_config):
             words.append("--trust-code")
         print(f"To draw from it: {shlex.join(words)}")

@@ -116,6 +116,7 @@ class TaskDataModule(LightningDataModule):
         """Supply what a checkpoint lacked. Lightning restores it after `setup`, and before it asks for a loader."""
         if module := self._module():
             module.unit = self.unit
+            module.takes_inputs = len(self.test) > 1
 
     def _split_generator(self) -> torch.Generator:
         """Return a new generator for splitting the data, whose draws are the same on every rank and in every stage."""

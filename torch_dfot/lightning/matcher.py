@@ -247,6 +247,7 @@ class DistributionMatcher(LightningModule):
 
     def on_fit_start(self) -> None:
         """Log the settings of the module and of its losses, by which the runs of a sweep differ."""
+        self.unit = self.unit or 1.0  # From here on it is the data's, and our data modules will say which that is.
         settings = {name: value for name, value in self.hparams.items() if not name.startswith("_")}
         for role, loss in (("loss", self.loss), ("paired_loss", self.paired_loss)):
             if loss is not None:

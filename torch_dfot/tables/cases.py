@@ -118,7 +118,7 @@ class Cases:
             named_inputs = np.empty((len(table) + 1, 0))
             places = np.append(places, places[-1] + self._step())
             if calendar is None or times is None:
-                labels.append("next" if calendar is None else f"{places[-1]:.0f}")
+                labels.append("the next row" if calendar is None else f"{places[-1]:.0f}")
                 times = None
             else:
                 times = np.append(times, time_at(calendar, int(places[-1])))
