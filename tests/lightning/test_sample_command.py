@@ -69,9 +69,9 @@ def test_the_suggested_command_needs_nothing_but_the_checkpoint(fit, tmp_path):
 
     run = run_command(elsewhere, "sample", "best.ckpt", *rest)
     assert run.stdout == "Wrote 1,000 scenarios to scenarios.csv\n", run.stderr
-    written = pd.read_csv(elsewhere / "scenarios.csv", float_precision="round_trip")
-    assert list(written) == list(MEANS)
-    np.testing.assert_allclose(written.mean(), LEVELS, atol=10)
+    assert (elsewhere / "scenarios.csv").read_text().startswith("b,c,a\n")
+    written = np.loadtxt(elsewhere / "scenarios.csv", delimiter=",", skiprows=1)
+    np.testing.assert_allclose(written.mean(0), LEVELS, atol=10)
     np.testing.assert_array_equal(written, load(elsewhere / "best.ckpt").generate(1000, seed=0).values)
 
 

@@ -39,7 +39,7 @@ def build(description: dict[str, Any], trust_code: bool) -> nn.Module:
     # The parser that read the config converts each argument to its annotated type, and builds only a module.
     parser = import_extra("jsonargparse", "lightning").ArgumentParser(exit_on_error=False)
     parser.add_argument("--network", type=nn.Module)
-    return parser.instantiate_classes(parser.parse_object({"network": description})).network
+    return parser.instantiate(parser.parse_object({"network": description})).network
 
 
 def _known_class(path: object) -> type[nn.Module] | None:
