@@ -15,7 +15,7 @@ from lightning.pytorch.cli import LightningCLI, SaveConfigCallback
 
 from torch_dfot.lightning.evaluation import DFEvaluation
 from torch_dfot.lightning.loading import read_checkpoint
-from torch_dfot.lightning.matcher import CHECKPOINT_KEY, SETTINGS, DistributionMatcher
+from torch_dfot.lightning.matcher import SETTINGS, DistributionMatcher
 from torch_dfot.lightning.networks import description_of, foreign_class
 from torch_dfot.lightning.table_data import TableDataModule
 
@@ -123,9 +123,9 @@ class _Command(LightningCLI):
         keepers = [callback for callback in trainer.checkpoint_callbacks if isinstance(callback, ModelCheckpoint)]
         keeper = max(keepers, key=lambda callback: callback.monitor is not None, default=None)
         path = keeper and (keeper.best_model_path or keeper.last_model_path)
-        is_old = self._checkpoint is not None and CHECKPOINT_KEY not in self._checkpoint
-        if keeper and self._checkpoint and is_old and trainer.global_step == self._checkpoint["global_step"]:
-            # No step was taken, so this only adds what a checkpoint of an earlier release lacks.
+        took_no_step = self._checkpoint is not None and trainer.global_step == self._checkpoint["global_step"]
+        if keeper and took_no_step and self.model.predates_records:
+            # This only adds what a checkpoint of an earlier release lacks.
             folder = str(keeper.dirpath)
             path = os.path.join(folder, trainer.strategy.broadcast(_free_name(folder, "upgraded", ".ckpt")))
             trainer.save_checkpoint(path, weights_only=False)

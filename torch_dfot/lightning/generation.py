@@ -1,6 +1,7 @@
 """Draw a trained model's scenarios as its table would state them, a bounded number at a time."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch import Tensor
 from torch_dfot.lightning.record import read_through, standardised
 from torch_dfot.runtime.checks import as_count, as_finite
 from torch_dfot.runtime.devices import CPU
-from torch_dfot.runtime.frames import is_frame
+from torch_dfot.runtime.frames import Names, is_frame
 from torch_dfot.runtime.memory import require_memory
 from torch_dfot.runtime.randomness import derived_seed, draw_seed, seeded
 from torch_dfot.tables.reading import Paths, log_notes
@@ -25,7 +26,7 @@ class Scenarios:
     """The scenarios that `DistributionMatcher.generate` describes, as an iterable of small tables.
 
     Attributes:
-        cases: for a model with inputs, the features of the rows that are drawn for. Otherwise it is None.
+        cases: for a model with inputs, the labels and times of the rows to draw for. Otherwise it is None.
         total: the number of scenarios for all cases together.
     """
 
@@ -49,8 +50,9 @@ class Scenarios:
             if data is None or is_frame(data):
                 raise ValueError("this model takes inputs; set data to a file like the one that it was fitted to")
             cases = read_through(module.record, data, read or {})
-            self.cases = cases.blank()
-            self._inputs = standardised(module.record, self.cases)
+            features = cases.blank()
+            self._inputs = standardised(module.record, features)
+            self.cases = replace(features, values=features.values[:, :0], columns=None)
             log_notes(data, cases.notes)
         elif data is not None:
             raise ValueError(f"this model takes no inputs, so it has no use for {data}")
@@ -69,8 +71,7 @@ class Scenarios:
                 columns = record and record["columns"]
                 if columns and values.shape[1:] != (len(columns),):
                     raise ValueError(f"the model gives {values.shape[-1]} costs, but its table has {len(columns)}")
-                labelled = Table(values, None) if self.cases is None else with_rows(self.cases, rows // self._count)
-                yield Table(values, columns, labelled.rows, times=labelled.times)
+                yield self._labelled(values, columns, start)
                 bar.update(len(rows))
 
     def table(self) -> Table:
@@ -84,11 +85,14 @@ class Scenarios:
                 values = np.empty(shape)
             values[start : start + len(part)] = part.values
             start += len(part)
+        return self._labelled(values, part.columns, 0)
+
+    def _labelled(self, values: np.ndarray, columns: Names | None, start: int) -> Table:
+        """Return the scenarios from the row `start` on as a table, each with the label and the time of its case."""
         if self.cases is None:
-            return Table(values, part.columns)
-        labels = tuple(label for label in self.cases.rows or () for _ in range(self._count))
-        times = None if self.cases.times is None else self.cases.times.repeat(self._count)
-        return Table(values, part.columns, labels, times=times)
+            return Table(values, columns)
+        cases = with_rows(self.cases, np.arange(start, start + len(values)) // self._count)
+        return replace(cases, values=values, columns=columns)
 
     @torch.no_grad()
     def _draw(self, rows: np.ndarray) -> Tensor:

@@ -4,6 +4,7 @@ It is made when a table is first split, and is stored in checkpoints. Every late
 It holds only plain data, so that checkpoints load with `weights_only=True`.
 """
 
+import functools
 import hashlib
 from collections import Counter
 from typing import Any, TypedDict
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
+from torch_dfot.runtime.distinct import as_bytes
 from torch_dfot.runtime.frames import Names, how_names_differ, positions_of, positions_of_some, with_known_costs
 from torch_dfot.runtime.markers import in_unit
 from torch_dfot.runtime.wording import format_count, format_list
@@ -126,7 +128,7 @@ def in_order_of(oracle: Oracle | None, costs: Any, columns: Names | None, unit: 
     variables = tuple(getattr(oracle, "variable_names", None) or ())
     if oracle is None or not columns or columns == variables or not isinstance(costs, Tensor):
         return costs, columns
-    if costs.shape[-1] != len(columns) or set(map(name_key, columns)).isdisjoint(map(name_key, variables)):
+    if costs.shape[-1] != len(columns) or not _share_a_name(columns, variables):
         return costs, None
     if positions := positions_of(variables, columns):
         return costs[..., positions], variables
@@ -134,6 +136,11 @@ def in_order_of(oracle: Oracle | None, costs: Any, columns: Names | None, unit: 
         return with_known_costs(costs, positions, in_unit(oracle.stated_objective, unit)), variables
     difference = how_names_differ(columns, variables, ("the table", "the oracle"))
     raise ValueError(f"the table's columns must be named after the oracle's variables, but {difference}")
+
+
+@functools.lru_cache  # Every training step asks.
+def _share_a_name(columns: Names, variables: Names) -> bool:
+    return not set(map(name_key, columns)).isdisjoint(map(name_key, variables))
 
 
 def _keys(costs: Table, features: Table, is_dated: bool) -> list[int]:
@@ -151,7 +158,7 @@ def _keys(costs: Table, features: Table, is_dated: bool) -> list[int]:
 def _digests(values: np.ndarray) -> list[int]:
     # A spreadsheet keeps only 15 digits, so the last ones must not count. Adding zero turns -0.0 into 0.0.
     rows = torch.from_numpy(values + 0.0).float().numpy()
-    return [int.from_bytes(hashlib.blake2b(row.tobytes(), digest_size=7).digest()) for row in rows]
+    return [int.from_bytes(hashlib.blake2b(row, digest_size=7).digest()) for row in as_bytes(rows)]
 
 
 def _dates(times: list[int]) -> str:

@@ -73,7 +73,7 @@ class Cases:
                 if lags and times is not None and not self.layout["counts_rows"]:
                     self._settle_calendar(times)
             columns = self._find_columns(draft)
-            positions = self._positions(with_rows(draft.table, order), times)
+            positions = self._positions(draft.table, order, times)
 
         has_place = ~np.isnan(positions)
         if not has_place.all():
@@ -201,7 +201,7 @@ class Cases:
         if self.layout["calendar"] is None and times.dtype.kind == "M":
             raise ValueError(f"lags need evenly spaced dates, which it lacks. To count rows, and {_IGNORE_LABELS}")
 
-    def _positions(self, table: Table, times: np.ndarray | None) -> np.ndarray:
+    def _positions(self, table: Table, order: np.ndarray, times: np.ndarray | None) -> np.ndarray:
         """Return each sorted row's position in the calendar, or NaN if it has none."""
         calendar = self.layout["calendar"]
         if calendar is None:
@@ -212,7 +212,7 @@ class Cases:
         positions = positions_in(calendar, times)
         is_repeat = np.diff(positions) == 0
         if is_repeat.any():
-            label = (table.rows or ())[is_repeat.argmax()]
+            label = (table.rows or ())[order[is_repeat.argmax()]]
             raise ValueError(f"lags need one row for each {calendar['unit']}, but several are for that of {label}")
         return positions
 
