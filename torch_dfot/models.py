@@ -138,10 +138,12 @@ class Rescaled(nn.Module):
 
     mean: Tensor
     deviation: Tensor
+    _was_given_data = True  # This default serves models that were pickled without it.
 
     def __init__(self, model: nn.Module, data: ArrayLike | None = None) -> None:
         super().__init__()
         self.model = model
+        self._was_given_data = data is not None
         self.register_buffer("mean", torch.zeros(0))
         self.register_buffer("deviation", torch.zeros(0))
         if data is not None:
@@ -168,7 +170,7 @@ class Rescaled(nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
         stored = state_dict.get(f"{prefix}mean")
-        if stored is not None and stored.shape != self.mean.shape:
+        if not self._was_given_data and stored is not None and stored.shape != self.mean.shape:
             self.mean = torch.zeros_like(stored)
             self.deviation = torch.zeros_like(stored)
         super()._load_from_state_dict(state_dict, prefix, *others)

@@ -342,3 +342,10 @@ def test_a_log_gives_a_network_its_sizes_but_no_scale(tmp_path):
     log = DataLoader([{"decisions": row} for row in torch.eye(5)], 5)
     quiet_trainer(tmp_path, max_steps=1).fit(module, log)
     assert (module.model.mean.tolist(), module.model.deviation.tolist()) == ([0] * 5, [1] * 5)
+
+
+def test_only_a_scale_that_was_left_out_takes_any_width_from_a_state_dict():
+    state = Rescaled(torch.nn.Identity(), torch.eye(3)).state_dict()
+    Rescaled(torch.nn.Identity()).load_state_dict(state)
+    with pytest.raises(RuntimeError, match="size mismatch for mean"):
+        Rescaled(torch.nn.Identity(), torch.eye(2)).load_state_dict(state)
