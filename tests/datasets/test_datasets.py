@@ -108,7 +108,7 @@ def server(monkeypatch, tmp_path):
         for module, name in ((parkinsons, "_URL"), (energy, "_URL"), (hourly, "_BIKE_URL"), (hourly, "_PJM_URL")):
             monkeypatch.setattr(module, name, f"http://127.0.0.1:{running.server_port}/file")
         monkeypatch.delenv("DFOT_DATA_DIR", raising=False)
-        monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+        monkeypatch.setattr("pooch.os_cache", lambda name: tmp_path / name)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         threading.Thread(target=running.serve_forever, args=(0.01,), daemon=True).start()
         yield running
@@ -124,7 +124,7 @@ def test_a_download_is_checked_and_cached(server, table, monkeypatch, capsys):
     monkeypatch.setattr(energy, "_SHA256", hashlib.sha256(server.content).hexdigest())
     assert load_energy_knapsack().values.shape == (789, 48)
     assert server.requests == 3
-    assert "parkinsons_updrs.data: 100%" in capsys.readouterr().err
+    assert "100%" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

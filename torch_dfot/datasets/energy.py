@@ -64,7 +64,7 @@ def load_energy_knapsack(path: PathLike | None = None) -> EnergyKnapsack:
 
     Args:
         path: the file `energy_knapsack.npz`, or its folder. Without it, the file is taken from `$DFOT_DATA_DIR`,
-            or else downloaded once to `~/.cache/torch_dfot`.
+            or else downloaded once to the user's cache folder.
 
     Returns:
         An `EnergyKnapsack`, with the `values`, (789, 48), the `features`, (789, 48, 8), and the `oracle`.
@@ -96,7 +96,7 @@ def energy_oracle(path: str | None = None) -> Knapsack:
 
     Args:
         path: the file `energy_knapsack.npz`, or its folder. Without it, the file is taken from `$DFOT_DATA_DIR`,
-            or else downloaded once to `~/.cache/torch_dfot`.
+            or else downloaded once to the user's cache folder.
 
     Returns:
         A `Knapsack` of 48 items, with the benchmark's weights and a capacity of 120.

@@ -26,7 +26,7 @@ def load_pjm_prices(path: PathLike | None = None) -> Table:
 
     Args:
         path: the file `pjm_storage_data.csv`, or its folder. Without it, the file is taken from `$DFOT_DATA_DIR`,
-            or else downloaded once to `~/.cache/torch_dfot`.
+            or else downloaded once to the user's cache folder.
 
     Returns:
         A `Table` of 2,190 days in order, whose `values`, (2190, 24), are prices in dollars per MWh. Its `rows` and
@@ -79,7 +79,7 @@ def load_bike_rentals(path: PathLike | None = None) -> Table:
 
     Args:
         path: the file `bike_hour.csv`, or its folder. Without it, the file is taken from `$DFOT_DATA_DIR`,
-            or else downloaded once to `~/.cache/torch_dfot`.
+            or else downloaded once to the user's cache folder.
 
     Returns:
         A `Table` of the 655 complete days of 2011 and 2012 in order, whose `values`, (655, 24), count the rentals. Its

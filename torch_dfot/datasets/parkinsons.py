@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_dfot.datasets.files import PathLike, load_file
 from torch_dfot.oracles import Vertices
 from torch_dfot.runtime.checks import as_count
-from torch_dfot.tables.options import EITHER_MARK, Options
+from torch_dfot.tables.options import Options
 from torch_dfot.tables.reading import table_in
 
 _NAME = "parkinsons_updrs.data"
@@ -103,7 +103,7 @@ def load_parkinsons(path: PathLike | None = None) -> Parkinsons:
 
     Args:
         path: the file `parkinsons_updrs.data`, or its folder. Without it, the file is taken from `$DFOT_DATA_DIR`,
-            or else downloaded once to `~/.cache/torch_dfot`.
+            or else downloaded once to the user's cache folder.
 
     Returns:
         A `Parkinsons`, with the visits' `features` and `costs`, each (5875, 4), and the `oracle`.
@@ -131,8 +131,7 @@ def load_parkinsons(path: PathLike | None = None) -> Parkinsons:
 
 def _parse(content: bytes) -> Parkinsons:
     """Read the data set from the bytes of its file, and refuse one that is cut off or edited."""
-    options = Options(list(_RANGES), decimal=EITHER_MARK)
-    table = torch.from_numpy(table_in(content, options).values)
+    table = torch.from_numpy(table_in(content, Options(list(_RANGES))).values)
     _check_ranges(table)
     patient = table[:, 0].long()
     day = table[:, 1].contiguous()

@@ -1,4 +1,8 @@
-"""A map from bytes to bytes that stays within a size, and keeps what is asked for again."""
+"""A map from bytes to bytes that stays within a size, and keeps what is asked for again.
+
+The libraries' caches do not serve. In an LRU cache, a model's outputs push the data out. An LFU cache that is full of
+vectors which came twice admits no new data, and theine's policy takes twice as long.
+"""
 
 import os
 import threading
