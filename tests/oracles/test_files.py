@@ -171,9 +171,9 @@ def test_bounds_in_mps_take_any_size_and_add_up(bounds, least, most):
 
 
 def test_a_writers_own_names_outlast_an_editors_spaces():
-    text = "\\* plan *\\\nMaximize\nOBJ: 2nd + 3 nd\nSubject To\n_C1: 2nd + nd <= 1\nEnd\n"
+    text = "\\* plan *\\\nMaximize\nOBJ: 2nd + 3 y\nSubject To\n_C1: 2nd + y <= 1\nEnd\n"
     for saved in (text, text.replace("\n", "  \r\n")):
-        assert program_from(saved).variable_names == ["2nd", "nd"]
+        assert program_from(saved).variable_names == ["2nd", "y"]
 
 
 def test_a_tiny_coefficient_is_kept():
@@ -187,9 +187,9 @@ def test_a_tiny_coefficient_is_kept():
         ("<html>Not found</html>", "it starts with '<html>"),
         (MPS[: MPS.index("BOUNDS")], "no line 'ENDATA', so it is probably cut off"),
         (LP[: LP.index("General")], "no line 'End'"),
-        (gzip.compress(MPS.encode())[:-20], "gzip file that is cut off"),
+        (gzip.compress(MPS.encode())[:-20], "packed, and is damaged or cut off"),
         (MPS.replace("oats      FIBRE", "oats      FIBER"), '"FIBER" in COLUMNS section is not defined'),
-        (bz2.compress(MPS.encode())[:-20], "bzip2 file that is cut off"),
+        (bz2.compress(MPS.encode())[:-20], "packed, and is damaged or cut off"),
         (zipped(MPS, LP), "must hold one file, and holds 2"),
         (MPS.replace("    MAX", "    MAXX"), "OBJSENSE must be MAX or MIN"),
         (MPS.replace("FIBRE              1.0\n    MARKER", "FIBRE\n    MARKER"), r"followed by a number \(line 13"),
@@ -199,9 +199,12 @@ def test_a_tiny_coefficient_is_kept():
         (MPS.replace("oats      FIBRE", "oats      MASS"), "a second coefficient"),
         (MPS.replace(" UP BND       hay", " XX BND       hay"), "a known kind"),
         (MPS.replace(" N  GAIN", " N  GAIN 2 1 0 0"), "several objectives"),
-        (MPS.replace("ENDATA", "GENCONS\n MAX m\n    oats\nENDATA"), "entries under GENCONS are not supported"),
-        (LP.replace("oats >= 1", "oats >= 2 hay"), "line 7 has 'hay' in place of the end of the constraint"),
-        (LP.replace("oats >= 1", "oats hay >= 1"), "line 7 has 'hay' in place of a sign"),
+        (
+            MPS.replace("ENDATA", "GENCONS\n MAX m\n    oats\nENDATA"),
+            r"a section that is not supported \(line 27: 'GENCONS'",
+        ),
+        (LP.replace("oats >= 1", "oats >= 2 hay"), "'hay' in place of the end of the constraint.*line 7"),
+        (LP.replace("oats >= 1", "oats hay >= 1"), "'hay' in place of a sign.*line 7"),
         (LP.replace("oats >= 1", "oats = 1 -> hay <= 0"), "indicator constraints are not supported"),
         (LP.replace("2 hay", "[ hay ^ 2 ] / 2"), "objective is quadratic"),
         (LP.replace("End", "SOS\n s: S1:: oats:1 hay:2\nEnd"), "SOS not supported"),

@@ -194,7 +194,7 @@ class LinearProgram(ExternalOracle):
             strict=strict,
             nonnegative=nonnegative,
         )
-        program.variable_names = file.names
+        program.variable_names = list(file.variables)
         return program
 
     @property

@@ -12,8 +12,14 @@ from torch_dfot.oracles.programs.arguments import CONTINUOUS, INFINITE_LIMIT, IN
 # A coefficient below this is the round-off of a zero, as cos(π/2) is.
 _ROUND_OFF = 1e-15
 
+QUADRATIC_OBJECTIVE = "its objective is quadratic, and must be linear"
+QUADRATIC_CONSTRAINTS = "it has quadratic constraints or cones; state those with oracles.Cvxpy"
+SPECIAL_ORDERED_SETS = "SOS not supported; state the sets with binary variables"
+INDICATORS = "indicator constraints are not supported; state them with a big M"
+SEVERAL_OBJECTIVES = "it has several objectives, and must have one"
 
-@dataclass
+
+@dataclass(slots=True)
 class Variable:
     """One column of the program."""
 
@@ -22,6 +28,7 @@ class Variable:
     lower: float = 0.0
     upper: float = math.inf
     is_integer: bool = False
+    is_binary: bool = False
     may_be_zero: bool = False  # It is semi-continuous or semi-integer: zero is allowed besides its bounds.
 
     @property
@@ -32,7 +39,7 @@ class Variable:
         return INTEGER if self.is_integer else CONTINUOUS
 
 
-@dataclass
+@dataclass(slots=True)
 class Row:
     """One constraint. `terms` maps the variables' positions to their coefficients."""
 
@@ -49,16 +56,28 @@ class ProgramFile:
     variables: dict[str, Variable] = field(default_factory=dict)
     rows: list[Row] = field(default_factory=list)
 
-    @property
-    def names(self) -> list[str]:
-        """Return the names of the variables, in order."""
-        return list(self.variables)
-
     def variable(self, name: str) -> Variable:
         """Return the variable of this name, after adding it if it is new."""
         if name not in self.variables:
             self.variables[name] = Variable(position=len(self.variables))
         return self.variables[name]
+
+    def finish(self) -> None:
+        """Hold binary variables to 0 and 1 whatever their bounds, and refuse limits that no number can meet."""
+        if not self.variables:
+            raise ValueError("it has no variables")
+        for name, variable in self.variables.items():
+            if variable.is_binary:
+                variable.is_integer = True
+                variable.lower = max(variable.lower, 0.0)
+                variable.upper = min(variable.upper, 1.0)
+            if _is_empty(variable):
+                bounds = f"[{variable.lower:g}, {variable.upper:g}]"
+                advice = "; a lower bound is 0 unless the file states another" if variable.lower == 0 else ""
+                raise ValueError(f"no number lies within the bounds of {name!r}, {bounds}{advice}")
+        for number, row in enumerate(self.rows, 1):
+            if _is_empty(row):
+                raise ValueError(f"no number meets its constraint {number}, whose right-hand side is infinite")
 
     def arguments(self) -> dict[str, Any]:
         """Return the keyword arguments that state the program for `LinearProgram`.
@@ -100,6 +119,10 @@ class ProgramFile:
         matrix.eliminate_zeros()
         matrix.sort_indices()
         return matrix
+
+
+def _is_empty(limited: Variable | Row) -> bool:
+    return not limited.lower <= limited.upper or limited.lower == math.inf or limited.upper == -math.inf
 
 
 def as_limit(number: float) -> float:

@@ -1,4 +1,4 @@
-"""Read MPS, in the free format or the fixed one.
+"""Read MPS, in the free format or the fixed one. docs/own-models.md states the grammar, and all else is refused.
 
 HiGHS's reader is not used, since it misreads ordinary files in silence: it minimises under `OBJSENSE MAXIMIZE`, and
 drops the entries of a variable that is called `name`.
@@ -8,24 +8,22 @@ import math
 import re
 from collections.abc import Callable, Iterator
 
-from torch_dfot.oracles.files.contents import ProgramFile, Row, Variable, as_limit
+from torch_dfot.oracles.files import contents
+from torch_dfot.oracles.files.contents import ProgramFile, Row, as_limit
 
-_QUADRATIC_OBJECTIVE = "its objective is quadratic, and must be linear"
-_QUADRATIC_CONSTRAINTS = "it has quadratic constraints; state those with oracles.Cvxpy"
-_SPECIAL_ORDERED_SETS = "SOS not supported; state the sets with binary variables"
+# Each of these sections holds one word, on its heading's line or on the next.
+_SETTINGS = ("OBJSENSE", "OBJSEN", "OBJNAME")
+_ROW_SECTIONS = ("ROWS", "LAZYCONS", "USERCUTS")
+_SECTIONS = ("NAME", *_SETTINGS, *_ROW_SECTIONS, "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA", "IMPORTANCES")
 # An entry in one of these sections is refused with this message.
 _REFUSED_SECTIONS = {
-    "QUADOBJ": _QUADRATIC_OBJECTIVE,
-    "QMATRIX": _QUADRATIC_OBJECTIVE,
-    "QSECTION": _QUADRATIC_OBJECTIVE,
-    "QCMATRIX": _QUADRATIC_CONSTRAINTS,
-    "CSECTION": _QUADRATIC_CONSTRAINTS,
-    "SOS": _SPECIAL_ORDERED_SETS,
-    "SETS": _SPECIAL_ORDERED_SETS,
-    "INDICATORS": "indicator constraints are not supported; state them with a big M",
+    **dict.fromkeys(("QUADOBJ", "QMATRIX", "QSECTION"), contents.QUADRATIC_OBJECTIVE),
+    **dict.fromkeys(("QCMATRIX", "CSECTION"), contents.QUADRATIC_CONSTRAINTS),
+    **dict.fromkeys(("SOS", "SETS"), contents.SPECIAL_ORDERED_SETS),
+    "INDICATORS": contents.INDICATORS,
 }
-# These headings may have more words on their line. Any other heading stands alone.
-_HEADINGS_WITH_WORDS = ("NAME", "OBJSENSE", "OBJNAME", "LAZYCONS", "USERCUTS", "QSECTION", "QCMATRIX", "CSECTION")
+# These headings may have more words on their line. Any other stands alone.
+_HEADINGS_WITH_WORDS = ("NAME", *_SETTINGS, "LAZYCONS", "USERCUTS", "QSECTION", "QCMATRIX", "CSECTION")
 # The fields of the fixed format lie in these columns, so that its names may hold spaces.
 _FIXED_FIELDS = (slice(1, 3), slice(4, 12), slice(14, 22), slice(24, 36), slice(39, 47), slice(49, None))
 # The kinds are lower, upper, fixed, lower and upper for an integer, semi-continuous and semi-integer.
@@ -35,17 +33,18 @@ _BOUNDS_WITHOUT_A_VALUE = ("FR", "MI", "PL", "BV")
 
 
 def read_mps(text: str) -> ProgramFile:
-    """Return the program in `text`, read in the free format or, failing that, in the fixed one.
-
-    If both fail, the free format's `ValueError` is raised, which names the line that is wrong.
-    """
-    try:
-        return _Reader().read(text, str.split)
-    except ValueError as error:
+    """Return the program in `text`. If it is in neither format, the error is that of the one which got further."""
+    if not re.search(r"(?im)^[ \t]*ENDATA[ \t]*$", text):
+        raise ValueError("it has no line 'ENDATA', so it is probably cut off")
+    failures = []
+    for split in (str.split, _fixed_fields):
+        reader = _Reader(text)
         try:
-            return _Reader().read(text, _fixed_fields)
-        except ValueError:
-            raise error from None
+            return reader.read(split)
+        except ValueError as error:
+            failures.append((reader.line_number, error))
+    _, furthest = max(failures, key=lambda failure: failure[0])
+    raise furthest
 
 
 def _fixed_fields(line: str) -> list[str]:
@@ -57,94 +56,110 @@ def _fixed_fields(line: str) -> list[str]:
 
 
 class _Reader:
-    """A parser that goes through the lines once. Each section has a method, which takes the words of one line.
+    """A parser that goes through the lines once. A row's limits depend on three sections, and are set at the end."""
 
-    A row's limits depend on three sections, so they are set only at the end.
-    """
-
-    def __init__(self) -> None:
+    def __init__(self, text: str) -> None:
+        self.line_number = 0
+        self._text = text
         self._program = ProgramFile()
         self._section = ""
+        self._awaits_setting = False
         self._objective_name: str | None = None
         self._rows: dict[str, Row] = {}
         self._row_kinds: dict[str, str] = {}  # A row is N (it has no limit), L (≤), G (≥) or E (=).
-        self._right_sides: dict[str, float] = {}
-        self._ranges: dict[str, float] = {}
-        self._names_in_bounds: set[str] = set()  # The variables that the section BOUNDS mentions.
+        self._row_values: dict[str, dict[str, float]] = {"RHS": {}, "RANGES": {}}
+        self._set_names: dict[str, str] = {}  # RHS, RANGES and BOUNDS each name the set that their lines belong to.
+        self._bound_kinds: dict[str, set[str]] = {}
         self._is_among_integers = False  # It is true between the markers 'INTORG' and 'INTEND'.
+        self._is_by_or_tools = text.startswith("* Generated by MPModelProtoExporter")
 
-    def read(self, text: str, split: Callable[[str], list[str]]) -> ProgramFile:
-        """Read the lines up to ENDATA, and return the program. `split` divides a line into its words."""
-        if re.search(r"^\*SENSE:Max", text, re.MULTILINE):  # PuLP gives the sense in a comment.
+    def read(self, split: Callable[[str], list[str]]) -> ProgramFile:
+        """Return the program. `split` divides a line into its words."""
+        if re.search(r"^\*SENSE:Max", self._text, re.MULTILINE):  # PuLP gives the sense in a comment.
             self._program.sense = "max"
-        for number, line in enumerate(text.split("\n"), 1):
-            if line.strip() and not line.startswith("*"):
-                try:
+        for line in self._text.split("\n"):
+            self.line_number += 1
+            try:
+                if line.strip() and not line.startswith("*"):
                     self._read_line(line, split)
-                except ValueError as error:
-                    excerpt = " ".join(line.split())[:80]
-                    raise ValueError(f"{error} (line {number}: {excerpt!r})") from None
-            if self._section == "ENDATA":
-                break
-        return self._finish()
+            except ValueError as error:
+                excerpt = " ".join(line.split())[:80]
+                raise ValueError(f"{error} (line {self.line_number}: {excerpt!r})") from None
+
+        if self._objective_name is not None and self._row_kinds.get(self._objective_name) != "N":
+            raise ValueError(f'the objective "{self._objective_name}" is not among its rows of kind N')
+        costs = {} if self._objective_name is None else self._rows[self._objective_name].terms
+        for name, variable in self._program.variables.items():
+            variable.cost = costs.get(variable.position, 0.0)
+            if variable.is_integer and name not in self._bound_kinds:
+                variable.is_binary = True  # That is the format's convention.
+
+        for name, row in self._rows.items():
+            kind = self._row_kinds[name]
+            if kind != "N":
+                _set_limits(row, kind, self._row_values["RHS"].get(name, 0.0), self._row_values["RANGES"].get(name))
+                self._program.rows.append(row)
+        return self._program
 
     def _read_line(self, line: str, split: Callable[[str], list[str]]) -> None:
-        """Read one line, which is a heading or a statement in the present section."""
-        first, *others = line.split()
-        if self._is_heading(first.upper(), others, is_indented=line[0].isspace()):
-            self._section = first.upper()
-            if others and self._section in ("OBJSENSE", "OBJNAME"):
-                self._read_statement(others)
-        elif others:
-            self._read_statement(split(line))
+        """Read a heading, or a statement in the present section."""
+        words = line.split()
+        first = words[0].upper()
+        if self._awaits_setting:
+            self._read_setting(words)
+            return
+        # MIPLIB lists its priorities for branching after the end. They change no optimum.
+        if self._section == "IMPORTANCES" and (len(words) == 2 or first == "ENDATA"):
+            return
+        if self._section in ("ENDATA", "IMPORTANCES") and first != "IMPORTANCES":
+            raise ValueError("it goes on after ENDATA; move that text before it, or delete it")
+
+        # Once there are rows, an indented line of several words is a statement, as is one for a variable called `name`.
+        is_statement = bool(self._rows) and (line[0].isspace() or first == "NAME")
+        is_heading = len(words) == 1 or (first in _HEADINGS_WITH_WORDS and not is_statement)
+        if is_heading and (first in _SECTIONS or first in _REFUSED_SECTIONS):
+            self._section = first
+            self._awaits_setting = first in _SETTINGS
+            if self._awaits_setting and words[1:]:
+                self._read_setting(words[1:])
+        elif self._section in _REFUSED_SECTIONS:
+            raise ValueError(_REFUSED_SECTIONS[self._section])
+        elif is_heading:
+            raise ValueError("it has a section that is not supported")
+        elif self._section in _ROW_SECTIONS:
+            self._read_row(self._without_comment(split(line)))
+        elif self._section == "COLUMNS":
+            self._read_column(self._without_comment(split(line)), has_blank_name=line[:14].isspace())
+        elif self._section in self._row_values:
+            self._read_row_values(self._without_comment(split(line)))
+        elif self._section == "BOUNDS":
+            self._read_bound(self._without_comment(split(line)))
         else:
-            self._read_statement([first])
+            raise ValueError(f"{self._section} has a line too many, or is followed by an unknown section")
 
-    def _is_heading(self, first: str, others: list[str], is_indented: bool) -> bool:
-        """Return whether a line that has the word `first`, in capitals, and then the words `others` is a heading."""
-        if others:
-            # Once there are rows, an indented line is a statement, even if its variable is called `name`.
-            is_statement = is_indented and len(self._rows) > 0
-            return first in _HEADINGS_WITH_WORDS and not is_statement
+    def _without_comment(self, words: list[str]) -> list[str]:
+        """Cut a line at a $ that starts its third word or a later one, unless that word is a known name."""
+        for position in range(2, len(words)):
+            word = words[position]
+            if word[0] == "$" and word not in self._rows and word not in self._program.variables:
+                return words[:position]
+        return words
 
-        # A lone word is a heading, unless it is the value that one of these two sections waits for.
-        if self._section == "OBJSENSE":
-            return not first.startswith(("MAX", "MIN"))
+    def _read_setting(self, words: list[str]) -> None:
+        self._awaits_setting = False
+        word = " ".join(words)
         if self._section == "OBJNAME":
-            return self._objective_name is not None
-        return True
-
-    def _read_statement(self, words: list[str]) -> None:
-        """Hand the words of one line to the method for the present section."""
-        match self._section:
-            case "OBJSENSE":
-                self._read_sense(" ".join(words))
-            case "OBJNAME":
-                self._objective_name = words[0]
-            case "ROWS" | "LAZYCONS" | "USERCUTS":
-                self._read_row(words)
-            case "COLUMNS":
-                self._read_column(words)
-            case "RHS":
-                self._read_row_values(words, self._right_sides)
-            case "RANGES":
-                self._read_row_values(words, self._ranges)
-            case "BOUNDS":
-                self._read_bound(words)
-            case section:
-                raise ValueError(_REFUSED_SECTIONS.get(section, f"entries under {section[:30]} are not supported"))
-
-    def _read_sense(self, word: str) -> None:
-        """Read whether the objective is minimised or maximised, in any of the usual spellings."""
-        if not re.fullmatch(r"(max|min)(imi[sz]e|imum)?", word, re.IGNORECASE):
+            self._objective_name = word
+        elif re.fullmatch(r"(?i)(max|min)(imi[sz]e|imum)?", word):
+            self._program.sense = "max" if word.lower().startswith("max") else "min"
+        else:
             raise ValueError("OBJSENSE must be MAX or MIN")
-        self._program.sense = "max" if word.lower().startswith("max") else "min"
 
     def _read_row(self, words: list[str]) -> None:
         """Read a row's kind and its name. The first row of kind N is the objective, unless OBJNAME named another."""
         kind = words[0].upper()
         if kind == "N" and len(words) == 6:  # Each of several objectives has four numbers after its name.
-            raise ValueError("it has several objectives, and must have one")
+            raise ValueError(contents.SEVERAL_OBJECTIVES)
         if kind not in ("N", "L", "G", "E") or len(words) != 2:
             raise ValueError("a row must be N, L, G or E, and a name")
         name = words[1]
@@ -155,20 +170,23 @@ class _Reader:
         if kind == "N" and self._objective_name is None:
             self._objective_name = name
 
-    def _read_column(self, words: list[str]) -> None:
+    def _read_column(self, words: list[str], has_blank_name: bool) -> None:
         """Read a variable's name and some of its coefficients, or a marker that starts or ends the integers."""
-        if len(words) == 3 and words[1] == "'MARKER'":
-            marker = words[2]
-            if marker not in ("'INTORG'", "'INTEND'"):
+        if "'MARKER'" in words:
+            if words[-1] not in ("'INTORG'", "'INTEND'"):
                 raise ValueError("a marker must be 'INTORG' or 'INTEND'")
-            self._is_among_integers = marker == "'INTORG'"
+            self._is_among_integers = words[-1] == "'INTORG'"
             return
 
+        latest_name = next(reversed(self._program.variables), None)
+        if has_blank_name and len(words) % 2 == 0 and latest_name is not None:
+            words = [latest_name, *words]
         name = words[0]
+        if name != latest_name and name in self._program.variables:
+            raise ValueError(f'two variables have the same name "{name}", or its lines do not stand together')
         variable = self._program.variable(name)
-        is_latest = variable.position == len(self._program.variables) - 1
-        if not is_latest:  # All lines of one variable must stand together.
-            raise ValueError(f'two variables have the same name "{name}"')
+        if name == latest_name and variable.is_integer != self._is_among_integers:
+            raise ValueError(f'a marker stands among the lines of the variable "{name}"')
         variable.is_integer = self._is_among_integers
 
         for row_name, value in self._row_value_pairs(words[1:]):
@@ -179,18 +197,18 @@ class _Reader:
                 raise ValueError("a coefficient must be finite")
             terms[variable.position] = value
 
-    def _read_row_values(self, words: list[str], values: dict[str, float]) -> None:
-        """Read a line of the section RHS or RANGES into `values`, under the names of its rows."""
-        starts_with_vector_name = len(words) % 2 == 1  # The name of the whole vector may be left out.
-        if starts_with_vector_name:
-            words = words[1:]
-        for row_name, value in self._row_value_pairs(words):
+    def _read_row_values(self, words: list[str]) -> None:
+        """Read a line of RHS or RANGES, which may leave out the name of its set."""
+        values = self._row_values[self._section]
+        names_set = len(words) % 2
+        for row_name, value in self._row_value_pairs(words[names_set:]):
+            if names_set:
+                self._check_one_set(words[0])
             if row_name in values:
                 raise ValueError(f'the row "{row_name}" has a second value in {self._section} section')
             values[row_name] = as_limit(value)
 
     def _row_value_pairs(self, words: list[str]) -> Iterator[tuple[str, float]]:
-        """Yield the pairs of a known row's name and a number that `words` consists of."""
         if not words or len(words) % 2 == 1:
             raise ValueError(f"each row's name in {self._section} section must be followed by a number")
         for row_name, number in zip(words[::2], words[1::2], strict=True):
@@ -198,40 +216,50 @@ class _Reader:
                 raise ValueError(f'the row "{row_name}" in {self._section} section is not defined')
             yield row_name, _as_number(number)
 
+    def _check_one_set(self, name: str) -> None:
+        """Refuse a second set of values. It states another program, and solvers differ in what they do with it."""
+        first = self._set_names.setdefault(self._section, name)
+        if name != first:
+            raise ValueError(f'{self._section} has the sets "{first}" and "{name}"; delete one, or name them alike')
+
     def _read_bound(self, words: list[str]) -> None:
-        """Read a bound's kind, the name of the set of bounds if that is given, the variable, and perhaps a value."""
+        """Read a bound's kind, the name of its set if that is given, the variable, and perhaps a value."""
         kind = words[0].upper()
+        variables = self._program.variables
         if kind in _BOUNDS_WITH_A_VALUE and len(words) in (3, 4):
-            name = words[-2]
+            names = words[1:-1]
             value = as_limit(_as_number(words[-1]))
         elif kind in _BOUNDS_WITHOUT_A_VALUE and len(words) in (2, 3, 4):
             # Some writers add a value all the same, so the number of words does not show which is the variable.
-            variables = self._program.variables
-            omits_set_name = len(words) == 2 or (words[1] in variables and words[2] not in variables)
-            name = words[1] if omits_set_name else words[2]
+            omits_set_name = len(words) == 3 and words[2] not in variables and re.match(r"[-+.\d]", words[2])
+            names = words[1:2] if omits_set_name else words[1:3]
             value = math.nan
         else:
             raise ValueError("a bound must have a known kind such as UP, a variable and a value")
-        self._names_in_bounds.add(name)
-        _set_bound(self._program.variable(name), kind, value)
 
-    def _finish(self) -> ProgramFile:
-        """Give the variables their costs and the rows their limits, and return the program."""
-        if self._objective_name is not None and self._objective_name not in self._rows:
-            raise ValueError(f'the objective "{self._objective_name}" is not among its rows')
+        name = names[-1]
+        # OR-Tools leaves a variable without any coefficient out of COLUMNS.
+        if name not in variables and not self._is_by_or_tools:
+            raise ValueError(f'the variable "{name}" is not in COLUMNS section; correct it, or add it there')
+        if len(names) == 2:
+            self._check_one_set(names[0])
+        earlier_kinds = self._bound_kinds.setdefault(name, set())
+        if kind in earlier_kinds:
+            raise ValueError(f'the variable "{name}" has a second bound of the kind {kind}; delete one')
+        earlier_kinds.add(kind)
 
-        costs = {} if self._objective_name is None else self._rows[self._objective_name].terms
-        for name, variable in self._program.variables.items():
-            variable.cost = costs.get(variable.position, 0.0)
-            if variable.is_integer and name not in self._names_in_bounds:
-                variable.upper = 1.0  # By the format's convention, an integer without bounds is binary.
-
-        for name, row in self._rows.items():
-            kind = self._row_kinds[name]
-            if kind != "N":
-                _set_limits(row, kind, right_side=self._right_sides.get(name, 0.0), width=self._ranges.get(name))
-                self._program.rows.append(row)
-        return self._program
+        variable = self._program.variable(name)
+        if kind in ("LO", "LI", "FX"):
+            variable.lower = value
+        if kind in ("UP", "UI", "FX", "SC", "SI"):
+            variable.upper = value
+        if kind in ("MI", "FR"):
+            variable.lower = -math.inf
+        if kind in ("PL", "FR"):
+            variable.upper = math.inf
+        variable.is_binary |= kind == "BV"
+        variable.is_integer |= kind in ("LI", "UI", "SI")
+        variable.may_be_zero |= kind in ("SC", "SI")
 
 
 def _as_number(word: str) -> float:
@@ -245,30 +273,8 @@ def _as_number(word: str) -> float:
     return number
 
 
-def _set_bound(variable: Variable, kind: str, value: float) -> None:
-    """Apply one line of the section BOUNDS to its variable."""
-    if kind in ("LO", "LI", "FX"):
-        variable.lower = value
-    if kind in ("UP", "UI", "FX", "SC", "SI"):
-        variable.upper = value
-    if kind in ("MI", "FR"):
-        variable.lower = -math.inf
-    if kind in ("PL", "FR"):
-        variable.upper = math.inf
-    if kind == "BV":
-        variable.lower = 0.0
-        variable.upper = 1.0
-    if kind in ("LI", "UI", "BV", "SI"):
-        variable.is_integer = True
-    if kind in ("SC", "SI"):
-        variable.may_be_zero = True
-
-
 def _set_limits(row: Row, kind: str, right_side: float, width: float | None) -> None:
-    """Set a row's limits from its kind, its right-hand side, and the `width` of its range if it has one.
-
-    A range opens away from the right-hand side. In an equality, the sign of `width` gives the direction.
-    """
+    """Set a row's limits. A range opens away from the right-hand side, and in an equality by the sign of `width`."""
     if kind in ("G", "E"):
         row.lower = right_side
     if kind in ("L", "E"):
