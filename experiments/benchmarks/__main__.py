@@ -33,6 +33,7 @@ BENCHMARKS = {
     "variants": speed.variants,
     "oracles": oracles.rows,
     "large_programs": large_programs.rows,
+    "program_files": large_programs.reading,
     "parallel": parallel.rows,
     "steps": slow_oracles.steps,
     "shares": slow_oracles.shares,

@@ -23,6 +23,8 @@ _BATCH = 8
 # The numbers of periods and of goods in each generated plan.
 _PLANS = ((12, 30), (24, 40), (40, 50))
 _MOST_TIME = 2.0  # As a multiple of highspy's, when it starts each solve afresh.
+_PLAN_TO_READ = (100, 80)
+_MOST_TO_READ = 10.0  # As a multiple of highspy's time.
 
 
 def production_plan(periods: int, goods: int) -> dict[str, Any]:
@@ -61,6 +63,26 @@ def rows() -> Iterator[Row]:
             yield _row(path)
     yield from map(_row, sorted(Path(os.environ.get("DFOT_DATA_DIR", "."), "netlib").glob("*.mps")))
     torch.set_num_threads(threads)
+
+
+def reading() -> Iterator[Row]:
+    """The time to read one plan of production in each format, against highspy's."""
+    with tempfile.TemporaryDirectory() as folder:
+        for ending in ("lp", "mps"):
+            path = Path(folder, f"plan.{ending}")
+            _write(production_plan(*_PLAN_TO_READ), path)
+            ours, theirs = race(
+                functools.partial(oracles.LinearProgram.from_file, path), functools.partial(_highs, path)
+            )
+            ratio = ours.seconds / theirs.seconds
+            megabytes = path.stat().st_size / 1e6
+            yield {
+                "format": ending,
+                "MB": megabytes,
+                "ours (s)": ours.seconds,
+                "÷ highspy": ratio,
+                "met": ratio <= _MOST_TO_READ,
+            }
 
 
 def _row(path: Path) -> Row:

@@ -185,16 +185,16 @@ class LinearProgram(ExternalOracle):
         See Also:
             - `oracles.Oracle.complete`: fills in the file's costs for the variables that are not predicted.
         """
-        file = read_program(path)
+        file, arguments = read_program(path)
         program = LinearProgram(
-            **file.arguments(),
+            **arguments,
             sense=sense or file.sense,
             progress=progress,
             time_limit=time_limit,
             strict=strict,
             nonnegative=nonnegative,
         )
-        program.variable_names = list(file.variables)
+        program.variable_names = list(file.positions)
         return program
 
     @property

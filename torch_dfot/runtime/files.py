@@ -1,7 +1,6 @@
 """Unpack a file, and turn its bytes into text, for tables and programs alike. Messages call the file "it"."""
 
 import io
-import re
 import zipfile
 from pathlib import PurePosixPath
 from typing import IO
@@ -26,7 +25,8 @@ def decoded(content: bytes, encoding: str | None = None) -> tuple[str, str]:
             raise UnicodeError("it is not text in UTF-8, UTF-16, UTF-32 or cp1252")
         # The library ranks by likeness to prose, and so would garble the € and − in a table of numbers.
         encoding = min((own.encoding for own in readings), key=lambda name: (name != "utf_8", name != "cp1252"))
-    text = re.sub(r"\r+\n?" if b"\n" in content else r"\r", "\n", content.decode(encoding))
+    # Python's csv module, writing to a file that Windows opened as text, ends its lines in two returns.
+    text = content.decode(encoding).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     # Byte-order marks, zero-width spaces and the padding at the end of a file are invisible to whoever wrote it.
     return text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\0"), encoding
 
@@ -63,10 +63,10 @@ class Unpacker:
     def member(self, content: bytes, name: str) -> bytes:
         """Return one file of a zip archive."""
         try:
-            stream = zipfile.ZipFile(io.BytesIO(content)).open(name)
+            with zipfile.ZipFile(io.BytesIO(content)) as archive, archive.open(name) as stream:
+                return self._read(stream)
         except (RuntimeError, zipfile.BadZipFile) as error:
             raise ValueError(f"its file {name} cannot be unpacked here; unpack it first ({error})") from None
-        return self._read(stream)
 
     def _read(self, stream: IO[bytes]) -> bytes:
         # Seeking measures the stream and keeps none of it, so one that is too large takes no memory.

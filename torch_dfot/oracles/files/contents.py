@@ -19,110 +19,83 @@ INDICATORS = "indicator constraints are not supported; state them with a big M"
 SEVERAL_OBJECTIVES = "it has several objectives, and must have one"
 
 
-@dataclass(slots=True)
-class Variable:
-    """One column of the program."""
-
-    position: int
-    cost: float = 0.0
-    lower: float = 0.0
-    upper: float = math.inf
-    is_integer: bool = False
-    is_binary: bool = False
-    may_be_zero: bool = False  # It is semi-continuous or semi-integer: zero is allowed besides its bounds.
-
-    @property
-    def integrality(self) -> int:
-        """Return SciPy's code for this kind of variable."""
-        if self.may_be_zero:
-            return SEMI_INTEGER if self.is_integer else SEMI_CONTINUOUS
-        return INTEGER if self.is_integer else CONTINUOUS
-
-
-@dataclass(slots=True)
-class Row:
-    """One constraint. `terms` maps the variables' positions to their coefficients."""
-
-    terms: dict[int, float] = field(default_factory=dict)
-    lower: float = -math.inf
-    upper: float = math.inf
-
-
 @dataclass
 class ProgramFile:
-    """The program that a file states. Its variables are in order of first appearance."""
+    """The program that a file states. It holds no object for each variable, as those would slow a large file down.
+
+    Attributes:
+        positions: the position of each variable, by its name, in order of first appearance.
+        costs: the objective's coefficients, by position.
+        lower: the lower bounds that the file states, by name. Any other is 0.
+        upper: the upper bounds that it states. Any other is infinite.
+        integers: the names of the integer variables.
+        binaries: the names of the variables that are 0 or 1, whatever their bounds.
+        semis: the names of the variables that may be zero besides their bounds.
+        rows: each constraint's coefficients by position, its lower limit and its upper one.
+    """
 
     sense: Sense = "min"
-    variables: dict[str, Variable] = field(default_factory=dict)
-    rows: list[Row] = field(default_factory=list)
-
-    def variable(self, name: str) -> Variable:
-        """Return the variable of this name, after adding it if it is new."""
-        if name not in self.variables:
-            self.variables[name] = Variable(position=len(self.variables))
-        return self.variables[name]
-
-    def finish(self) -> None:
-        """Hold binary variables to 0 and 1 whatever their bounds, and refuse limits that no number can meet."""
-        if not self.variables:
-            raise ValueError("it has no variables")
-        for name, variable in self.variables.items():
-            if variable.is_binary:
-                variable.is_integer = True
-                variable.lower = max(variable.lower, 0.0)
-                variable.upper = min(variable.upper, 1.0)
-            if _is_empty(variable):
-                bounds = f"[{variable.lower:g}, {variable.upper:g}]"
-                advice = "; a lower bound is 0 unless the file states another" if variable.lower == 0 else ""
-                raise ValueError(f"no number lies within the bounds of {name!r}, {bounds}{advice}")
-        for number, row in enumerate(self.rows, 1):
-            if _is_empty(row):
-                raise ValueError(f"no number meets its constraint {number}, whose right-hand side is infinite")
+    positions: dict[str, int] = field(default_factory=dict)
+    costs: dict[int, float] = field(default_factory=dict)
+    lower: dict[str, float] = field(default_factory=dict)
+    upper: dict[str, float] = field(default_factory=dict)
+    integers: set[str] = field(default_factory=set)
+    binaries: set[str] = field(default_factory=set)
+    semis: set[str] = field(default_factory=set)
+    rows: list[tuple[dict[int, float], float, float]] = field(default_factory=list)
 
     def arguments(self) -> dict[str, Any]:
-        """Return the keyword arguments that state the program for `LinearProgram`.
-
-        A row with two different limits becomes two inequalities.
-        """
+        """Return the keyword arguments of `LinearProgram`, and refuse limits that no number can meet."""
         from scipy import sparse
 
-        matrix = self._matrix()
-        lower = np.array([row.lower for row in self.rows])
-        upper = np.array([row.upper for row in self.rows])
+        names = list(self.positions)
+        if not names:
+            raise ValueError("it has no variables")
+        bounds = np.array(
+            [[self.lower.get(name, 0.0) for name in names], [self.upper.get(name, np.inf) for name in names]]
+        ).T
+        is_binary, is_integer, is_semi = (
+            np.array([name in kind for name in names]) for kind in (self.binaries, self.integers, self.semis)
+        )
+        bounds[is_binary] = bounds[is_binary].clip([0, -np.inf], [np.inf, 1])
+        for position in _empty_ranges(*bounds.T):
+            low, high = bounds[position]
+            advice = "; a lower bound is 0 unless the file states another" if low == 0 else ""
+            raise ValueError(f"no number lies within the bounds of {names[position]!r}, [{low:g}, {high:g}]{advice}")
+        is_integer |= is_binary
+        codes = np.select(
+            [is_semi & is_integer, is_semi, is_integer], [SEMI_INTEGER, SEMI_CONTINUOUS, INTEGER], CONTINUOUS
+        )
+
+        coefficients = np.array([value for terms, _, _ in self.rows for value in terms.values()])
+        coefficients[np.abs(coefficients) < _ROUND_OFF] = 0.0
+        columns = np.array([position for terms, _, _ in self.rows for position in terms], np.int64)
+        row_starts = np.cumsum([0] + [len(terms) for terms, _, _ in self.rows])
+        matrix = sparse.csr_array((coefficients, columns, row_starts), shape=(len(self.rows), len(names)))
+        matrix.eliminate_zeros()
+        matrix.sort_indices()
+
+        # A row with two different limits becomes two inequalities.
+        lower = np.array([limit for _, limit, _ in self.rows])
+        upper = np.array([limit for _, _, limit in self.rows])
+        for row in _empty_ranges(lower, upper):
+            raise ValueError(f"no number meets its constraint {row + 1}, whose right-hand side is infinite")
         is_equality = lower == upper
         has_upper = np.isfinite(upper) & ~is_equality
         has_lower = np.isfinite(lower) & ~is_equality
-
-        variables = self.variables.values()
-        integrality = [variable.integrality for variable in variables]
-        all_continuous = all(code == CONTINUOUS for code in integrality)
         return {
             "A_ub": sparse.vstack([matrix[has_upper], -matrix[has_lower]]),
             "b_ub": np.r_[upper[has_upper], -lower[has_lower]],
             "A_eq": matrix[is_equality],
             "b_eq": upper[is_equality],
-            "bounds": np.array([(variable.lower, variable.upper) for variable in variables]),
-            "integrality": None if all_continuous else integrality,
-            "objective": [variable.cost for variable in variables],
+            "bounds": bounds,
+            "integrality": codes.tolist() if codes.any() else None,
+            "objective": [self.costs.get(position, 0.0) for position in range(len(names))],
         }
 
-    def _matrix(self) -> Any:
-        """Return the coefficients as a sparse array (rows, variables), without those that are only round-off."""
-        from scipy import sparse
 
-        coefficients = np.array([value for row in self.rows for value in row.terms.values()])
-        coefficients[np.abs(coefficients) < _ROUND_OFF] = 0.0
-        positions = np.array([position for row in self.rows for position in row.terms], np.int64)
-        row_starts = np.cumsum([0] + [len(row.terms) for row in self.rows])
-
-        matrix = sparse.csr_array((coefficients, positions, row_starts), shape=(len(self.rows), len(self.variables)))
-        matrix.eliminate_zeros()
-        matrix.sort_indices()
-        return matrix
-
-
-def _is_empty(limited: Variable | Row) -> bool:
-    return not limited.lower <= limited.upper or limited.lower == math.inf or limited.upper == -math.inf
+def _empty_ranges(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf))
 
 
 def as_limit(number: float) -> float:

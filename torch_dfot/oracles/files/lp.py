@@ -10,7 +10,7 @@ from collections import Counter
 from typing import NoReturn
 
 from torch_dfot.oracles.files import contents
-from torch_dfot.oracles.files.contents import ProgramFile, Row, Variable, as_limit
+from torch_dfot.oracles.files.contents import ProgramFile, as_limit
 from torch_dfot.oracles.files.lp_names import NUMBER, dialect_of, is_made_of, is_plain
 
 # The name of the group that matches is the section's.
@@ -54,8 +54,8 @@ class _Reader:
         self._text = re.sub(r"\\.*", "", text)  # A backslash starts a comment.
         self._position = 0
         self._program = ProgramFile()
+        self._variables = self._program.positions
         self._odd_names: dict[str, int] = {}  # This has the position at which each name that is not plain first stands.
-        self._has_lower: dict[str, bool] = {}  # This has each variable that the section of bounds names.
 
         name = self._dialect.name
         number = self._dialect.number
@@ -64,22 +64,21 @@ class _Reader:
         self._label = re.compile(rf"\s*+(?:{name}|\d[^\s:<>=+-]*)\s*:")
         self._leading_limit = re.compile(rf"{limit}\s*(?P<comparison>{_COMPARISON})")
         self._trailing_limit = re.compile(rf"\s*(?P<comparison>{_COMPARISON}){limit}")
-        # The groups are the signs, the coefficient and the variable. Any of them may be absent.
-        self._term = re.compile(rf"\s*+((?:[+-]\s*+)*+)({number})?(?:(?(2)\s*+\*?\s*+)({name}))?")
+        # The groups are the signs, the coefficient, a line break and the variable. Any of them may be absent.
+        self._term = re.compile(rf"\s*+((?:[+-]\s*+)*+)({number})?(?:(?(2)[ \t]*+(\n)?[\s*]*+)({name}))?")
 
     def read(self) -> ProgramFile:
         """Read the objective and then each section, up to the last line that says End."""
-        ends = list(re.finditer(r"(?im)^[ \t]*end[ \t]*$", self._text))
-        if not ends:
+        end = re.match(r"(?is).*\n(?=[ \t]*end[ \t]*(\n|\Z))", self._text)
+        if end is None:
             raise ValueError("it has no line 'End', so it is probably cut off")
-        self._position = ends[-1].end()
+        self._position = end.end(1)
         if not self._is_at_end():
             self._refuse("it goes on after End; move that text before it, or delete it")
-        self._text = self._text[: ends[-1].start()]
+        self._text = end[0]
         self._position = 0
 
         self._read_objective()
-        objective_width = len(self._program.variables)
         while not self._is_at_end():
             heading = self._take(_HEADING) or self._expected("a sign, or a heading such as Subject To")
             section = str(heading.lastgroup)
@@ -92,7 +91,8 @@ class _Reader:
                     self._read_bound()
                 else:
                     self._refuse(_REFUSED_SECTIONS.get(section, f"it has a statement among its {section}"))
-        self._check_odd_names(objective_width)
+        if self._odd_names:
+            self._check_odd_names()
         if self._dialect.omits_free_lower:
             self._free_lower_bounds()
         return self._program
@@ -110,9 +110,7 @@ class _Reader:
         if self._is_at_heading() and not (following and following["constraints"]):
             return
         # Its constant is dropped, since that changes no decision and no regret.
-        costs, _ = self._read_sum(contents.QUADRATIC_OBJECTIVE)
-        for variable in self._program.variables.values():
-            variable.cost = costs[variable.position]
+        self._program.costs, _ = self._read_sum(contents.QUADRATIC_OBJECTIVE)
 
     def _read_constraint(self) -> None:
         """Read `name: x + y <= 2` or `1 <= x + y <= 2`, and add a row for each limit."""
@@ -130,9 +128,9 @@ class _Reader:
         if not (self._peek(_END_OF_LINE) or self._peek(self._label) or self._is_at_heading()):
             self._expected("the end of the constraint, whose right-hand side must be one number")
         for comparison, value in limits:
-            row = Row(terms)
-            _set_limit(row, comparison, value - constant)
-            self._program.rows.append(row)
+            lower = -math.inf if comparison == "<" else value - constant
+            upper = math.inf if comparison == ">" else value - constant
+            self._program.rows.append((terms, lower, upper))
 
     def _read_bound(self) -> None:
         """Read `x <= 2`, `1 <= x <= 2` or `x free`."""
@@ -144,15 +142,17 @@ class _Reader:
         else:
             limits += self._read_trailing_limit(is_required=not limits)
 
-        variable = self._declared_variable(word, may_be_new=self._dialect.lists_unused)
+        self._declare(word, may_be_new=self._dialect.lists_unused)
         for comparison, value in limits:
-            _set_limit(variable, comparison, value)
-            self._has_lower[word[1]] = self._has_lower.get(word[1], False) or comparison != "<"
+            if comparison != "<":
+                self._program.lower[word[1]] = value
+            if comparison != ">":
+                self._program.upper[word[1]] = value
 
     def _check_is_no_section(self) -> None:
         """Refuse a new word that stands alone on its line, where a statement should start."""
         word = self._peek(self._name)
-        if word and word[1] not in self._program.variables and _END_OF_LINE.match(self._text, word.end()):
+        if word and word[1] not in self._variables and _END_OF_LINE.match(self._text, word.end()):
             self._refuse("it has a section that is not supported")
 
     def _read_list(self, heading: re.Match[str]) -> None:
@@ -162,7 +162,7 @@ class _Reader:
         is_list_indented = False
         while word := self._peek(self._name):
             is_indented = self._column(word.start(1)) > margin
-            is_known = word[1] in self._program.variables
+            is_known = word[1] in self._variables
             if self._peek(_HEADING) and not (is_known and is_indented):
                 following = self._name.match(self._text, word.end())
                 is_list_indented |= following is not None and self._column(following.start(1)) > margin
@@ -173,52 +173,51 @@ class _Reader:
                     self._refuse("this may be a variable or a heading; indent the variables of the lists")
             is_list_indented |= is_indented and "\n" in word[0]
 
-            variable = self._declared_variable(word, may_be_new=self._dialect.lists_unused and is_indented)
+            self._declare(word, may_be_new=self._dialect.lists_unused and is_indented)
             self._position = word.end()
-            variable.is_integer |= section == "integers"
-            variable.is_binary |= section == "binaries"
-            variable.may_be_zero |= section == "semis"
+            getattr(self._program, section).add(word[1])
 
     def _read_sum(self, message_if_quadratic: str) -> tuple[dict[int, float], float]:
         """Read a linear expression. Return the coefficient at each variable's position, and the constant."""
         terms: dict[int, float] = {}
         constant = 0.0
-        start = self._position
-        while term := self._term.match(self._text, self._position):
-            signs, number, name = term.groups()
-            if not signs and (self._position > start or not (number or name)):
+        previous = None
+        # The pattern also matches no text at all, so each match starts where the one before it ended.
+        for term in self._term.finditer(self._text, self._position):
+            signs, number, line_break, name = term.groups()
+            if not signs and (previous or not (number or name)):
+                self._position = term.start()
                 break
-            # After a constant, the next line may start with a heading.
-            if number and name and "\n" in term[0] and self._starts_section(term):
-                name = None
-                self._position = term.end(2)
-            else:
-                self._position = term.end()
-
+            previous = term
             coefficient = float(number) if number else 1.0
-            if signs.count("-") % 2:
+            if "-" in signs and signs.count("-") % 2:
                 coefficient = -coefficient
+
+            # After a constant, the next line may start with a heading or a label.
+            if line_break and any(form.match(self._text, term.start(4)) for form in (_HEADING, self._label)):
+                self._position = term.end(2)
+                return terms, constant + coefficient
             if name:
-                variable = self._program.variables.get(name) or self._new_variable(name, term.start(3))
-                terms[variable.position] = terms.get(variable.position, 0.0) + coefficient
+                position = self._variables.get(name)
+                if position is None:
+                    position = self._new_variable(name, term.start(4))
+                terms[position] = terms[position] + coefficient if position in terms else coefficient
             elif number:
                 constant += coefficient
-            elif not self._peek(_PRODUCT):
-                self._expected("a variable or a number")
+            else:
+                self._position = term.end()
+                break
         if self._peek(_PRODUCT):
             self._refuse(message_if_quadratic)
+        if signs:
+            self._expected("a variable or a number")
         return terms, constant
-
-    def _starts_section(self, term: re.Match[str]) -> bool:
-        """Return whether a term's name is on a later line than its number, and is a heading or a label."""
-        is_on_next_line = "\n" in self._text[term.end(2) : term.start(3)]
-        return is_on_next_line and any(form.match(self._text, term.start(3)) for form in (_HEADING, self._label))
 
     def _read_leading_limit(self) -> list[tuple[str, float]]:
         """Read a limit such as `1 <=`, if one comes next, and return it as it would stand on the right."""
         limit = self._peek(self._leading_limit)
         # If a variable is called inf, as in `inf <= 1`, the word is a limit only where a name follows.
-        if not limit or (limit["limit"] in self._program.variables and not self._name.match(self._text, limit.end())):
+        if not limit or (limit["limit"] in self._variables and not self._name.match(self._text, limit.end())):
             return []
         self._position = limit.end()
         comparison, value = _as_limit(limit)
@@ -234,46 +233,46 @@ class _Reader:
             self._expected("a sign, or a comparison such as <=")
         return []
 
-    def _new_variable(self, name: str, position: int) -> Variable:
+    def _new_variable(self, name: str, start: int) -> int:
+        """Add a variable whose name starts at this place in the text, and return its position."""
         if not is_plain(name):
-            self._odd_names[name] = position
+            self._odd_names[name] = start
             if not self._dialect.is_by_tool:
                 self._refuse_name(name)
-        return self._program.variable(name)
+        return self._variables.setdefault(name, len(self._variables))
 
-    def _declared_variable(self, word: re.Match[str], may_be_new: bool) -> Variable:
-        """Return the variable that a bound or a list names. A new name there may be a slip, or an unknown heading."""
+    def _declare(self, word: re.Match[str], may_be_new: bool) -> None:
+        """Check the name in a bound or a list. A new one there may be a slip, or an unknown heading."""
         name = word[1]
-        if name in self._program.variables:
-            return self._program.variables[name]
-        if not may_be_new:
+        if name in self._variables:
+            return
+        if not may_be_new or is_made_of(name.replace(",", " "), self._variables):
             self._position = word.start(1)
             self._refuse(
                 f"{name!r} is neither a known heading nor a variable of the objective or a constraint; correct it, or "
                 "if it is a variable, add it to the objective with a cost of 0"
             )
-        return self._new_variable(name, word.start(1))
+        self._new_variable(name, word.start(1))
 
-    def _check_odd_names(self, objective_width: int) -> None:
+    def _check_odd_names(self) -> None:
         """Refuse a name that a person may have typed into a tool's file, as `3x`, and meant as an expression."""
-        variables = self._program.variables
-        rows = self._program.rows if self._odd_names else []
-        row_counts = Counter(position for row in rows for position in row.terms)
+        program = self._program
+        declared = {*program.lower, *program.upper, *program.integers, *program.binaries}
+        row_counts = Counter(position for terms, _, _ in program.rows for position in terms)
         for name in self._odd_names:
-            variable = variables[name]
-            is_declared = name in self._has_lower or variable.is_binary or variable.is_integer
-            is_confirmed = is_declared or variable.position < objective_width or row_counts[variable.position] > 1
-            if is_made_of(name, variables) or not is_confirmed:
+            position = self._variables[name]
+            is_confirmed = name in declared or position in program.costs or row_counts[position] > 1
+            if is_made_of(name, self._variables) or not is_confirmed:
                 self._refuse_name(name)
 
     def _free_lower_bounds(self) -> None:
         """OR-Tools gives every variable a line of bounds, and leaves out a lower bound of minus infinity."""
-        is_as_written = len(self._has_lower) == len(self._program.variables)
-        for name, has_lower in self._has_lower.items():
-            if not (has_lower or is_as_written):
+        lower = self._program.lower
+        is_as_written = len(lower.keys() | self._program.upper.keys()) == len(self._variables)
+        for name in [name for name in self._program.upper if name not in lower]:
+            if not is_as_written:
                 raise ValueError(f"the lower bound of {name!r} is 0 by the format, and none for OR-Tools; state it")
-            if not has_lower:
-                self._program.variables[name].lower = -math.inf
+            lower[name] = -math.inf
 
     def _peek(self, pattern: re.Pattern[str]) -> re.Match[str] | None:
         return pattern.match(self._text, self._position)
@@ -325,10 +324,3 @@ def _as_limit(limit: re.Match[str]) -> tuple[str, float]:
     """Return a limit's comparison as "<", ">" or "=", and its value. The format has no strict inequalities."""
     sign = -1 if limit["signs"].count("-") % 2 else 1
     return limit["comparison"].strip("=") or "=", sign * as_limit(float(limit["limit"]))
-
-
-def _set_limit(limited: Row | Variable, comparison: str, value: float) -> None:
-    if comparison in (">", "="):
-        limited.lower = value
-    if comparison in ("<", "="):
-        limited.upper = value

@@ -68,7 +68,7 @@ def dialect_of(text: str) -> Dialect:
 
 def is_plain(name: str) -> bool:
     """Return whether a name can be nothing else, as `x_1`, `x[1,-2]` and `flow(a,b)` cannot."""
-    return _PLAIN_NAME.fullmatch(name) is not None
+    return (name.isascii() and name.isidentifier()) or _PLAIN_NAME.fullmatch(name) is not None
 
 
 def is_made_of(name: str, variables: Container[str]) -> bool:

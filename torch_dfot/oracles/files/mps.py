@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Iterator
 
 from torch_dfot.oracles.files import contents
-from torch_dfot.oracles.files.contents import ProgramFile, Row, as_limit
+from torch_dfot.oracles.files.contents import ProgramFile, as_limit
 
 # Each of these sections holds one word, on its heading's line or on the next.
 _SETTINGS = ("OBJSENSE", "OBJSEN", "OBJNAME")
@@ -65,7 +65,7 @@ class _Reader:
         self._section = ""
         self._awaits_setting = False
         self._objective_name: str | None = None
-        self._rows: dict[str, Row] = {}
+        self._rows: dict[str, dict[int, float]] = {}
         self._row_kinds: dict[str, str] = {}  # A row is N (it has no limit), L (≤), G (≥) or E (=).
         self._row_values: dict[str, dict[str, float]] = {"RHS": {}, "RANGES": {}}
         self._set_names: dict[str, str] = {}  # RHS, RANGES and BOUNDS each name the set that their lines belong to.
@@ -88,18 +88,14 @@ class _Reader:
 
         if self._objective_name is not None and self._row_kinds.get(self._objective_name) != "N":
             raise ValueError(f'the objective "{self._objective_name}" is not among its rows of kind N')
-        costs = {} if self._objective_name is None else self._rows[self._objective_name].terms
-        for name, variable in self._program.variables.items():
-            variable.cost = costs.get(variable.position, 0.0)
-            if variable.is_integer and name not in self._bound_kinds:
-                variable.is_binary = True  # That is the format's convention.
-
-        for name, row in self._rows.items():
-            kind = self._row_kinds[name]
+        program = self._program
+        program.costs = self._rows.get(self._objective_name or "", {})
+        program.binaries |= program.integers - self._bound_kinds.keys()  # That is the format's convention.
+        for name, kind in self._row_kinds.items():
             if kind != "N":
-                _set_limits(row, kind, self._row_values["RHS"].get(name, 0.0), self._row_values["RANGES"].get(name))
-                self._program.rows.append(row)
-        return self._program
+                limits = _limits(kind, self._row_values["RHS"].get(name, 0.0), self._row_values["RANGES"].get(name))
+                program.rows.append((self._rows[name], *limits))
+        return program
 
     def _read_line(self, line: str, split: Callable[[str], list[str]]) -> None:
         """Read a heading, or a statement in the present section."""
@@ -141,7 +137,7 @@ class _Reader:
         """Cut a line at a $ that starts its third word or a later one, unless that word is a known name."""
         for position in range(2, len(words)):
             word = words[position]
-            if word[0] == "$" and word not in self._rows and word not in self._program.variables:
+            if word[0] == "$" and word not in self._rows and word not in self._program.positions:
                 return words[:position]
         return words
 
@@ -165,7 +161,7 @@ class _Reader:
         name = words[1]
         if name in self._rows:
             raise ValueError(f'two rows have the same name "{name}"')
-        self._rows[name] = Row()
+        self._rows[name] = {}
         self._row_kinds[name] = kind
         if kind == "N" and self._objective_name is None:
             self._objective_name = name
@@ -178,24 +174,26 @@ class _Reader:
             self._is_among_integers = words[-1] == "'INTORG'"
             return
 
-        latest_name = next(reversed(self._program.variables), None)
+        positions = self._program.positions
+        latest_name = next(reversed(positions), None)
         if has_blank_name and len(words) % 2 == 0 and latest_name is not None:
             words = [latest_name, *words]
         name = words[0]
-        if name != latest_name and name in self._program.variables:
+        if name != latest_name and name in positions:
             raise ValueError(f'two variables have the same name "{name}", or its lines do not stand together')
-        variable = self._program.variable(name)
-        if name == latest_name and variable.is_integer != self._is_among_integers:
+        if name == latest_name and (name in self._program.integers) != self._is_among_integers:
             raise ValueError(f'a marker stands among the lines of the variable "{name}"')
-        variable.is_integer = self._is_among_integers
+        position = positions.setdefault(name, len(positions))
+        if self._is_among_integers:
+            self._program.integers.add(name)
 
         for row_name, value in self._row_value_pairs(words[1:]):
-            terms = self._rows[row_name].terms
-            if variable.position in terms:
+            terms = self._rows[row_name]
+            if position in terms:
                 raise ValueError(f'the variable "{name}" has a second coefficient in the row "{row_name}"')
             if math.isinf(value):
                 raise ValueError("a coefficient must be finite")
-            terms[variable.position] = value
+            terms[position] = value
 
     def _read_row_values(self, words: list[str]) -> None:
         """Read a line of RHS or RANGES, which may leave out the name of its set."""
@@ -225,7 +223,7 @@ class _Reader:
     def _read_bound(self, words: list[str]) -> None:
         """Read a bound's kind, the name of its set if that is given, the variable, and perhaps a value."""
         kind = words[0].upper()
-        variables = self._program.variables
+        variables = self._program.positions
         if kind in _BOUNDS_WITH_A_VALUE and len(words) in (3, 4):
             names = words[1:-1]
             value = as_limit(_as_number(words[-1]))
@@ -248,18 +246,18 @@ class _Reader:
             raise ValueError(f'the variable "{name}" has a second bound of the kind {kind}; delete one')
         earlier_kinds.add(kind)
 
-        variable = self._program.variable(name)
-        if kind in ("LO", "LI", "FX"):
-            variable.lower = value
-        if kind in ("UP", "UI", "FX", "SC", "SI"):
-            variable.upper = value
-        if kind in ("MI", "FR"):
-            variable.lower = -math.inf
-        if kind in ("PL", "FR"):
-            variable.upper = math.inf
-        variable.is_binary |= kind == "BV"
-        variable.is_integer |= kind in ("LI", "UI", "SI")
-        variable.may_be_zero |= kind in ("SC", "SI")
+        program = self._program
+        variables.setdefault(name, len(variables))
+        if kind in ("LO", "LI", "FX", "MI", "FR"):
+            program.lower[name] = -math.inf if kind in _BOUNDS_WITHOUT_A_VALUE else value
+        if kind in ("UP", "UI", "FX", "SC", "SI", "PL", "FR"):
+            program.upper[name] = math.inf if kind in _BOUNDS_WITHOUT_A_VALUE else value
+        if kind == "BV":
+            program.binaries.add(name)
+        if kind in ("LI", "UI", "SI"):
+            program.integers.add(name)
+        if kind in ("SC", "SI"):
+            program.semis.add(name)
 
 
 def _as_number(word: str) -> float:
@@ -273,15 +271,10 @@ def _as_number(word: str) -> float:
     return number
 
 
-def _set_limits(row: Row, kind: str, right_side: float, width: float | None) -> None:
-    """Set a row's limits. A range opens away from the right-hand side, and in an equality by the sign of `width`."""
-    if kind in ("G", "E"):
-        row.lower = right_side
-    if kind in ("L", "E"):
-        row.upper = right_side
+def _limits(kind: str, right_side: float, width: float | None) -> tuple[float, float]:
+    """Return a row's limits. A range opens away from the right-hand side, and in an equality by the sign of `width`."""
     if width is None:
-        return
+        return -math.inf if kind == "L" else right_side, math.inf if kind == "G" else right_side
     if kind == "G" or (kind == "E" and width > 0):
-        row.upper = right_side + abs(width)
-    else:
-        row.lower = right_side - abs(width)
+        return right_side, right_side + abs(width)
+    return right_side - abs(width), right_side

@@ -3,6 +3,7 @@
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 from torch_dfot.oracles.files.contents import ProgramFile
 from torch_dfot.oracles.files.lp import read_lp
@@ -10,8 +11,8 @@ from torch_dfot.oracles.files.mps import read_mps
 from torch_dfot.runtime.files import Unpacker, decoded, is_zip, sizes_in_zip
 
 
-def read_program(path: str | os.PathLike[str]) -> ProgramFile:
-    """Return the program in an MPS or LP file, which may be packed. A `ValueError` names the file and its fault."""
+def read_program(path: str | os.PathLike[str]) -> tuple[ProgramFile, dict[str, Any]]:
+    """Return the program in an MPS or LP file, which may be packed, and its arguments for `LinearProgram`."""
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must name an MPS or LP file, got {type(path).__name__}")
     content = Path(path).expanduser().read_bytes()
@@ -33,8 +34,7 @@ def read_program(path: str | os.PathLike[str]) -> ProgramFile:
                 "an MPS file starts with NAME or ROWS, and an LP file in CPLEX's format with Minimize or Maximize, "
                 f"but it starts with {text.strip()[:30]!r}"
             )
-        program.finish()
+        return program, program.arguments()
     except ValueError as error:
         advice = "; save it as UTF-8" if isinstance(error, UnicodeError) else ""
         raise ValueError(f"{os.fspath(path)} cannot be read as a program: {error}{advice}") from None
-    return program

@@ -138,6 +138,8 @@ def _holds_tables(bounds: Any) -> bool:
 
 def _as_nested_lists(value: Any) -> Any:
     """Convert arrays, tensors and tuples to nested lists of floats, with NaN in place of None."""
+    if type(value) is np.ndarray and value.dtype.kind == "f":
+        return value.tolist()
     if hasattr(value, "tolist"):  # It gives None for a masked entry.
         value = value.tolist()
     if isinstance(value, list | tuple):
