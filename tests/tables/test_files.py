@@ -9,8 +9,9 @@ import zipfile
 import numpy as np
 import pytest
 
-from tests.tables.test_wide import read, written
-from torch_dfot.tables import archives, read_table
+from tests.tables.test_wide import read, workbook, written
+from torch_dfot.runtime import files
+from torch_dfot.tables import read_table
 
 pd, openpyxl = (pytest.importorskip(name) for name in ("pandas", "openpyxl"))
 DAYS = pd.date_range("2024-01-01", "2024-03-31", name="date")
@@ -18,10 +19,10 @@ FRAME = pd.DataFrame(np.random.default_rng(0).normal(5000, 2000, (91, 2)).round(
 MONTHS = {name: FRAME[DAYS.month == number] for number, name in enumerate(["jan", "feb", "mar"], 1)}
 
 
-def zipped(files):
+def zipped(members):
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, own in files.items():
+        for name, own in members.items():
             archive.writestr(name, own)
     return content.getvalue()
 
@@ -47,7 +48,7 @@ def test_a_packed_file_opens_within_the_limit(form, monkeypatch):
     np.testing.assert_array_equal(table.times, DAYS.to_numpy())
     with pytest.raises(ValueError, match="cut off"):
         read(PACKED[form][:-30])
-    monkeypatch.setattr(archives, "MOST_UNPACKED_BYTES", len(TEXT) - 1)
+    monkeypatch.setattr(files, "MOST_UNPACKED_BYTES", len(TEXT) - 1)
     with pytest.raises(ValueError, match=f"unpacks to more than the limit of {len(TEXT) - 1:,} bytes"):
         read(PACKED[form])
 
@@ -128,29 +129,73 @@ def test_a_fault_is_named_with_its_file(folder):
         read_table(folder / "*")
 
 
-@pytest.mark.parametrize("kind", ["rows", "columns"])
-def test_hidden_cells_are_read_with_a_note(kind):
+CELLS = [["a", "b", "c"], [1.5, 2, 7], [3, 4, 1], [5, 6, 2]]
+
+
+def as_xlsx(row, column):
     book = openpyxl.Workbook()
-    for name in ("plain", "filtered"):
+    for name in ("plain", "costs"):
         sheet = book.create_sheet(name)
-        for row in (["a", "b"], [1.5, 2], [3, 4], [5, 6]):
-            sheet.append(row)
-    (sheet.row_dimensions[3] if kind == "rows" else sheet.column_dimensions["B"]).hidden = True
-    table = read(written(book.save), sheet="filtered")
-    assert table.values.shape == (3, 2)
-    assert f"the sheet has hidden {kind}, which were read like the others" in table.notes
-    assert read(written(book.save), sheet="plain").notes == ("read the sheet 'plain'",)
+        for cells in CELLS:
+            sheet.append(cells)
+    sheet.row_dimensions[row + 1].hidden = sheet.column_dimensions["ABCDEFGHIJ"[column]].hidden = True
+    return written(book.save)
 
 
-def test_hidden_rows_of_an_open_document_get_the_note():
+def as_xls(row, column):
+    book = pytest.importorskip("xlwt").Workbook()
+    sheet = book.add_sheet("costs")
+    for place in np.ndindex(4, 3):
+        sheet.write(*place, CELLS[place[0]][place[1]])
+    sheet.row(row).hidden = sheet.col(column).hidden = True
+    return written(book.save)
+
+
+def as_ods(row, column):
     spaces = " ".join(
         f'xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"' for name in ("office", "table")
     )
-    cells = '<table:table-cell office:value-type="float" office:value="1.5"/>' * 2
-    shown = ("visible", "filter")
-    rows = "".join(f'<table:table-row table:visibility="{own}">{cells}</table:table-row>' for own in shown)
-    body = f'<office:body><office:spreadsheet><table:table table:name="s">{rows}</table:table></office:spreadsheet>'
-    document = f"<office:document-content {spaces}>{body}</office:body></office:document-content>"
+    body = f'<table:table-column table:number-columns-repeated="{column}"/>'
+    body += '<table:table-column table:visibility="collapse"/>'
+    for number, cells in enumerate(CELLS):
+        form = 'value-type="float" office:value' if number else 'value-type="string" office:string-value'
+        body += f'<table:table-row table:visibility="{"filter" if number == row else "visible"}">'
+        body += "".join(f'<table:table-cell office:{form}="{cell}"/>' for cell in cells) + "</table:table-row>"
+    body = f'<office:spreadsheet><table:table table:name="costs">{body}</table:table></office:spreadsheet>'
+    document = f"<office:document-content {spaces}><office:body>{body}</office:body></office:document-content>"
     kind = "application/vnd.oasis.opendocument.spreadsheet"
-    table = read(zipped({"mimetype": kind, "META-INF/manifest.xml": "<manifest/>", "content.xml": document}))
-    assert "the sheet has hidden rows, which were read like the others" in table.notes
+    return zipped({"mimetype": kind, "META-INF/manifest.xml": "<manifest/>", "content.xml": document})
+
+
+@pytest.mark.parametrize("hiding", [as_xlsx, as_xls, as_ods])
+def test_hidden_numbers_are_read_only_on_request(hiding):
+    def values(row, column, **options):
+        return read(hiding(row, column), sheet="costs", **options).values.tolist()
+
+    assert values(9, 9) == values(2, 9, section="all") == values(9, 1, columns=["a", "b", "c"]) == CELLS[1:]
+    with pytest.raises(ValueError, match="it hides row 3; set where to choose the rows, or set section to all"):
+        values(2, 9)
+    assert values(2, 9, where={"b": [2, 6]}) == CELLS[1::2]
+    with pytest.raises(ValueError, match="it hides b; set ignore to leave it out, or set columns"):
+        values(9, 1, ignore=["c"])
+    assert values(9, 1, ignore=["b"]) == [cells[::2] for cells in CELLS[1:]]
+
+
+def test_what_another_sheet_hides_does_not_count():
+    assert read(as_xlsx(2, 1), sheet="plain").notes == ("read the sheet 'plain'",)
+
+
+@pytest.mark.parametrize("pattern", ["*", "???"])
+def test_a_pattern_joins_a_workbooks_sheets_in_time_order(pattern):
+    sheets = {name: [["date", "a", "b"], *own.itertuples()] for name, own in reversed(MONTHS.items())}
+    content = workbook(cover=[["Prices"], ["Year", 2024], ["By our office"]], **sheets)
+    with pytest.raises(ValueError, match=r"set sheet to one of 'mar', 'feb' and 'jan', or to a pattern such as '\*'"):
+        read(content)
+    np.testing.assert_array_equal(read(content, sheet=pattern).values, FRAME)
+    with pytest.raises(ValueError, match="row 2 of jan and row 2 of vol have different values for 2024-01-01"):
+        read(workbook(**sheets, vol=[["date", "a", "b"], *(2 * FRAME).itertuples()]), sheet=pattern)
+
+
+def test_a_table_in_an_archive_is_not_taken_for_its_documentation():
+    members = {"jan.csv": MONTHS["jan"].to_csv(), "later.txt": FRAME[31:].to_csv(), "README": "Prices of 2024"}
+    np.testing.assert_array_equal(read(zipped(members)).values, FRAME)

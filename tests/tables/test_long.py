@@ -58,7 +58,8 @@ def test_absent_and_doubled_rows_are_reported_or_dropped():
 def test_a_long_table_is_not_read_as_a_wide_one_in_silence():
     with pytest.raises(ValueError, match=r"a row for each date and slot; set value .* among price and load"):
         read(LONG[["date", "slot", "price", "load"]].to_csv(index=False))
-    assert "if each day is one, set value" in read(LONG[["when", "price", "load"]].to_csv(index=False)).notes[-1]
+    with pytest.raises(ValueError, match=r"a row for each when; set value .* among price and load; or set columns"):
+        read(LONG[["when", "price", "load"]].to_csv(index=False))
     with pytest.raises(ValueError, match="set time and item"):
         read(LONG[["price", "load"]].to_csv(index=False), value="price")
 

@@ -112,11 +112,13 @@ def test_repeated_timestamps_mean_a_long_table(frame):
     assert len(read(frame.to_csv(index=False), columns=["price"])) == 12
 
 
-def test_repeats_that_make_no_long_table_are_rows():
+def test_repeats_that_may_be_a_long_table_are_rows_only_on_request():
     wide = pd.DataFrame(np.tile(VALUES, (2, 1)), DAYS.repeat(2), ["a", "b"])
-    assert read(wide.to_csv()).notes[-1].endswith("though several have the same time")
-    for labels in ({"scenario": [1, 2] * 6}, {"order": list("abcdefghijkl")}, {"time": ["06:00", "18:00"] * 6}):
-        np.testing.assert_array_equal(read(wide.assign(**labels).to_csv()).values, wide)
+    np.testing.assert_array_equal(read(wide.assign(scenario=[1, 2] * 6).to_csv()).values, wide)
+    for labels in ({}, {"order": list("abcdefghijkl")}, {"time": ["06:00", "18:00"] * 6}):
+        with pytest.raises(ValueError, match="or set columns, to take each row as a cost vector"):
+            read(wide.assign(**labels).to_csv())
+        np.testing.assert_array_equal(read(wide.assign(**labels).to_csv(), columns=["a", "b"]).values, wide)
 
 
 HUBS = pd.DataFrame(
@@ -270,4 +272,4 @@ def test_the_users_own_markers_are_gaps():
     ):
         assert read(content, na_values=[-999, "-99.99", "pending"], missing="drop-rows").values.tolist() == [[1.5, 2.5]]
     with pytest.raises(ValueError, match=r"line 3 has '-999.0' for a"):
-        read(frame.to_csv(), na_values=-999)
+        read(frame[:2].to_csv(), na_values=-999)

@@ -192,8 +192,10 @@ def test_a_date_in_several_columns_needs_no_header():
 
 def test_a_second_clock_in_the_file_is_offered():
     content = series(STAMPS - HOUR, name="HourUTC", HourDK=STAMPS, End=STAMPS + HOUR)
-    with pytest.raises(ValueError, match=r"The days are those of HourUTC; .* set time to HourDK$"):
-        read(content)
+    for missing in ("error", "drop-rows"):
+        with pytest.raises(ValueError, match=r"two clocks, whose days differ; set time to HourUTC or to HourDK$"):
+            read(content, missing=missing)
+    assert len(read(content, time="HourUTC", missing="drop-rows")) == 5
     np.testing.assert_array_equal(read(content, time="HourDK").values, PRICES)
 
 
@@ -209,20 +211,27 @@ def test_dates_that_read_both_ways_have_times_only_on_request():
         read(series("aabb", [1.5, 2, 3, 4], "run", due=["01/02/2024", "02/01/2024"] * 2), time="run", item="due")
 
 
-def test_stamps_that_end_their_interval_are_suggested_and_moved_on_request():
+def test_stamps_that_end_their_interval_stop_and_are_moved_on_request():
     for content in (
         series(STAMPS + HOUR),
         series((STAMPS + HOUR).date, name="date", clock=(STAMPS + HOUR).strftime("%H:%M")),
     ):
-        with pytest.raises(ValueError, match="set stamps to end"):
-            read(content)
-        assert any("set stamps to end" in note for note in read(content, missing="drop-rows").notes)
-        assert not any("stamps" in note for note in read(content, missing="drop-rows", stamps="start").notes)
+        for options in ({}, {"missing": "drop-rows"}, {"resample": "2h"}, {"timezone": "UTC"}):
+            with pytest.raises(ValueError, match="set stamps to end"):
+                read(content, **options)
+        starts = read(content, missing="drop-rows", stamps="start")
+        np.testing.assert_array_equal(starts.values.ravel(), PRICES.ravel()[23:-1])
         table = read(content, stamps="end")
         np.testing.assert_array_equal(table.values, PRICES)
         np.testing.assert_array_equal(table.times, DAYS)
-    assert "set stamps to end" in read(series(STAMPS, name="Interval End")).notes[-1]
-    assert not any("stamps" in note for note in read(series(STAMPS)).notes)
+    ends = STAMPS + HOUR
+    cut = [series(ends[rows], PRICES.ravel()[rows]) for rows in (slice(7, None), slice(-7))]
+    for content in (series(STAMPS, name="Interval End"), *cut):
+        with pytest.raises(ValueError, match="set stamps to end"):
+            read(content, missing="drop-rows")
+    # Starts may also begin late, or run on to the next midnight.
+    for stamps in (ends[:-1], STAMPS.append(ends[-1:])):
+        assert len(read(series(stamps, np.sin(range(len(stamps)))), missing="drop-rows")) >= 5
 
 
 def test_a_date_without_a_time_is_not_an_end():
@@ -381,9 +390,11 @@ def test_quarter_hours_are_averaged_on_request():
 
 def test_rows_of_quarter_hours_are_averaged_for_each_zone():
     zones = pd.DataFrame({"south": MIXED_PRICES, "north": -MIXED_PRICES}).rename_axis("time")
-    assert "step changes" in read(zones.to_csv()).notes[-1]
-    for content, signs in ((zones.to_csv(), [1, -1]), (zones.stack().to_csv(), [-1, 1])):
-        table = read(content, resample="1h")
+    assert len(read(zones.to_csv(), ignore=["time"])) == len(MIXED)
+    for content, columns, signs in ((zones.to_csv(), list(zones), [1, -1]), (zones.stack().to_csv(), None, [-1, 1])):
+        with pytest.raises(ValueError, match="step changes from 1h to 15min on 2024-01-01; set resample to 1h"):
+            read(content, columns=columns)
+        table = read(content, columns=columns, resample="1h")
         np.testing.assert_allclose(table.values, HOURLY_MEANS.reshape(-1, 1) * signs)
         np.testing.assert_array_equal(table.times, STAMPS.to_numpy())
 

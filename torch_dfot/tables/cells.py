@@ -8,8 +8,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torch_dfot.tables.options import EITHER_MARK
-
 # These texts, in lower case, stand for a missing value. The last row holds the error values of spreadsheets.
 MISSING = (
     *("", "-", "--", "–", "—", "?", ".", "..", "\\n", "na", "n/a", "n.a.", "<na>", "nan", "nat", "none", "null"),
@@ -30,6 +28,9 @@ _DATE_FORMS = (
 )
 # This matches a cell that starts like a date or a time of day.
 DATE = f"(?i)^({'|'.join(_DATE_FORMS)})"
+# These words, in lower case, label a row or a column that only sums up the others.
+MEANS = ("average", "mean", "mittelwert")
+TOTALS = ("total", "totals", "grand total", "sum", "summe", "gesamt", *MEANS)
 # This matches a number with a unit, such as "12.5 kWh" or "EUR 12.5".
 WITH_UNIT = r"^([-+]?\d[\d.,]* ?[^\d\s.,:_-][^\d]{0,11}|[A-Z]{3} [-+]?\d[\d.,]*)$"
 # These are trimmed from both ends of a cell. The parser leaves quotes there after a space, and an apostrophe tells a
@@ -45,7 +46,7 @@ _REWRITES = (
     (r"^(.*\d)-$", r"-\1"),  # Their software puts the minus sign last.
 )
 # Beside each decimal mark, the other mark groups thousands.
-_THOUSANDS_MARK = {".": ",", ",": ".", EITHER_MARK: ""}
+_THOUSANDS_MARK = {".": ",", ",": "."}
 # The decimal mark is first sought in so many rows, which nearly always show it.
 _FIRST_ROWS = 1000
 
@@ -62,6 +63,8 @@ _NUMBER = f"{_number_pattern('.')}|{_number_pattern(',')}"
 
 def is_number(cell: str) -> bool:
     """Return whether one cell is a number, with either decimal mark."""
+    if cell.removeprefix("-").replace(".", "", 1).isdecimal():  # Most are so plain.
+        return True
     for pattern, replacement in _REWRITES:
         cell = re.sub(pattern, replacement, cell)
     return re.match(_NUMBER, cell) is not None
@@ -74,6 +77,14 @@ def kind_of(cell: str, markers: Sequence[str]) -> Literal["missing", "number", "
     if cell.lower() in MISSING or cell.lower() in markers:
         return "missing"
     return "date" if re.match(DATE, cell) else "word"
+
+
+def is_remark(cells: Sequence[str]) -> bool:
+    """Return whether a row's filled cells are words alone, as in "Prices" or "Source:,EEX"."""
+    if list(cells) == ["*"]:  # Some exchanges end their files with this mark.
+        return True
+    are_words = all(sum(map(str.isalpha, cell)) > 2 and cell.casefold() not in MISSING for cell in cells)
+    return are_words and (len(cells) == 1 or ":" in cells[0])
 
 
 def matches(cells: pa.Array, pattern: str) -> np.ndarray:
@@ -117,35 +128,23 @@ def decimal_mark(columns: Sequence[pa.Array], separator: str | None) -> str:
     cell's value depends on the choice and may be meant either way. That is a `ValueError`, which shows the cell.
     """
     for row_count in (_FIRST_ROWS, None):
-        rewritten = [_with_plain_signs(cells[:row_count]) for cells in columns]
-        point_votes = 0
-        comma_votes = 0
-        for cells in rewritten:
-            fits_point = matches(cells, _number_pattern("."))
-            fits_comma = matches(cells, _number_pattern(","))
-            point_votes += int((fits_point & ~fits_comma).sum())
-            comma_votes += int((fits_comma & ~fits_point).sum())
-        if point_votes or comma_votes:
-            return "," if comma_votes > point_votes else "."
+        cells = _with_plain_signs(pa.chunked_array([column[:row_count] for column in columns]))
+        fits_point = matches(cells, _number_pattern("."))
+        fits_comma = matches(cells, _number_pattern(","))
+        if (fits_point != fits_comma).any():
+            return "," if fits_comma.sum() > fits_point.sum() else "."
 
-    for cells in rewritten:
-        _check_reads_one_way(cells, separator)
-    return "."
-
-
-def _check_reads_one_way(cells: pa.Array, separator: str | None) -> None:
-    """Raise an error for a cell such as 1,234, whose mark may be a decimal mark or a thousands separator."""
     # Three decimals after a point are common. They are in doubt where semicolons suggest decimal commas, and where
     # 12.500 stands beside 987: a writer of decimals would have put 12.5, or 987.000.
     is_mixed = matches(cells, r"\.\d\d0$").any() and matches(cells, r"^[-+]?[1-9]\d{0,2}$").any()
     may_point_group = separator == ";" or is_mixed
     is_in_doubt = matches(cells, r"\d[.,]\d{3}$" if may_point_group else r"\d,\d{3}$")
     if is_in_doubt.any():
-        cell = cells[int(is_in_doubt.argmax())].as_py()
         raise ValueError(
-            f"{cell!r} may have a decimal mark or a thousands separator, and no other number shows which; "
-            "set decimal to '.' or ','"
+            f"{cells[int(is_in_doubt.argmax())].as_py()!r} may have a decimal mark or a thousands separator, and no "
+            "other number shows which; set decimal to '.' or ','"
         )
+    return "."
 
 
 def _with_plain_signs(cells: pa.Array) -> pa.Array:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_dfot.runtime.wording import format_count, format_list
+from torch_dfot.tables.doubts import check_has_no_total
 from torch_dfot.tables.options import Missing
 from torch_dfot.tables.table import Table, with_notes, with_rows
 from torch_dfot.tables.times.zones import ClockSample
@@ -25,6 +26,7 @@ class Draft(NamedTuple):
         hints: advice on options that may explain the gaps.
         clock_samples: the offsets with which the file wrote its stamps, if the items are times of day.
         is_dated: whether a column holds dates, even if they could not be read as the table's `times`.
+        are_items_named: whether the user has named the items, and so vouches for each.
         file_order: the rows' positions in the file, if a pivot has sorted them.
     """
 
@@ -34,6 +36,7 @@ class Draft(NamedTuple):
     hints: tuple[str, ...] = ()
     clock_samples: Sequence[ClockSample] = ()
     is_dated: bool = False
+    are_items_named: bool = False
     file_order: np.ndarray | None = None
 
     def with_rows(self, kept: np.ndarray) -> "Draft":
@@ -74,7 +77,11 @@ def unusable_columns(drafts: Sequence[Draft], missing: Missing) -> list[np.ndarr
     names, and otherwise by position if they have the same width.
     """
     tables = [draft.table for draft in drafts]
-    masks = [_columns_to_drop(table, missing) for table in tables]
+    gaps = [np.isnan(table.values) for table in tables]
+    # "drop-rows" drops the columns that are empty.
+    masks = [
+        is_gap.any(0) if missing == "drop-columns" else is_gap.all(0) & (missing == "drop-rows") for is_gap in gaps
+    ]
 
     first_names = set(tables[0].columns or ())
     if all(table.columns and set(table.columns) == first_names for table in tables):
@@ -82,21 +89,7 @@ def unusable_columns(drafts: Sequence[Draft], missing: Missing) -> list[np.ndarr
         dropped_names = np.concatenate([names[mask] for names, mask in zip(names_by_table, masks, strict=True)])
         return [np.isin(names, dropped_names) for names in names_by_table]
 
-    widths = {len(mask) for mask in masks}
-    if len(widths) == 1:
-        is_dropped_anywhere = np.any(masks, 0)
-        return [is_dropped_anywhere] * len(masks)
-    return masks
-
-
-def _columns_to_drop(table: Table, missing: Missing) -> np.ndarray:
-    """Return a mask of the columns that `missing` drops from one table. With "drop-rows", those are the empty ones."""
-    is_gap = np.isnan(table.values)
-    if missing == "drop-columns":
-        return is_gap.any(0)
-    if missing == "drop-rows":
-        return is_gap.all(0)
-    return np.zeros(is_gap.shape[1], bool)
+    return [np.any(masks, 0)] * len(masks) if len(set(map(len, masks))) == 1 else masks
 
 
 def without_gaps(draft: Draft, is_dropped: np.ndarray, missing: Missing) -> Table:
@@ -108,27 +101,24 @@ def without_gaps(draft: Draft, is_dropped: np.ndarray, missing: Missing) -> Tabl
     is_gap = np.isnan(table.values)
     is_gap_in_kept_column = is_gap & ~is_dropped
     is_incomplete = is_gap_in_kept_column.any(1)
-    if not is_dropped.any() and not is_incomplete.any():
-        return table
-
-    numbered_names = [f"column {column + 1}" for column in range(len(is_dropped))]
-    names = np.array(table.columns or numbered_names, object)
-    if missing == "error" or is_dropped.all() or is_incomplete.all():
+    names = np.array(table.columns or [f"column {column + 1}" for column in range(len(is_dropped))], object)
+    if (missing == "error" and is_gap.any()) or is_dropped.all() or is_incomplete.all():
         raise ValueError(_report_of_gaps(draft, is_gap, names, missing))
 
-    notes = []
     if is_dropped.any():
         count = format_count(int(is_dropped.sum()), "column")
-        notes.append(f"dropped {count} with missing values: {format_list(names[is_dropped])}")
+        table = with_notes(table, f"dropped {count} with missing values: {format_list(names[is_dropped])}")
+        table = replace(table, values=table.values[:, ~is_dropped], columns=table.columns and tuple(names[~is_dropped]))
     if is_incomplete.any():
         count = format_count(int(is_incomplete.sum()), "row")
         row, column = np.argwhere(is_gap_in_kept_column)[0].tolist()
-        notes.append(f"dropped {count} with missing values; in the first, {draft.explain(row, column)}")
+        table = with_notes(table, f"dropped {count} with missing values; in the first, {draft.explain(row, column)}")
+        table = with_rows(table, ~is_incomplete)
 
-    kept_names = tuple(names[~is_dropped]) if table.columns else None
-    table = replace(table, values=table.values[:, ~is_dropped], columns=kept_names)
-    table = with_rows(table, ~is_incomplete)
-    return with_notes(table, *notes)
+    cost_count = (~is_dropped[: len(is_dropped) - draft.input_count]).sum()
+    if cost_count > 2 and not draft.are_items_named:
+        check_has_no_total(names[~is_dropped].tolist(), table.values[:, :cost_count])
+    return table
 
 
 def _report_of_gaps(draft: Draft, is_gap: np.ndarray, names: np.ndarray, missing: Missing) -> str:
@@ -140,16 +130,14 @@ def _report_of_gaps(draft: Draft, is_gap: np.ndarray, names: np.ndarray, missing
     explanations = "; ".join(draft.explain(row, column) for row, column in first_gaps)
     sentences = [f"it lacks {total}, in {by_column}: {explanations}"]
 
-    if missing == "error":
-        # "drop-rows" first drops the empty columns, so their gaps cost no rows.
-        is_empty_column = is_gap.all(0)
-        lost_rows = is_gap[:, ~is_empty_column].any(1).sum()
-        lost_columns = is_gap.any(0).sum()
-        sentences.append(
-            f"Fill them, or set missing to drop-rows ({lost_rows:,} of {len(is_gap):,}) or "
-            f"drop-columns ({lost_columns:,} of {len(names):,})"
-        )
-    else:
+    # "drop-rows" first drops the empty columns, so their gaps cost no rows.
+    is_empty = is_gap.all(0)
+    losses = {"drop-rows": is_gap[:, ~is_empty].any(1) | is_empty.all(), "drop-columns": is_gap.any(0)}
+    ways = [
+        f"{way} ({lost.sum():,} of {lost.size:,})" for way, lost in losses.items() if way != missing and not lost.all()
+    ]
+    if missing != "error":
         sentences.append(f"With {missing}, nothing is left")
+    sentences.append(f"Fill them, or set missing to {' or '.join(ways)}" if ways else "Fill them")
     sentences += [hint[0].upper() + hint[1:] for hint in draft.hints]
     return ". ".join(sentences)

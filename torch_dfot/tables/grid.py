@@ -10,14 +10,10 @@ import pyarrow.compute as pc
 
 from torch_dfot.runtime.frames import Names
 from torch_dfot.runtime.wording import format_list
-from torch_dfot.tables.cells import MISSING, are_missing, decimal_mark, numbers_in
+from torch_dfot.tables.cells import are_missing, decimal_mark, numbers_in
+from torch_dfot.tables.doubts import NO_OTHER_CODES, row_with_code
 from torch_dfot.tables.labels import Labels
-
-# These words, in lower case, label a row or a column that only sums up the others.
-TOTALS = ("total", "totals", "grand total", "sum", "average", "mean", "summe", "gesamt", "mittelwert")
-# Totals and remarks are sought among so many of the last rows.
-_FOOTER_ROWS = 20
-
+from torch_dfot.tables.options import find_columns, positions_named
 
 # For a header of several rows, this maps each column's name to its words, one from each row.
 Levels: TypeAlias = dict[str, Names]
@@ -56,6 +52,8 @@ class Grid:
         levels: the words above each column, if the header has several rows.
         part_of_row: the index into `parts` of each row, or None if there is one part.
         markers: the user's own texts for a missing value.
+        codes: the numbers that the file's remarks may declare to stand for one.
+        index_names: the columns that the file itself says label its rows.
     """
 
     names: Names | None
@@ -66,6 +64,8 @@ class Grid:
     levels: Levels = field(default_factory=dict)
     part_of_row: np.ndarray | None = None
     markers: Names = ()
+    codes: tuple[float, ...] = ()
+    index_names: Names = ()
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -83,6 +83,18 @@ class Grid:
     def name(self, column: int) -> str:
         """Return a column's name, or else its place, counted from 1 as a spreadsheet does."""
         return self.names[column] if self.names and self.names[column] else f"column {column + 1}"
+
+    def all_names(self) -> Names:
+        """Return what `name` calls each column."""
+        return tuple(map(self.name, range(len(self.columns))))
+
+    def has(self, name: str) -> bool:
+        """Return whether a name matches any column."""
+        return bool(positions_named(name, self.all_names()))
+
+    def find(self, names: Sequence[str]) -> list[int]:
+        """Return the column that each name matches, or raise an error that lists the choices."""
+        return find_columns(names, self.all_names())
 
     def text(self, column: int, rows: int | None = None) -> pa.Array:
         """Return a column as text, or its first `rows`."""
@@ -132,135 +144,44 @@ class Grid:
         return replace(self, notes=[*self.notes, *notes])
 
     def numbers(self, columns: Sequence[int], decimal: str | None) -> np.ndarray:
-        """Read some columns as a float64 array of shape (rows, len(columns)), with NaN for a missing value.
-
-        A cell that is neither a finite number nor missing is an error.
-        """
-        files, file_of_part = np.unique([part.file for part in self.parts], return_inverse=True)
-        if len(files) == 1:
-            return self._numbers_of_one_file(columns, decimal)
-
-        # Files that are read as one may still differ in their decimal marks.
-        file_of_row = file_of_part[self.part_numbers]
+        """Read some columns as float64, (rows, columns), with NaN for a gap. Refuse any cell that may be neither."""
         values = np.empty((len(self), len(columns)))
+        # Files that are read as one may still differ in their decimal marks.
+        files, file_of_part = np.unique([part.file for part in self.parts], return_inverse=True)
+        file_of_row = file_of_part[self.part_numbers]
         for file in np.unique(file_of_row):
             rows = np.flatnonzero(file_of_row == file)
-            values[rows] = self.take(rows)._numbers_of_one_file(columns, decimal)
+            grid = self if len(files) == 1 else self.take(rows)
+            part = grid.parts[grid.part_numbers[0]]
+            texts = [grid.columns[column] for column in columns if pa.types.is_string(grid.columns[column].type)]
+            mark = decimal or part.decimal or (decimal_mark(texts, part.separator) if texts else ".")
+            for position, column in enumerate(columns):
+                values[rows, position] = grid._column_numbers(column, mark)
         return values
 
-    def _numbers_of_one_file(self, columns: Sequence[int], decimal: str | None) -> np.ndarray:
-        """Read some columns as numbers, all with the same decimal mark."""
-        part = self.parts[self.part_numbers[0]]
-        texts = [self.columns[column] for column in columns if pa.types.is_string(self.columns[column].type)]
-        mark = decimal or part.decimal
-        if not mark:
-            mark = decimal_mark(texts, part.separator) if texts else "."
-        convention = f" with the decimal mark {mark!r}" if texts and len(mark) == 1 else ""
-
-        markers = pa.array(self.markers, pa.string())
-        values = np.empty((len(self), len(columns)))
-        for position, column in enumerate(columns):
-            numbers = numbers_in(self.columns[column], mark)
-            self._check_are_gaps(np.flatnonzero(~np.isfinite(numbers)), column, convention)
-            is_marked = _are_marked(self.columns[column], numbers, markers)
-            values[:, position] = np.where(is_marked, np.nan, numbers)
-        return values
-
-    def _check_are_gaps(self, rows: np.ndarray, column: int, convention: str) -> None:
-        """Raise an error unless these cells, which hold no finite number, all stand for a missing value."""
-        if len(rows) == 0:
-            return
-        is_missing = self.take(rows, [column]).are_missing(0)
-        wrong_rows = rows[~is_missing]
-        if len(wrong_rows):
+    def _column_numbers(self, column: int, mark: str) -> np.ndarray:
+        cells = self.columns[column]
+        numbers = numbers_in(cells, mark)
+        rows = np.flatnonzero(~np.isfinite(numbers))
+        if len(rows) and len(wrong_rows := rows[~self.take(rows, [column]).are_missing(0)]):
+            convention = f" with the decimal mark {mark!r}" if pa.types.is_string(cells.type) else ""
             raise ValueError(
                 f"{self.cell(wrong_rows[0], column)}, which is not a finite number{convention}; correct it, set "
                 "na_values if it marks a gap, or set ignore to leave out that column"
             )
 
-
-def _are_marked(cells: pa.Array, values: np.ndarray, markers: pa.Array) -> np.ndarray:
-    """Return a mask of the cells that hold a number which marks a gap.
-
-    They are compared as numbers, so that the marker -999 also stands for -999.00 and for -999,0.
-    """
-    if len(markers) == 0:
-        return np.zeros(len(values), bool)
-    with_point = numbers_in(markers, ".")
-    with_comma = numbers_in(markers, ",")
-    marker_values = np.where(np.isnan(with_point), with_comma, with_point)
-    if pa.types.is_float32(cells.type):
-        marker_values = marker_values.astype(np.float32)
-    return np.isin(values, marker_values)
-
-
-def without_clutter(grid: Grid) -> Grid:
-    """Drop the empty rows, repeated headers and comments from a grid of text, and any totals or remarks at its end."""
-    filled_counts = sum(np.asarray(pc.binary_length(cells)) > 0 for cells in grid.columns)
-    filled_rows = np.flatnonzero(filled_counts)
-    if len(filled_rows) == 0:
-        raise ValueError("it has a header but no rows")
-
-    starts_with_hash = np.asarray(pc.starts_with(grid.columns[0], "#"))
-    # Empty rows before the first filled one and after the last are dropped without a note.
-    inner_rows = np.arange(filled_rows[0], filled_rows[-1])
-    clutter = {
-        "comment": np.flatnonzero(starts_with_hash & (filled_counts == 1)),
-        "empty": np.setdiff1d(inner_rows, filled_rows, assume_unique=True),
-        "the header again": _repeated_headers(grid),
-        "a total or a remark": _footer(grid, filled_rows),
-    }
-    notes = [skipped_note(grid.unit, grid.lines[rows], reason) for reason, rows in clutter.items() if len(rows)]
-
-    kept = np.setdiff1d(filled_rows, np.concatenate(list(clutter.values())))
-    if len(kept) == 0:
-        raise ValueError("it has no rows of numbers")
-    if len(kept) < len(grid):
-        grid = grid.take(kept)
-    return grid.with_notes(*notes)
-
-
-def _repeated_headers(grid: Grid) -> np.ndarray:
-    """Return the rows that repeat the header. A header of numbers alone has none, as a record may equal it."""
-    names = grid.names or ()
-    has_text = any(character.isalpha() or character == ":" for character in "".join(names))
-    if not has_text:
-        return np.array([], int)
-
-    is_repeat = np.ones(len(grid), bool)
-    for cells, name in zip(grid.columns, names, strict=True):
-        if is_repeat.any():
-            is_repeat &= np.asarray(pc.equal(cells, name))
-    return np.flatnonzero(is_repeat)
-
-
-def _footer(grid: Grid, filled_rows: np.ndarray) -> np.ndarray:
-    """Return the rows of totals and remarks with which a grid ends."""
-    footer = []
-    for row in reversed(filled_rows[-_FOOTER_ROWS:]):
-        texts = [cells[int(row)].as_py().casefold() for cells in grid.columns]
-        filled = [text for text in texts if text]
-        is_total = any(text.rstrip(":") in TOTALS for text in filled)
-        is_footnote = len(grid.columns) > 1 and is_remark(filled)
-        if not (is_total or is_footnote):
-            break
-        footer.append(row)
-    return np.array(footer[::-1], int)
-
-
-def is_remark(cells: Sequence[str]) -> bool:
-    """Return whether a row's filled cells are a remark: words alone, as in "Prices", "# Draft" or "Source:,EEX"."""
-    if list(cells) == ["*"]:  # Some exchanges end their files with this mark.
-        return True
-    if not all(map(_is_word, cells)):
-        return False
-    return len(cells) == 1 or cells[0].startswith("#") or ":" in cells[0]
-
-
-def _is_word(cell: str) -> bool:
-    """Return whether a cell has more than two letters, and does not stand for a missing value."""
-    letter_count = sum(character.isalpha() for character in cell)
-    return letter_count > 2 and cell.casefold() not in MISSING
+        if self.markers:
+            # They are compared as numbers, so that the marker -999 also stands for -999.00 and for -999,0.
+            with_point, with_comma = (numbers_in(pa.array(self.markers), own) for own in ".,")
+            codes = np.where(np.isnan(with_point), with_comma, with_point)
+            is_marked = np.isin(numbers, codes.astype(np.float32) if pa.types.is_float32(cells.type) else codes)
+            numbers = np.where(is_marked, np.nan, numbers)
+        if NO_OTHER_CODES not in self.markers and (row := row_with_code(numbers, self.codes)) is not None:
+            raise ValueError(
+                f"{self.cell(row, column)}, which may be a code for a gap; set na_values to {numbers[row]:.7g} if it "
+                f"is, or to {NO_OTHER_CODES} if it is a cost"
+            )
+        return numbers
 
 
 def skipped_note(unit: str, lines: Sequence[int] | np.ndarray, reason: str) -> str:

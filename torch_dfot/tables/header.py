@@ -2,16 +2,24 @@
 
 import itertools
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from torch_dfot.runtime.frames import Names
 from torch_dfot.tables.cells import WITH_UNIT, is_number
 from torch_dfot.tables.grid import Levels, skipped_note
 from torch_dfot.tables.head import Head
-from torch_dfot.tables.options import Options, tidy_name
+from torch_dfot.tables.options import Options, name_key, tidy_name
+from torch_dfot.tables.writing import is_weight_heading
 
 # The header is sought in so many rows: more than any title takes, with enough numbers below it to judge by.
 HEAD_ROWS = 100
+# So many rows show what a table's numbers are like.
+_FEWEST_ROWS_BELOW = 5
+# A row is unlike those if its numbers are typically so many times larger or smaller.
+_UNLIKE_RATIO = 10
 
 
 class Header(NamedTuple):
@@ -19,130 +27,189 @@ class Header(NamedTuple):
 
     Attributes:
         names: the columns' names, or None if there are none.
+        row: the index of the row that has them.
         start: the index of the first row of data.
-        notes: what was skipped or assumed.
+        notes: what was skipped.
         levels: the words above each column, if the header has several rows.
     """
 
     names: Names | None
+    row: int | None
     start: int
     notes: list[str]
     levels: Levels
 
 
 def find_header(rows: list[list[str]], lines: list[int], unit: str, options: Options) -> Header:
-    """Find the header among a file's first rows.
-
-    Args:
-        rows: the rows' cells. The rows may differ in length.
-        lines: the number of each row in its file, for messages.
-        unit: what messages call a row: "line" or "row".
-        options: the user's options. A row that holds the columns named there is the header.
-    """
+    """Find the header among a file's first rows. `lines` has their numbers, and messages call each a `unit`."""
     head = Head(rows, options.markers)
-    named_row = head.row_with_names(options.long_columns or options.columns or ())
-    first_numbers = head.first_row_of_numbers(0 if named_row is None else named_row + 1)
-    if first_numbers is None:
-        raise ValueError(_why_no_numbers(rows, named_row, unit))
+    named_row = _row_with_names(head, options.long_columns or options.columns or ())
+    start = _first_row_of_numbers(head, 0 if named_row is None else named_row + 1)
+    if start is None:
+        if named_row is not None and not any(map(any, rows[named_row + 1 :])):
+            raise ValueError("it has a header but no rows")
+        if with_units := [cell for cells in rows[1:] for cell in cells if re.match(WITH_UNIT, cell)]:
+            raise ValueError(f"it has no plain numbers, only ones with a unit such as {with_units[-1]!r}; remove those")
+        raise ValueError("it has no rows of numbers" + "; if it does, set separator or set encoding" * (unit == "line"))
 
-    if options.header is False:
-        header_row = None
-    elif named_row is not None:
-        header_row = named_row
-    else:
-        header_row = _infer_header_row(head, first_numbers, options.header, f"{unit} {lines[first_numbers]}")
-    start = head.first_record(first_numbers, header_row)
+    header_row = None if options.header is False else named_row
+    if header_row is None and options.header is not False:
+        header_row = _header_above(head, start)
+        is_header = _is_header_of_numbers(head, start, header_row is not None)
+        if is_header or (header_row is None and options.header):
+            header_row = start
+        elif is_header is None:
+            raise ValueError(f"{unit} {lines[start]} may hold numbers or names, such as years; set header to say which")
+    start = _first_record(head, start, header_row)
 
-    name_rows = [] if header_row is None else _rows_of_names(head, header_row, start)
+    name_rows = level_rows = []
+    if header_row is not None:
+        above = itertools.takewhile(head.is_level.__getitem__, reversed(range(header_row)))
+        below = itertools.takewhile(head.is_level.__getitem__, range(header_row + 1, start))
+        level_rows = sorted([*above, header_row, *below])
+        # Several rows give the names if only together they tell the columns apart.
+        varying_rows = [row for row in level_rows if len(set(head.level_words(row))) > 1]
+        are_enough = len(varying_rows) > 1 and len(set(head.words_above(varying_rows))) == len(head.numeric)
+        name_rows = varying_rows if are_enough and not head.tells_columns_apart(header_row) else [header_row]
+
     title_lines = [lines[row] for row in range(start) if row not in name_rows and any(rows[row])]
-    notes = []
-    if title_lines:
-        notes.append(skipped_note(unit, title_lines, "above the numbers"))
+    notes = [skipped_note(unit, title_lines, "above the numbers")] if title_lines else []
     if header_row is None:
-        notes.append("found no header")
-        return Header(None, start, notes, {})
-
+        return Header(None, None, start, [*notes, "found no header"], {})
     if all(is_number(cell) for cell in rows[header_row] if cell):
         notes.append(f"took the numbers in {unit} {lines[header_row]} for the header")
+
     names = _names_in(head, name_rows, start)
-    levels = _levels_of(head, names, name_rows[-1], start)
+    words_by_column = zip(head.numeric, head.words_above(level_rows), strict=True)
+    levels = {names[column]: words for column, words in words_by_column if names[column] and len(words) > 1}
     # `Head` pads its rows, but the header is only as wide as the file has it.
-    width = max(len(rows[row]) for row in name_rows)
-    return Header(names[:width], start, notes, levels)
+    return Header(names[: max(len(rows[row]) for row in name_rows)], header_row, start, notes, levels)
 
 
-def _infer_header_row(head: Head, first_numbers: int, has_header: bool | None, place: str) -> int | None:
-    """Return the header's row, which is the first row of numbers or one above it, or None if there is no header.
-
-    `has_header` is the user's `header`, and `place` says where the first row of numbers stands.
-    """
-    row_above = head.header_above(first_numbers)
-    if head.is_header_of_numbers(first_numbers, has_header_above=row_above is not None):
-        return first_numbers
-    if row_above is not None:
-        return row_above
-    if has_header:
-        return first_numbers
-    if head.may_be_header(first_numbers):
-        raise ValueError(f"{place} may hold numbers or names, such as years; set header to say which")
+def _row_with_names(head: Head, names: Sequence[str]) -> int | None:
+    """Return the first row that holds all these names, and that may be the header of the columns."""
+    wanted = set(map(name_key, names))
+    # A record may hold names that are numbers too, so those count only down to the first row of numbers.
+    are_numbers = all(is_number(str(name)) for name in names)
+    stop = (_first_row_of_numbers(head, 0) or 0) + 1 if are_numbers else len(head.rows)
+    for row in range(stop) if wanted else ():
+        if wanted.issubset(map(name_key, head.rows[row])) and not head.names_only_index(row):
+            has_names_below = (head.is_full & head.is_level)[row + 1 : row + 2].any()
+            only_groups_those = has_names_below and len(set(head.level_words(row))) < len(head.numeric)
+            if not only_groups_those:
+                return row
     return None
 
 
-def _why_no_numbers(rows: list[list[str]], header_row: int | None, unit: str) -> str:
-    """Return the error message for a file in which no row of numbers was found."""
-    if header_row is not None and not any(any(cells) for cells in rows[header_row + 1 :]):
-        return "it has a header but no rows"
-    with_units = [cell for cells in rows[1:] for cell in cells if re.match(WITH_UNIT, cell)]
-    if with_units:
-        return f"it has no plain numbers, only ones with a unit such as {with_units[-1]!r}; remove the units"
-    if unit == "line":
-        return "it has no rows of numbers; if it does, set separator"
-    return "it has no rows of numbers"
+def _first_row_of_numbers(head: Head, earliest: int) -> int | None:
+    """Return the first row of data with numbers. A title may hold a few too, but then a header follows it."""
+    start = None
+    for row in range(earliest, len(head.rows)):
+        if head.is_wordy[row]:
+            repeats_header = start is not None and head.rows[row] in head.rows[:start]
+            if head.is_full[row] and not repeats_header:
+                start = None
+        elif head.number_counts[row] and start is None:
+            start = row
+        elif head.number_counts[row] and head.is_full[row]:
+            break
+    return start
 
 
-def _rows_of_names(head: Head, header_row: int, start: int) -> list[int]:
-    """Return the rows that name the columns: `header_row` alone, or several if only together they tell them apart."""
-    if head.tell_columns_apart([header_row]):
-        return [header_row]
-    level_rows = _adjoining_levels(head, header_row, start)
-    varying_rows = [row for row in level_rows if len(set(head.level_words(row))) > 1]
-    if len(varying_rows) > 1 and head.tell_columns_apart(varying_rows):
-        return varying_rows
-    return [header_row]
+def _header_above(head: Head, start: int) -> int | None:
+    """Return the nearest full row of words above `start`. One whose names repeat, or that gives units, comes last."""
+    full_rows = [row for row in reversed(range(start)) if head.is_wordy[row] and head.is_full[row]]
+    if full_rows:
+        return min(full_rows, key=lambda row: (not head.tells_columns_apart(row), head.gives_units[row]))
+    # A header that is too short must be reported, and not skipped as a title.
+    is_short_header = start > 0 and head.is_wordy[start - 1] and sum(map(bool, head.rows[start - 1])) > 1
+    return start - 1 if is_short_header else None
+
+
+def _is_header_of_numbers(head: Head, start: int, has_header_above: bool) -> bool | None:
+    """Return whether the first row of numbers is a header, as `date, 1, 2, 3` is, or None if that is in doubt."""
+    has_rows_below = start + 1 < len(head.rows)
+    if has_rows_below and (head.kinds[start, head.dated] == "word").any():
+        return True
+    if has_header_above or not has_rows_below:
+        return False
+    if is_weight_heading(head.rows[start][0]):
+        return True
+
+    # Each row keeps those of its numbers that are written plainly. A whole one has no decimal mark.
+    plain = [
+        [cell for cell in head.numeric_cells(row) if re.fullmatch(r"-?\d+([.,]\d+)?", cell)]
+        for row in range(start, len(head.rows))
+    ]
+    is_whole = [
+        0 < sum(cell.lstrip("-").isdigit() for cell in own) == count
+        for own, count in zip(plain, head.number_counts[start:], strict=True)
+    ]
+    numbers, *below = (np.array([cell.replace(",", ".") for cell in own], float) for own in plain)
+    has_word = (head.kinds[start, head.numeric] == "word").any()
+    size = np.median(abs(numbers)) + 1 if len(numbers) else 1
+    sizes_below = abs(np.concatenate(below))
+    size_below = np.median(sizes_below) + 1 if len(sizes_below) else size
+    is_unlike_rest = not any(is_whole[1:]) or max(size / size_below, size_below / size) > _UNLIKE_RATIO
+
+    if is_whole[0] and _is_numbering(numbers) and not _is_numbering(below[0]):
+        # A few small counts may be in sequence by chance.
+        if has_word or is_unlike_rest or (len(numbers) > 3 and _has_even_steps(numbers)):
+            return True
+        if len(numbers) > 3:
+            return None
+    if is_whole[0] and has_word and not any(is_whole[1:]):
+        return True
+
+    # Two numbers always have an even step, and so count only as 0, 1 and 2023, 2024 do.
+    are_two_in_sequence = is_whole[0] and len(numbers) == 2 and numbers[1] - numbers[0] == 1
+    may_count = len(numbers) > 2 or (are_two_in_sequence and (numbers[0] in (0, 1) or 1900 < numbers[0] < 2100))
+    goes_on_alike = (
+        _has_even_steps(below[0]) if len(numbers) > 2 else all((abs(np.diff(own)) <= 1).all() for own in below)
+    )
+    if may_count and _has_even_steps(numbers) and not goes_on_alike:
+        return None
+    may_be_codes = is_whole[0] and len(set(numbers)) == len(numbers) > 2
+    return None if may_be_codes and (has_word or (is_unlike_rest and len(below) >= _FEWEST_ROWS_BELOW)) else False
+
+
+def _is_numbering(numbers: np.ndarray) -> bool:
+    """Return whether two or more numbers count from 0 or from 1, in any order."""
+    return len(numbers) > 1 and numbers.min() in (0, 1) and bool((np.diff(np.sort(numbers)) == 1).all())
+
+
+def _has_even_steps(numbers: np.ndarray) -> bool:
+    steps = np.diff(numbers)
+    return len(steps) > 0 and steps[0] != 0 and np.allclose(steps, steps[0], atol=0)
+
+
+def _first_record(head: Head, first_numbers: int, header_row: int | None) -> int:
+    """Return the row at which the data starts. Records that only lack their values may stand above the numbers."""
+    if header_row == first_numbers:
+        rows = range(header_row + 1, len(head.rows))
+        return next((row for row in rows if head.number_counts[row] or not head.annotates_header(row)), len(head.rows))
+
+    start = first_numbers
+    for row in reversed(range(0 if header_row is None else header_row + 1, first_numbers)):
+        if any(head.rows[row]):
+            has_cells = any(head.numeric_cells(row)) or "date" in head.kinds[row]
+            may_be_record = has_cells if header_row is None else not head.annotates_header(row)
+            if head.is_wordy[row] or re.match("#[^A-Z]", head.rows[row][0]) or not may_be_record:
+                break
+            start = row
+    return start
 
 
 def _names_in(head: Head, name_rows: list[int], start: int) -> Names:
-    """Return the columns' names. Where several rows name a numeric column, their words are joined."""
-    last_row = name_rows[-1]
-    names = [tidy_name(cell) for cell in head.rows[last_row]]
-    if len(name_rows) > 1:
-        for column, words in zip(head.numeric_columns, head.words_above(name_rows), strict=True):
-            names[column] = tidy_name(" ".join(words))
-        # A column of labels takes the lowest name above it.
-        for column in head.label_columns:
-            filled = [head.rows[row][column] for row in name_rows if head.rows[row][column]]
-            names[column] = tidy_name(filled[-1]) if filled else ""
+    """Return the columns' names. The words of several rows are joined above numbers, and elsewhere the lowest holds."""
+    names = [""] * len(head.rows[0])
+    for row in name_rows:
+        names = [tidy_name(cell) or name for cell, name in zip(head.rows[row], names, strict=True)]
+    for column, words in zip(head.numeric, head.words_above(name_rows), strict=True) if len(name_rows) > 1 else ():
+        names[column] = tidy_name(" ".join(words))
 
-    index_row = start - 1
-    if index_row > last_row and head.names_only_index(index_row):
-        for column, cell in enumerate(head.rows[index_row]):
-            if cell:
-                # An index of numbers holds ids, whatever it is called, and a column without a name is read so.
-                names[column] = tidy_name(cell) if column in head.label_columns else ""
+    if start - 1 > name_rows[-1] and head.names_only_index(start - 1):
+        for column, cell in enumerate(filter(None, head.rows[start - 1])):
+            # An index of numbers holds ids, whatever it is called, and a first column without a name is read so.
+            names[column] = "" if column in head.numeric else tidy_name(cell)
     return tuple(names)
-
-
-def _levels_of(head: Head, names: Names, header_row: int, start: int) -> Levels:
-    """Map each numeric column's name to the words above it, if the header has several rows."""
-    level_rows = _adjoining_levels(head, header_row, start)
-    if len(level_rows) == 1:
-        return {}
-    words_by_column = zip(head.numeric_columns, head.words_above(level_rows), strict=True)
-    return {names[column]: words for column, words in words_by_column if names[column]}
-
-
-def _adjoining_levels(head: Head, row: int, start: int) -> list[int]:
-    """Return a row of the header, with the further rows of the header that adjoin it above and below."""
-    above = itertools.takewhile(head.is_level, reversed(range(row)))
-    below = itertools.takewhile(head.is_level, range(row + 1, start))
-    return sorted([*above, row, *below])

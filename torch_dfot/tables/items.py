@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from torch_dfot.runtime.frames import Names
-from torch_dfot.tables.grid import TOTALS
+from torch_dfot.tables.cells import TOTALS
 from torch_dfot.tables.labels import Labels
-from torch_dfot.tables.options import find_columns, has_column, tidy_name
+from torch_dfot.tables.options import find_columns, positions_named, tidy_name
 from torch_dfot.tables.times.clocks import clock_name, clock_of, rounded_to_minutes, start_of
 from torch_dfot.tables.times.names import MONTHS, WEEKDAYS, WORD, calendar_numbers
 from torch_dfot.tables.times.stamps import read_stamps
@@ -36,11 +36,8 @@ def items_in_order(items: Labels, dayfirst: bool | None) -> Labels:
 
 def find_items(wanted: Sequence[str], items: Sequence[str]) -> list[int]:
     """Return the position of each wanted item, which may be spelled as the file has it or in the usual way."""
-    usual_spellings = _usual_spellings(tuple(map(str, wanted)))
-    names = []
-    for name, usual_spelling in zip(wanted, usual_spellings, strict=True):
-        names.append(name if has_column(items, name) else usual_spelling)
-    return find_columns(names, items)
+    spellings = zip(wanted, _usual_spellings(tuple(map(str, wanted))), strict=True)
+    return find_columns([name if positions_named(name, items) else usual for name, usual in spellings], items)
 
 
 def _usual_spellings(names: Names) -> list[str]:

@@ -14,8 +14,6 @@ from torch_dfot.tables.times.zones import zone_named
 
 Missing = Literal["error", "drop-rows", "drop-columns"]
 Where: TypeAlias = Mapping[str, Any] | Sequence[str] | str
-# With this for `decimal`, both marks are decimal ones. It suits a file whose numbers need no thousands separator.
-EITHER_MARK = ".,"
 
 
 @dataclass(frozen=True)
@@ -45,8 +43,7 @@ class Options:
     def __post_init__(self) -> None:
         check_choice(self.missing, "missing", ("error", "drop-rows", "drop-columns"))
         check_choice(self.stamps, "stamps", (None, "start", "end"))
-        if self.decimal != EITHER_MARK:
-            check_choice(self.decimal, "decimal", (None, ".", ","))
+        check_choice(self.decimal, "decimal", (None, ".", ","))
 
         if isinstance(self.columns, str) or (self.columns is not None and len(self.columns) == 0):
             raise ValueError(f"columns must be a list of names, got {self.columns!r}")
@@ -61,9 +58,7 @@ class Options:
         try:
             codecs.lookup(self.encoding or "utf-8")
         except LookupError:
-            raise ValueError(
-                f"encoding must be one that Python knows, such as 'cp1250', got {self.encoding!r}"
-            ) from None
+            raise ValueError(f"encoding must be one of Python's, such as 'cp1250', got {self.encoding!r}") from None
 
         # Each of these raises an error if its option is malformed.
         self.conditions()
@@ -131,46 +126,24 @@ def name_key(name: object) -> str:
 
 
 def positions_named(name: object, names: Sequence[str]) -> list[int]:
-    """Return the positions of the best matches for a name.
-
-    An exact match is best, then one in another case or spacing, and then one that adds a unit in brackets.
-    """
+    """Return the positions of a name's best matches: exact ones, or in another case or spacing, or with a unit."""
     exact = [position for position, candidate in enumerate(names) if candidate == str(name)]
     if exact:
         return exact
-
     wanted = name_key(name)
     keys = [name_key(candidate) for candidate in names]
     similar = [position for position, key in enumerate(keys) if key == wanted]
-    if similar:
-        return similar
-
-    with_unit = (f"{wanted}_[", f"{wanted}_(")
-    return [position for position, key in enumerate(keys) if key.startswith(with_unit)]
+    with_unit = tuple(wanted + opening for opening in ("_[", "_(", "[", "("))
+    return similar or [position for position, key in enumerate(keys) if key.startswith(with_unit)]
 
 
-def has_column(names: Sequence[str] | None, name: str) -> bool:
-    """Return whether `name` matches any of a header's `names`."""
-    return bool(positions_named(name, names or ()))
-
-
-def find_columns(wanted: Sequence[str], names: Sequence[str] | None) -> list[int]:
+def find_columns(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
     """Return the position of each wanted name among a header's `names`, of which it must match exactly one."""
-    columns = []
-    absent = []
-    repeated = []
-    for name in wanted:
-        positions = positions_named(name, names or ())
-        if not positions:
-            absent.append(str(name))
-        elif len(positions) > 1:
-            repeated.append(str(name))
-        else:
-            columns.append(positions[0])
-
-    if absent:
-        present = f"; it has {format_list(names, 20)}" if names else ""
-        raise ValueError(f"it has no header with the columns {', '.join(absent)}{present}")
-    if repeated:
-        raise ValueError(f"its header repeats the columns {', '.join(repeated)}")
-    return columns
+    matches = {str(name): positions_named(name, names) for name in wanted}
+    if absent := [name for name, positions in matches.items() if not positions]:
+        raise ValueError(f"it has no header with the columns {', '.join(absent)}; it has {format_list(names, 20)}")
+    for name, positions in matches.items():
+        if len(positions) > 1:
+            matching = format_list(names[position] for position in positions)
+            raise ValueError(f"its header repeats the column {name}, as {matching}; use a name that only one has")
+    return [matches[str(name)][0] for name in wanted]

@@ -11,8 +11,8 @@ from torch_dfot.tables.grid import Grid
 from torch_dfot.tables.items import items_in_order
 from torch_dfot.tables.labels import Labels, first_rows_of
 from torch_dfot.tables.options import Options
-from torch_dfot.tables.timeline import Timeline, names_an_end
-from torch_dfot.tables.times.clocks import clock_name, clock_of, start_of
+from torch_dfot.tables.timeline import Timeline
+from torch_dfot.tables.times.clocks import clock_name, clock_of, duration_name, start_of
 from torch_dfot.tables.times.stamps import Stamps, undated
 from torch_dfot.tables.times.zones import ClockSample, check_one_clock
 
@@ -28,7 +28,6 @@ class Placement:
         row_stamps: one stamp for each row of the pivoted table.
         clocks: each item's seconds from midnight, if the items are times of day.
         clock_samples: the offsets with which the file wrote its stamps, if the items are times of day.
-        hints: advice on options that may explain the table's gaps.
     """
 
     grid: Grid
@@ -37,77 +36,51 @@ class Placement:
     row_stamps: Stamps
     clocks: np.ndarray | None = None
     clock_samples: Sequence[ClockSample] = ()
-    hints: tuple[str, ...] = ()
+
+    @property
+    def places(self) -> np.ndarray:
+        """Return the index of each row's place in the flattened table."""
+        return self.rows.codes * len(self.items.names) + self.items.codes
 
 
 def place_rows(grid: Grid, timeline: Timeline, axes: Axes, options: Options) -> Placement:
     """Find the row and the column of the pivoted table to which each row of a long table belongs."""
-    _check_have_places(grid, axes)
-    if axes.item == axes.time:
-        return _place_timestamps(grid, timeline, axes.time, options)
-    if axes.clock is None:
-        stamps = timeline.stamps_with_clock(axes.time, axes.item)
-        if stamps is not None:
-            return _place_times_of_day(grid, stamps, axes.item, options)
-    return _place_named_items(grid, timeline, axes, options)
-
-
-def _check_have_places(grid: Grid, axes: Axes) -> None:
-    """Refuse a row without a time or without an item."""
-    for column in (axes.time, axes.item):
-        # An item may well be called NA, so only an empty one is missing.
-        is_blank = grid.are_missing(column) if column == axes.time else np.asarray(grid.text(column)) == ""
+    # An item may well be called NA, so only an empty one is missing.
+    blanks = {axes.item: np.asarray(grid.text(axes.item)) == "", axes.time: grid.are_missing(axes.time)}
+    for column, is_blank in blanks.items():
         if is_blank.any():
-            raise ValueError(f"{grid.cell(is_blank.argmax(), column)}, so its value has no place")
+            raise ValueError(f"{grid.cell(is_blank.argmax(), column)}, so its value has no place; fill it in")
 
+    if axes.item == axes.time:
+        if options.time is None and options.timezone is None:
+            timeline.check_has_one_clock(axes.time)
+        return _place_by_day(grid, timeline.adjusted_stamps(axes.time, is_pivoted=True), options)
 
-def _place_timestamps(grid: Grid, timeline: Timeline, column: int, options: Options) -> Placement:
-    """Place the rows by one column of timestamps, which gives both their days and their times of day."""
-    name = grid.name(column)
-    hints = _hints_on_ends(timeline.written_stamps(column), name, options)
-    if options.time is None and options.timezone is None:
-        other_columns = timeline.other_clocks(column)
-        if other_columns:
-            other_names = " or ".join(map(grid.name, other_columns))
-            hints += (f"the days are those of {name}; for those of another clock, set time to {other_names}",)
-    placement = _place_by_day(grid, timeline.adjusted_stamps(column), options)
-    return replace(placement, hints=hints)
+    items = grid.labels(axes.item)
+    if axes.clock is None and (stamps := timeline.stamps_with_clock(axes.time, axes.item, is_pivoted=True)):
+        placement = _place_by_day(grid, stamps, options)
+        # Ranges and numbered periods keep the file's names, unless their times are changed.
+        are_clocks = all(clock_of(name) is not None for name in items.names)
+        if are_clocks or options.repair_dst or options.resample or options.timezone:
+            return placement
+        do_options_choose_items = options.columns is not None or options.ignore or options.missing == "drop-columns"
+        if start_of(items.names[0]) is None and not do_options_choose_items:
+            # This puts a 25th hour with the 24th, so that its day is the one that `missing` can drop.
+            items = items.grouped_by(placement.items.codes)
+        return replace(placement, items=items_in_order(items, options.dayfirst), clocks=None)
 
-
-def _place_times_of_day(grid: Grid, stamps: Stamps, item_column: int, options: Options) -> Placement:
-    """Place the rows of a table whose items are times of day, ranges of them, or numbered periods."""
-    written_items = grid.labels(item_column)
-    placement = _place_by_day(grid, stamps, options)
-    if all(clock_of(name) is not None for name in written_items.names):
-        return replace(placement, hints=_hints_on_ends(stamps, grid.name(item_column), options))
-    # The file's names for ranges and periods no longer hold once their times are changed.
-    if options.repair_dst or options.resample or options.timezone:
-        return placement
-    return _with_written_items(placement, written_items, options)
-
-
-def _place_named_items(grid: Grid, timeline: Timeline, axes: Axes, options: Options) -> Placement:
-    """Place the rows of a table whose items are not times of day, but names such as zones."""
-    stamps = None if axes.clock is None else timeline.stamps_with_clock(axes.time, axes.clock)
-    if stamps is not None:
-        rows = _labels_of_instants(stamps)
+    # The items are not times of day, but names such as zones.
+    if axes.clock is not None and (stamps := timeline.stamps_with_clock(axes.time, axes.clock)):
+        _, firsts, codes = np.unique(stamps.instants, return_index=True, return_inverse=True)
+        names = [f"{stamps.days.names[stamps.days.codes[row]]} {clock_name(stamps.clocks[row])}" for row in firsts]
+        rows = Labels(tuple(names), codes)
     else:
         stamps = timeline.adjusted_stamps(axes.time)
-        written_times = grid.labels(axes.time)
-        rows = undated(written_times).days if stamps.dates is None else written_times.grouped_by(stamps.instants)
-    items = items_in_order(grid.labels(axes.item), options.dayfirst)
-    row_stamps = stamps.take(first_rows_of(rows.codes))
-    return Placement(grid, rows, items, row_stamps)
-
-
-def _labels_of_instants(stamps: Stamps) -> Labels:
-    """Label each distinct instant by its day and its time of day, in time order."""
-    _, first_rows, codes = np.unique(stamps.instants, return_index=True, return_inverse=True)
-    distinct = stamps.take(first_rows)
-    names = []
-    for day, clock in zip(distinct.days.codes, distinct.clocks, strict=True):
-        names.append(f"{stamps.days.names[day]} {clock_name(clock)}")
-    return Labels(tuple(names), codes)
+        times = grid.labels(axes.time)
+        rows = undated(times).days if stamps.dates is None else times.grouped_by(stamps.instants)
+    if options.resample is None:
+        stamps.check_has_one_step("split the file there")
+    return Placement(grid, rows, items_in_order(items, options.dayfirst), stamps.take(first_rows_of(rows.codes)))
 
 
 def _place_by_day(grid: Grid, stamps: Stamps, options: Options) -> Placement:
@@ -116,43 +89,24 @@ def _place_by_day(grid: Grid, stamps: Stamps, options: Options) -> Placement:
     if stamps.dates is not None:
         check_one_clock({"it": clock_samples})
     if options.resample is None and options.columns is None:
-        change = stamps.change_of_step()
-        if change:
-            raise ValueError(change)
+        stamps.check_has_one_step("set columns to name the times of day")
     if options.timezone is not None:
         grid, stamps = _without_partial_days(grid, stamps)
 
-    clocks, item_codes = np.unique(np.floor(stamps.clocks), return_inverse=True)
-    items = Labels(tuple(map(clock_name, clocks)), item_codes)
-    # Grouping the days by their own codes drops the labels that no row has any longer.
-    rows = stamps.days.grouped_by(stamps.days.codes)
-    midnights = replace(stamps, clocks=np.zeros(len(grid)))
-    row_stamps = midnights.take(first_rows_of(rows.codes))
-    return Placement(grid, rows, items, row_stamps, clocks, clock_samples)
+    clocks, item_codes, counts = np.unique(np.floor(stamps.clocks), return_inverse=True, return_counts=True)
+    usual = clocks[2 * counts > counts.max()]
+    if options.resample is None and options.columns is None and len(usual) > 1:
+        # As an item, a stamp between the usual ones would be a gap in all the other days.
+        step = np.median(np.diff(usual))
+        for clock in clocks[((clocks - usual[0]) % step > 0) & ~np.isin(clocks, usual)]:
+            raise ValueError(
+                f"{grid.place((clocks[item_codes] == clock).argmax())} falls between its usual times of day; set "
+                f"resample to {duration_name(step)} or more to average them, or set columns to name those to keep"
+            )
 
-
-def _with_written_items(placement: Placement, written_items: Labels, options: Options) -> Placement:
-    """Keep the file's names for items that are ranges or numbered periods."""
-    are_numbered = start_of(written_items.names[0]) is None
-    do_options_choose_items = options.columns is not None or options.ignore or options.missing == "drop-columns"
-    if are_numbered and not do_options_choose_items:
-        # This puts a 25th hour with the 24th, so that its day is the one that `missing` can drop.
-        written_items = written_items.grouped_by(placement.items.codes)
-    return replace(placement, items=items_in_order(written_items, options.dayfirst), clocks=None)
-
-
-def _hints_on_ends(stamps: Stamps, name: str, options: Options) -> tuple[str, ...]:
-    """Suggest that stamps end their intervals, if their column's name says so, or if they run up to a midnight."""
-    stamps = stamps.with_midnight_last()
-    is_midnight = stamps.clocks == 0
-    if options.stamps is not None or not is_midnight.any() or is_midnight.all():
-        return ()
-    first_clock = stamps.clocks[stamps.seconds.argmin()]
-    last_clock = stamps.clocks[stamps.seconds.argmax()]
-    starts_after_midnight = first_clock == stamps.clocks[stamps.clocks > 0].min()
-    if (starts_after_midnight and last_clock == 0) or names_an_end(name):
-        return ("if each stamp ends its interval, so that 00:00 belongs to the day before, set stamps to end",)
-    return ()
+    rows = stamps.days.grouped_by(stamps.days.codes)  # This drops the labels that no row has any longer.
+    midnights = replace(stamps, clocks=np.zeros(len(grid))).take(first_rows_of(rows.codes))
+    return Placement(grid, rows, Labels(tuple(map(clock_name, clocks)), item_codes), midnights, clocks, clock_samples)
 
 
 def _without_partial_days(grid: Grid, stamps: Stamps) -> tuple[Grid, Stamps]:
@@ -160,13 +114,10 @@ def _without_partial_days(grid: Grid, stamps: Stamps) -> tuple[Grid, Stamps]:
     days = stamps.days.codes
     clocks = stamps.clocks
     last_day = days.max()
-    if last_day < 2:
-        return grid, stamps
-
     partial_days = []
-    if clocks[days == 0].min() > clocks[days == 1].min(initial=np.inf):
+    if last_day > 1 and clocks[days == 0].min() > clocks[days == 1].min(initial=np.inf):
         partial_days.append(0)
-    if clocks[days == last_day].max() < clocks[days == last_day - 1].max(initial=0):
+    if last_day > 1 and clocks[days == last_day].max() < clocks[days == last_day - 1].max(initial=0):
         partial_days.append(last_day)
     if not partial_days:
         return grid, stamps
@@ -174,5 +125,4 @@ def _without_partial_days(grid: Grid, stamps: Stamps) -> tuple[Grid, Stamps]:
     kept = np.flatnonzero(~np.isin(days, partial_days))
     names = format_list(stamps.days.names[day] for day in partial_days)
     note = f"dropped {format_count(len(partial_days), 'day')} that it covers only in part in that zone: {names}"
-    grid = grid.take(kept).with_notes(note)
-    return grid, stamps.take(kept)
+    return grid.take(kept).with_notes(note), stamps.take(kept)

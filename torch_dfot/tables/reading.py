@@ -9,13 +9,15 @@ import glob
 import logging
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Literal, TypeAlias
 
 from torch_dfot.errors import TooLargeError
+from torch_dfot.runtime.files import MEMORY_PER_BYTE
 from torch_dfot.runtime.memory import require_memory
 from torch_dfot.runtime.wording import format_list
-from torch_dfot.tables.archives import MEMORY_PER_BYTE, File
+from torch_dfot.tables.archives import File
 from torch_dfot.tables.gaps import Draft, unusable_columns, without_gaps
 from torch_dfot.tables.options import Missing, Options, Where
 from torch_dfot.tables.table import Table
@@ -55,14 +57,14 @@ def read_table(
     table has a row for each time and item, and is pivoted into a wide one.
 
     Whatever is not given is worked out from the file. Where the file can be read in two ways, a `ValueError` names the
-    cell and the option that settles it. Whatever was set aside, dropped or assumed is listed in the result's `notes`,
+    cell and the option that settles it. Whatever was set aside or dropped is listed in the result's `notes`,
     and is logged as a warning by the logger "torch_dfot.tables".
 
     Args:
         path: the file. Its content tells its format, and it may be compressed or zipped, up to 1 GiB once unpacked. A
             list, or a pattern such as "prices-*.csv", reads several files as one table.
         columns: the names of the items to read, in this order. The default is every column of numbers except dates,
-            ids and totals.
+            ids and totals. Naming them also says that each is a cost, and that each row of a wide table is a vector.
         ignore: the names of columns to leave out. In a long table, they may also name items.
         time: in a long table, the column whose values become the rows.
         item: in a long table, the column whose values become the columns. If `time` holds timestamps, the default is
@@ -71,23 +73,25 @@ def read_table(
             several rows, it is the word above the columns of costs, such as "Close".
         missing: what to do about missing values: "error", "drop-rows" or "drop-columns". Either of the last two drops
             a column that has no value at all.
-        sheet: the sheet of a workbook, the array of an .npz file, or the file in a zip archive, if there are several.
+        sheet: the sheet of a workbook, the array of an .npz file, or the file in a zip archive, if there are several. A
+            pattern such as "*" reads all that match as one table.
         header: whether a row of names stands above the numbers.
         separator: the character between the fields of a text file.
         decimal: the decimal mark, "." or ",".
         encoding: the encoding of a text file, such as "cp1250".
         where: the values that a row must have to be kept, as in `{"hub": "North"}`, `{"hub": ["North", "South"]}` or
             "hub=North".
-        na_values: more markers for a missing value, such as `[-999, "tbc"]`.
+        na_values: more markers for a missing value, such as `[-999, "tbc"]`. With "none" among them, any other number
+            that looks like such a marker is a cost.
         section: which to read of several tables that stand one below the other: its number, from 1, its title, or
-            "all".
+            "all". That also reads the rows that a sheet hides.
         dayfirst: whether the day comes before the month, so that 01/02/2024 is in February. It is needed only if no
             other date shows the order.
         timezone: the zone whose days and hours to use, such as "Europe/Berlin", "UTC" or "+01:00". Timestamps with an
             offset are converted, and others are taken to be in this zone. A first or last day that is not whole is
             dropped.
         stamps: "end" if each timestamp ends its interval, so that 00:00 belongs to the day before. Items are then named
-            by their starts. "start" says that each one starts its interval, and turns off the note that suggests "end".
+            by their starts. "start" is needed only for stamps that look like ends, and are not.
         resample: the length of the intervals to average over, such as "1h". It must divide a day.
         repair_dst: whether to give 24 hours to the days on which the clocks change. The hour that comes twice is
             averaged, and the skipped one is interpolated linearly between its neighbours.
@@ -125,27 +129,8 @@ def read_table(
         - `tables.Table`: holds the result, and cuts it by time.
         - `stats.compare`: tests whether two tables differ for a decision problem.
     """
-    options = Options(
-        columns=columns,
-        ignore=ignore,
-        time=time,
-        item=item,
-        value=value,
-        missing=missing,
-        sheet=sheet,
-        header=header,
-        separator=separator,
-        decimal=decimal,
-        encoding=encoding,
-        where=where,
-        na_values=na_values,
-        section=section,
-        dayfirst=dayfirst,
-        timezone=timezone,
-        stamps=stamps,
-        resample=resample,
-        repair_dst=repair_dst,
-    )
+    keywords = locals()
+    options = Options(**{field.name: keywords[field.name] for field in fields(Options)})
     # An iterator, such as that of `Path.glob`, can be gone through only once.
     if isinstance(path, Iterator):
         path = sorted(path)
@@ -162,12 +147,10 @@ def read_together(paths: Sequence[Paths], options: Sequence[Options]) -> list[Ta
     """
     drafts = [read_draft(path, path_options) for path, path_options in zip(paths, options, strict=True)]
 
-    clock_samples = {}
-    for path, draft in zip(paths, drafts, strict=True):
-        if draft.clock_samples:
-            clock_samples[name_of(path)] = draft.clock_samples
-    if len(clock_samples) > 1:
-        check_one_clock(clock_samples)
+    samples = {name_of(path): draft.clock_samples for path, draft in zip(paths, drafts, strict=True)}
+    samples = {name: own for name, own in samples.items() if own}
+    if len(samples) > 1:
+        check_one_clock(samples)
 
     missing = options[0].missing
     dropped_columns = unusable_columns(drafts, missing)
@@ -180,32 +163,36 @@ def read_together(paths: Sequence[Paths], options: Sequence[Options]) -> list[Ta
 
 def read_draft(path: Paths, options: Options, inputs: Sequence[str] = ()) -> Draft:
     """Read a table's costs and the columns named in `inputs`, with NaN for their gaps."""
-    file_paths = files_at(path)
-    size = sum(file_path.stat().st_size for file_path in file_paths)
-    require_memory(MEMORY_PER_BYTE * size, f"reading {name_of(path)}", "split it, or save it as Parquet")
+    from torch_dfot.tables.layout import draft_of  # It loads Arrow, which most programs never need.
 
-    # Messages call each file by its name alone, unless two have the same.
-    are_names_distinct = len({file_path.name for file_path in file_paths}) == len(file_paths)
-    files = []
-    for file_path in file_paths:
-        name = file_path.name if are_names_distinct else str(file_path)
-        files.append(File(name, file_path.read_bytes(), options.sheet))
-    with naming_file_in_errors(path):
-        return _draft_of_files(files, options, inputs)
-
-
-def files_at(path: Paths) -> list[Path]:
-    """Return the files that `path` names, each once. A name is a pattern only if no file has it."""
-    files = []
+    file_paths = []
     for name in _as_sequence(path):
         file = Path(name).expanduser()
+        # A name is a pattern only if no file has it.
         matching = [file] if file.exists() else sorted(map(Path, glob.glob(str(file))))
         if not matching:
             raise FileNotFoundError(f"the file {name} does not exist")
-        files += matching
-    if not files:
+        file_paths += matching
+    if not file_paths:
         raise ValueError("path must name at least one file")
-    return list(dict.fromkeys(files))
+    file_paths = list(dict.fromkeys(file_paths))
+    size = sum(file.stat().st_size for file in file_paths)
+    require_memory(MEMORY_PER_BYTE * size, f"reading {name_of(path)}", "split it, or save it as Parquet")
+
+    # Messages call each file by its name alone, unless two have the same.
+    are_distinct = len({file.name for file in file_paths}) == len(file_paths)
+    files = [File(file.name if are_distinct else str(file), file.read_bytes(), options.sheet) for file in file_paths]
+    with naming_file_in_errors(path):
+        return draft_of(files, options, inputs)
+
+
+def table_in(content: bytes, options: Options) -> Table:
+    """Read the table in a file's bytes. A `ValueError` calls the file "it", so the caller should add its name."""
+    from torch_dfot.tables.layout import draft_of
+
+    draft = draft_of([File("", content, options.sheet)], options)
+    (is_dropped,) = unusable_columns([draft], options.missing)
+    return without_gaps(draft, is_dropped, options.missing)
 
 
 def name_of(path: Paths) -> str:
@@ -214,7 +201,6 @@ def name_of(path: Paths) -> str:
 
 
 def _as_sequence(path: Paths) -> Sequence[PathLike]:
-    """Wrap a single path in a list, and return several as they are."""
     return [path] if isinstance(path, str | os.PathLike) else path
 
 
@@ -224,26 +210,11 @@ def log_notes(path: Paths, notes: Sequence[str]) -> None:
         logging.getLogger("torch_dfot.tables").warning("%s: %s", name_of(path), note)
 
 
-def table_in(content: bytes, options: Options) -> Table:
-    """Read the table in a file's bytes. A `ValueError` calls the file "it", so the caller should add its name."""
-    draft = _draft_of_files([File("", content, options.sheet)], options)
-    (is_dropped,) = unusable_columns([draft], options.missing)
-    return without_gaps(draft, is_dropped, options.missing)
-
-
-def _draft_of_files(files: Sequence[File], options: Options, inputs: Sequence[str] = ()) -> Draft:
-    """Call `layout.draft_of`. It is imported only now because it loads Arrow, which most programs never need."""
-    from torch_dfot.tables.layout import draft_of
-
-    return draft_of(files, options, inputs)
-
-
 @contextlib.contextmanager
 def naming_file_in_errors(path: Paths) -> Iterator[None]:
     """Put the file's name before the message of a `ValueError` or a `TooLargeError`."""
     try:
         yield
-    except TooLargeError as error:
-        raise TooLargeError(f"{name_of(path)} cannot be read: {error}") from None
-    except ValueError as error:
-        raise ValueError(f"{name_of(path)} cannot be read: {error}") from None
+    except (TooLargeError, ValueError) as error:
+        kind = TooLargeError if isinstance(error, TooLargeError) else ValueError
+        raise kind(f"{name_of(path)} cannot be read: {error}") from None

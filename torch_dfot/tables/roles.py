@@ -17,9 +17,10 @@ from typing import Literal
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from torch_dfot.tables.cells import DATE, WITH_UNIT, are_numbers, matches, numbers_in
-from torch_dfot.tables.grid import TOTALS, Grid
+from torch_dfot.tables.cells import DATE, TOTALS, WITH_UNIT, are_numbers, matches, numbers_in
+from torch_dfot.tables.grid import Grid
 from torch_dfot.tables.options import name_key
 from torch_dfot.tables.times.clocks import start_of
 from torch_dfot.tables.times.names import unaccented
@@ -58,32 +59,33 @@ CALENDAR_PARTS = tuple(_CALENDAR_NAMES)
 _LONGEST_CODE = 3
 # Whole numbers are a counter if they step by one in a column of at least so many rows.
 _STEPPING_ROWS = 8
-# In a column of at least so many rows, it is enough that they always rise or always fall.
+# In a column of at least so many rows, they may be one if they always rise or always fall.
 _MONOTONE_ROWS = 20
+_LEAST_SPREADSHEET_DAY = 20_000  # That is in 1954.
 # A column is first judged by so many rows, which spares a pattern match of every cost.
 _FIRST_ROWS = 200
 
 
 def roles_of(grid: Grid) -> list[Role]:
     """Return the role of each column."""
-    if _starts_with_weights(grid):
+    # After weights that add up to 1, as `write_weighted` writes them, every column is an item whatever its name.
+    if is_weight_heading(grid.name(0)) and np.isclose(numbers_in(grid.columns[0], ".").sum(), 1):
         return ["numbers"] * len(grid.columns)
     roles = [_role_by_content_and_name(grid, column) for column in range(len(grid.columns))]
     numeric = [column for column, role in enumerate(roles) if role == "numbers"]
 
     # Only a header can show that an empty column among the costs is a spacer, and not an item without values.
-    if grid.names is None and numeric:
-        for column in range(numeric[0] + 1, numeric[-1]):
-            if roles[column] == "nothing":
-                roles[column] = "numbers"
-
+    for column in range(numeric[0], numeric[-1]) if grid.names is None and numeric else ():
+        if roles[column] == "nothing":
+            roles[column] = "numbers"
     roles = [_role_of_id_or_code(grid, column, roles) if role == "ids" else role for column, role in enumerate(roles)]
 
-    counters = _counter_columns(grid, numeric)
+    # Each of several files may count its rows anew, so the first is judged alone as well.
+    first_length = int((grid.part_numbers == grid.part_numbers[0]).sum())
+    counters = {own: _counting(grid.columns[own]) or _counting(grid.columns[own][:first_length]) for own in numeric}
     # If half of the numeric columns or more look like counters, that is simply what these costs are like.
-    if 2 * len(counters) < len(numeric):
-        for column in counters:
-            roles[column] = "ids"
+    if 2 * sum(map(bool, counters.values())) < len(numeric):
+        roles = [counters.get(column) or role for column, role in enumerate(roles)]
     return roles
 
 
@@ -142,7 +144,7 @@ def _role_by_content_and_name(grid: Grid, column: int) -> Role:
     """Return the role that a column's own cells and name suggest, whatever the other columns hold."""
     cells = grid.columns[column]
     name = None if grid.names is None else grid.names[column]
-    if not _has_numbers(cells):
+    if pa.types.is_string(cells.type) and not (are_numbers(cells[:_FIRST_ROWS]).any() or are_numbers(cells).any()):
         is_filled = ~grid.are_missing(column)
         if is_filled.any():
             return "dates" if 2 * matches(cells, DATE).sum() > is_filled.sum() else "text"
@@ -155,33 +157,15 @@ def _role_by_content_and_name(grid: Grid, column: int) -> Role:
     if name is None:
         return "dates" if matches(first_cells, YEAR_AND_MONTH).all() else "numbers"
     if _DATE_NAMES.fullmatch(name_key(name)):
-        return "dates"
-    if _is_id_name(name) and is_whole(cells):
+        # Fractions that neither rise nor count a spreadsheet's days may be times of travel.
+        times = numbers_in(pc.replace_substring(first_cells, ",", "."), ".")
+        may_be_costs = not is_whole(cells) and (np.diff(times) < 0).any() and (times < _LEAST_SPREADSHEET_DAY).any()
+        return "ids or costs" if may_be_costs and not matches(first_cells, DATE).any() else "dates"
+    is_calendar_name = len(name) > _LONGEST_CODE and calendar_part(name) is not None and name.lower() != "hours"
+    is_id_name = is_calendar_name or _ID_NAMES.fullmatch(name_key(name)) or re.search(r"[a-z]I[Dd]$", name)
+    if name in grid.index_names or (is_id_name and is_whole(cells)):
         return "ids"
     return "totals" if name.casefold() in TOTALS else "numbers"
-
-
-def _has_numbers(cells: pa.Array) -> bool:
-    """Return whether a column has a numeric type, or is text with at least one number."""
-    if not pa.types.is_string(cells.type):
-        return True
-    return bool(are_numbers(cells[:_FIRST_ROWS]).any() or are_numbers(cells).any())
-
-
-def _is_id_name(name: str) -> bool:
-    """Return whether a name is one that ids go by, or ends as nodeId and NodeID do."""
-    return bool(_ID_NAMES.fullmatch(name_key(name)) or re.search(r"[a-z]I[Dd]$", name))
-
-
-def _starts_with_weights(grid: Grid) -> bool:
-    """Return whether the first column holds weights that add up to 1, as `write_weighted` writes them.
-
-    Every other column is then an item, whatever its name.
-    """
-    if not is_weight_heading(grid.name(0)):
-        return False
-    weights = numbers_in(grid.columns[0], ".")
-    return bool(np.isclose(weights.sum(), 1))
 
 
 def _role_of_id_or_code(grid: Grid, column: int, roles: Sequence[Role]) -> Role:
@@ -191,58 +175,39 @@ def _role_of_id_or_code(grid: Grid, column: int, roles: Sequence[Role]) -> Role:
     """
     name = grid.name(column)
     cost_columns = [other for other, role in enumerate(roles) if role == "numbers"]
-    may_be_code = name.isalpha() and len(name) <= _LONGEST_CODE
-    if not cost_columns or not may_be_code or _counts_rows(grid.columns[column]):
+    steps = np.diff(numbers_in(grid.columns[column], "."))
+    # Serial numbers, years and hours mostly stay, or step by one.
+    mostly_counts = len(grid) >= _STEPPING_ROWS and 3 * np.isin(steps, (0, 1)).sum() > 2 * len(steps)
+    counts_rows = mostly_counts or (steps == 1).all() or _counting(grid.columns[column])
+    if not cost_columns or counts_rows or name in grid.index_names:
+        return "ids"
+    follows_costs = cost_columns[0] < column
+    if grid.names and not grid.names[column] and follows_costs:
+        return "ids or costs"
+    if not name.isalpha() or len(name) > _LONGEST_CODE:
         return "ids"
 
     cost_names = [grid.name(other) for other in cost_columns]
-    alike_count = sum(_are_written_alike(name, cost_name) for cost_name in cost_names)
+    alike = [
+        own for own in cost_names if own.isalpha() and len(own) == len(name) > 1 and own.isupper() == name.isupper()
+    ]
     are_costs_whole = all(is_whole(grid.columns[other]) for other in cost_columns)
-    follows_costs = cost_columns[0] < column
     follows_labels = any(role in ("dates", "text") for role in roles[:column])
-
-    if 2 * alike_count > len(cost_columns):
+    if 2 * len(alike) > len(cost_columns):
         if follows_costs or (follows_labels and are_costs_whole and name.lower() != "id"):
             return "numbers"
         return "ids or costs" if follows_labels or are_costs_whole else "ids"
-
-    are_all_capitals = name.isupper() and all(cost_name.isupper() for cost_name in cost_names)
-    if are_all_capitals and are_costs_whole and (follows_costs or follows_labels):
-        return "ids or costs"
-    return "ids"
+    are_all_capitals = all(own.isupper() for own in [name, *cost_names])
+    return "ids or costs" if are_all_capitals and are_costs_whole and (follows_costs or follows_labels) else "ids"
 
 
-def _are_written_alike(code: str, name: str) -> bool:
-    """Return whether a code and a name are equally long words of two or more letters, in the same case."""
-    return name.isalpha() and len(code) == len(name) > 1 and code.isupper() == name.isupper()
-
-
-def _counts_rows(cells: pa.Array) -> bool:
-    """Return whether whole numbers count as serial numbers, years and hours do: mostly they stay, or step by one."""
-    steps = np.diff(numbers_in(cells, "."))
-    if len(cells) < _STEPPING_ROWS:
-        return bool((steps == 1).all())
-    counting_steps = int(np.isin(steps, (0, 1)).sum())
-    return 3 * counting_steps > 2 * len(steps) or _is_counter(cells)
-
-
-def _counter_columns(grid: Grid, columns: Sequence[int]) -> list[int]:
-    """Return those of these columns that count the rows of the grid, or at least those of its first part."""
-    # Each of several files may count its rows anew.
-    first_part_length = int((grid.part_numbers == grid.part_numbers[0]).sum())
-    lengths = {len(grid), first_part_length}
-    counters = []
-    for column in columns:
-        if any(_is_counter(grid.columns[column][:length]) for length in lengths):
-            counters.append(column)
-    return counters
-
-
-def _is_counter(cells: pa.Array) -> bool:
-    """Return whether a column holds whole numbers that always rise or always fall, for too long to be costs."""
+def _counting(cells: pa.Array) -> Role | None:
+    """Return the role of whole numbers that step by one, or that only keep rising or falling. Others get None."""
     if len(cells) < _STEPPING_ROWS or not is_whole(cells[:_FIRST_ROWS]):
-        return False
+        return None
     steps = np.diff(numbers_in(cells, "."))
-    is_monotone = (steps > 0).all() or (steps < 0).all()
-    steps_by_one = (np.abs(steps) == 1).all()
-    return bool(is_monotone and (len(cells) >= _MONOTONE_ROWS or steps_by_one))
+    if not ((steps > 0).all() or (steps < 0).all()):
+        return None
+    if np.median(abs(steps)) == 1 and (len(cells) >= _MONOTONE_ROWS or (abs(steps) == 1).all()):
+        return "ids"
+    return "ids or costs" if len(cells) >= _MONOTONE_ROWS else None

@@ -1,7 +1,6 @@
 """Keep the rows that `where` asks for, and the columns that `value` names in a header of several rows."""
 
 import contextlib
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from torch_dfot.runtime.wording import format_list
 from torch_dfot.tables.grid import Grid
 from torch_dfot.tables.labels import count_distinct
-from torch_dfot.tables.options import Options, find_columns, has_column, name_key, positions_named
+from torch_dfot.tables.options import Options, name_key, positions_named
 from torch_dfot.tables.roles import is_whole
 
 
@@ -23,16 +22,25 @@ def with_rows_where(grid: Grid, options: Options) -> tuple[Grid, list[int]]:
     constant_columns = []
     clauses = []
     for name, wanted in options.conditions().items():
-        (column,) = find_columns([name], grid.names)
+        (column,) = grid.find([name])
         labels = grid.labels(column)
-        wanted_codes = []
+        present = list(map(_comparable, labels.names))
         for value in wanted:
-            wanted_codes += _codes_matching(value, labels.names, grid.name(column))
-        is_kept &= np.isin(labels.codes, wanted_codes)
+            if _comparable(value) not in present:
+                choices = format_list(map(repr, labels.names), 20)
+                raise ValueError(f"it has no row where {grid.name(column)} is {value!r}; it has {choices}")
+        allowed = set(map(_comparable, wanted))
+        is_kept &= np.array([label in allowed for label in present])[labels.codes]
         clauses.append(f"{grid.name(column)} is {' or '.join(wanted)}")
-        if len(wanted) == 1:
-            constant_columns.append(column)
-            constant_columns += _columns_that_encode(grid, column)
+        if len(wanted) > 1:
+            continue
+
+        # Whole numbers that match the labels one to one, as a hub's id does its name, become constant too.
+        constant_columns.append(column)
+        for other, cells in enumerate(grid.columns) if 1 < len(present) < len(grid) else ():
+            codes = grid.labels(other).codes if is_whole(cells) else None
+            if codes is not None and count_distinct(codes) == count_distinct(codes, labels.codes) == len(present):
+                constant_columns.append(other)
 
     if not clauses:
         return grid, []
@@ -40,17 +48,7 @@ def with_rows_where(grid: Grid, options: Options) -> tuple[Grid, list[int]]:
     if not is_kept.any():
         raise ValueError(f"it has no row where {condition}")
     note = f"kept the {is_kept.sum():,} of {len(grid):,} {grid.unit}s where {condition}"
-    kept = grid.take(np.flatnonzero(is_kept)).with_notes(note)
-    return kept, constant_columns
-
-
-def _codes_matching(value: str, names: Sequence[str], column_name: str) -> list[int]:
-    """Return the codes of a column's labels that match a value, whatever their case, spacing or form of a number."""
-    wanted = _comparable(value)
-    codes = [code for code, name in enumerate(names) if _comparable(name) == wanted]
-    if not codes:
-        raise ValueError(f"it has no row where {column_name} is {value!r}; it has {format_list(map(repr, names), 20)}")
-    return codes
+    return grid.take(np.flatnonzero(is_kept)).with_notes(note), constant_columns
 
 
 def _comparable(text: str) -> str | float:
@@ -62,36 +60,17 @@ def _comparable(text: str) -> str | float:
     return name_key(text)
 
 
-def _columns_that_encode(grid: Grid, column: int) -> list[int]:
-    """Return the columns of whole numbers that match this column's labels one to one, as a hub's id does its name."""
-    labels = grid.labels(column)
-    label_count = len(labels.names)
-    if not 1 < label_count < len(grid):
-        return []
-
-    encoding_columns = []
-    for other, cells in enumerate(grid.columns):
-        if other != column and is_whole(cells):
-            codes = grid.labels(other).codes
-            if count_distinct(codes) == count_distinct(codes, labels.codes) == label_count:
-                encoding_columns.append(other)
-    return encoding_columns
-
-
 def with_one_level(grid: Grid, options: Options) -> tuple[Grid, Options]:
     """Reduce a header of several rows to one, by keeping the columns below the word that `value` names.
 
     Such a header crosses quantities with items, as in Close and Volume for each ticker, and only the user knows which
     quantity is the cost. The kept columns are named by their other words, and the returned options have no `value`.
     """
-    are_columns_chosen = options.columns is not None
-    has_long_column = any(has_column(grid.names, name) for name in options.long_columns)
-    if not grid.levels or are_columns_chosen or has_long_column:
+    if not grid.levels or options.columns is not None or any(map(grid.has, options.long_columns)):
         return grid, options
-    assert grid.names is not None
 
-    words_above = {column: grid.levels[name] for column, name in enumerate(grid.names) if name in grid.levels}
-    names = list(grid.names)
+    names = list(grid.names or ())
+    words_above = {column: grid.levels[name] for column, name in enumerate(names) if name in grid.levels}
     under_value = set()
     for column, words in words_above.items():
         value_levels = positions_named(options.value, words) if options.value else []

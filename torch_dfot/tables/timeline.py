@@ -13,7 +13,7 @@ from torch_dfot.tables.labels import count_distinct
 from torch_dfot.tables.options import Options, name_key
 from torch_dfot.tables.roles import YEAR_AND_MONTH, Role, calendar_part, holds_clocks
 from torch_dfot.tables.times.clocks import DAY, clock_of, rounded_to_minutes, start_of
-from torch_dfot.tables.times.periods import read_periods
+from torch_dfot.tables.times.periods import period_clocks
 from torch_dfot.tables.times.stamps import Stamps, read_stamps, undated
 from torch_dfot.tables.times.zones import check_name_fits, offset_in_name
 
@@ -21,19 +21,14 @@ from torch_dfot.tables.times.zones import check_name_fits, offset_in_name
 _NEARLY_AS_DETAILED = 0.9
 # So many rows decide whether a column of numbers holds years or months.
 _FIRST_ROWS = 50
-_END_IN_NAME = re.compile(r"(?<![a-z])(end|ending|ende|bis|to)(?![a-z])|(?<=interval)end|^endtime")
-
-
-def names_an_end(name: str) -> bool:
-    """Return whether a column's name says that its stamps end their intervals."""
-    return _END_IN_NAME.search(name_key(name)) is not None
+_END_IN_NAME = re.compile(r"(?<![a-z])(end|ending|ende|bis|to)(?![a-z])|(interval|hour|period)end|^endtime")
 
 
 class Timeline:
     """The columns that say when each row of a grid is.
 
     Attributes:
-        date: the column of dates or timestamps, or None.
+        date: the first column of dates or timestamps that is nearly as detailed as any, or None.
         clock: the column with the time of day, if the dates have none and repeat. Otherwise it is None.
     """
 
@@ -42,58 +37,67 @@ class Timeline:
         self._roles = roles
         self._options = options
         self._stamps_by_column: dict[int, Stamps] = {}
-        self.date = self._find_date()
+
+        dates = [column for column, role in enumerate(roles) if role == "dates" and not holds_clocks(grid, column)]
+        dates += [column for column, role in enumerate(roles) if role == "ids" and self._holds_years_or_months(column)]
+        if len(dates) > 1:
+            stamps = {column: self.written_stamps(column) for column in dates}
+            dates = [column for column, own in stamps.items() if own.dates is not None or own.is_ambiguous] or dates
+        counts = {column: len(grid.labels(column).names) for column in dates}
+        enough = _NEARLY_AS_DETAILED * max(counts.values(), default=0)
+        self.date = next((column for column in dates if counts[column] >= enough), None)
         self.clock = None if self.date is None else self.clock_beside(self.date)
 
     def written_stamps(self, column: int) -> Stamps:
-        """Return a column's stamps as the file writes them. Each column is read only once."""
+        """Return a column's stamps as the file writes them. Ids that only look like years or dates get no dates."""
         if column not in self._stamps_by_column:
-            self._stamps_by_column[column] = self._read_stamps(column)
+            if self._roles[column] in ("dates", "text") or self._holds_years_or_months(column):
+                stamps = read_stamps(self._grid.text(column), self._options.dayfirst)
+                offsets = np.where(np.isnan(stamps.offsets), offset_in_name(self._grid.name(column)), stamps.offsets)
+                self._stamps_by_column[column] = replace(stamps, offsets=offsets)
+            else:
+                self._stamps_by_column[column] = undated(self._grid.labels(column))
         return self._stamps_by_column[column]
 
     def clock_beside(self, date: int) -> int | None:
         """Return the column that adds a time of day to these dates, if they repeat and have none of their own."""
-        days = self.written_stamps(date).days
-        if len(days.names) == len(self._grid) or not self._has_one_stamp_a_day(date):
+        grid = self._grid
+        if len(self.written_stamps(date).days.names) == len(grid) or not self._has_one_stamp_a_day(date):
             return None
-
         # Times of day are preferred to the numbers of hours or periods.
         others = [column for column, role in enumerate(self._roles) if column != date and role != "nothing"]
-        for column in others:
-            if self._roles[column] != "numbers" and holds_clocks(self._grid, column):
-                return column
-        for column in others:
-            if calendar_part(self._grid.name(column)) in ("hour", "period"):
-                return column
-        return None
+        clocks = [column for column in others if self._roles[column] != "numbers" and holds_clocks(grid, column)]
+        periods = [column for column in others if calendar_part(grid.name(column)) in ("hour", "period")]
+        return next(iter(clocks + periods), None)
 
     def row_stamps(self) -> Stamps | None:
         """Return each row's adjusted stamp, from the columns `date` and `clock`, or None if there are no dates."""
         if self.date is None:
             return None
-        if self.clock is not None:
-            stamps = self.stamps_with_clock(self.date, self.clock)
-            if stamps is not None:
-                return stamps
-        return self.adjusted_stamps(self.date)
+        with_clock = None if self.clock is None else self.stamps_with_clock(self.date, self.clock)
+        return with_clock or self.adjusted_stamps(self.date)
 
-    def adjusted_stamps(self, column: int) -> Stamps:
-        """Return a column's stamps, at the start of their intervals and in the zone that the options name."""
-        stamps = self._at_interval_starts(self.written_stamps(column))
-        return self._in_chosen_zone(stamps, [column])
+    def adjusted_stamps(self, column: int, is_pivoted: bool = False) -> Stamps:
+        """Return a column's stamps, at the start of their intervals and in the zone that the options name.
 
-    def stamps_with_clock(self, date: int, clock: int) -> Stamps | None:
-        """Join a column of dates and one of times into adjusted stamps, or return None if they do not hold those.
-
-        The times may be times of day, ranges of them, or numbered periods.
+        `is_pivoted` says that their days will become the rows, so that it matters which day has each midnight.
         """
+        return self._in_chosen_zone(self._at_starts(self.written_stamps(column), column, is_pivoted), [column])
+
+    def stamps_with_clock(self, date: int, clock: int, is_pivoted: bool = False) -> Stamps | None:
+        """Join dates and times of day, ranges or numbered periods into adjusted stamps. Return None for other text."""
         if not self._has_one_stamp_a_day(date):
             return None
+        options = self._options
         stamps = self.written_stamps(date)
         labels = self._grid.labels(clock)
         starts = np.array([start_of(name) for name in labels.names], float)
-        are_numbered = np.isnan(starts).any()
-        clocks = self._period_clocks(stamps, clock) if are_numbered else rounded_to_minutes(starts)[labels.codes]
+        part = calendar_part(self._grid.name(clock))
+        clocks = None
+        if not np.isnan(starts).any():
+            clocks = rounded_to_minutes(starts)[labels.codes]
+        elif part in ("hour", "period") or options.repair_dst or options.resample:
+            clocks = period_clocks(labels, stamps, part == "hour", options.repair_dst, options.zone())
         if clocks is None:
             return None
 
@@ -102,107 +106,59 @@ class Timeline:
         stamps = replace(stamps, days=days, clocks=clocks, offsets=np.full(len(clocks), offset))
         # Ranges and numbered periods have already been read as their starts.
         if all(clock_of(name) is not None for name in labels.names):
-            stamps = self._at_interval_starts(stamps)
+            stamps = self._at_starts(stamps, clock, is_pivoted)
         return self._in_chosen_zone(stamps, [date, clock])
 
-    def other_clocks(self, column: int) -> list[int]:
-        """Return the other columns of timestamps whose days start at other rows, as in UTC and in local time."""
-        days = self.written_stamps(column).days.codes
-        others = []
+    def check_has_one_clock(self, column: int) -> None:
+        """Refuse a second column of timestamps whose days start at other rows, as in UTC and in local time."""
+        own = self.written_stamps(column)
+        day_count = len(own.days.names)
         for other, role in enumerate(self._roles):
-            # The ends of the intervals also start their days at other rows, but they are on the same clock.
-            if role != "dates" or other == column or names_an_end(self._grid.name(other)):
-                continue
-            stamps = self.written_stamps(other)
-            if not stamps.clocks.any():
-                continue
-            day_count = count_distinct(days)
-            have_several_days = day_count > 1 and count_distinct(stamps.days.codes) > 1
-            splits_days = count_distinct(days, stamps.days.codes) > day_count
-            if have_several_days and splits_days:
-                others.append(other)
-        return others
+            if role == "dates" and other != column and not _END_IN_NAME.search(name_key(self._grid.name(other))):
+                stamps = self.written_stamps(other)
+                has_days = len(stamps.days.names) > 1 and stamps.clocks.any()
+                splits_days = count_distinct(own.days.codes, stamps.days.codes) > day_count > 1
+                # The ends of the intervals also start their days at other rows, but they are on the same clock.
+                holds_ends = _END_IN_NAME.search(name_key(self._grid.name(column))) and self._options.stamps
+                if has_days and splits_days and not holds_ends:
+                    names = f"{self._grid.name(column)} or to {self._grid.name(other)}"
+                    raise ValueError(f"it has two clocks, whose days differ; set time to {names}")
 
-    def _read_stamps(self, column: int) -> Stamps:
-        """Read a column's stamps. Ids that only look like years or dates get no dates."""
-        if self._roles[column] not in ("dates", "text") and not self._holds_years_or_months(column):
-            return undated(self._grid.labels(column))
-        stamps = read_stamps(self._grid.text(column), self._options.dayfirst)
-        named_offset = offset_in_name(self._grid.name(column))
-        offsets = np.where(np.isnan(stamps.offsets), named_offset, stamps.offsets)
-        return replace(stamps, offsets=offsets)
-
-    def _at_interval_starts(self, stamps: Stamps) -> Stamps:
-        """Move stamps to the starts of their intervals, if they are ends and the options call for that."""
+    def _at_starts(self, stamps: Stamps, column: int, is_pivoted: bool) -> Stamps:
+        """Move stamps to the starts of their intervals if they are ends, and refuse those that only may be."""
+        options = self._options
         stamps = stamps.with_midnight_last()
-        # Stamps that run up to 24:00 are ends, and only starts can be averaged into hours.
-        run_to_hour_24 = stamps.clocks.max() == DAY and (stamps.clocks != 0).all()
-        are_ends = self._options.stamps == "end" or (run_to_hour_24 and self._options.resample is not None)
-        # A date without a time names its own day.
-        if are_ends and stamps.clocks.any():
+        is_midnight = stamps.clocks == 0
+        if is_midnight.all():  # A date without a time names its own day.
+            return stamps
+        # Stamps that run up to 24:00 are ends. They keep their names, unless they must be averaged or converted.
+        run_to_hour_24 = stamps.clocks.max() == DAY and not is_midnight.any()
+        are_converted = options.timezone and not np.isnan(stamps.offsets).all()
+        if options.stamps == "end" or (run_to_hour_24 and (options.resample or are_converted)):
             return stamps.at_starts()
+
+        if options.stamps is None and (options.resample or (is_pivoted and is_midnight.any())):
+            name = self._grid.name(column)
+            # Stamps that fill whole days in the user's zone are starts, whatever they look like in their own.
+            look_like_ends = stamps.signs_of_ends() > 0 and self._in_chosen_zone(stamps, [column]).signs_of_ends() > -2
+            if look_like_ends or _END_IN_NAME.search(name_key(name)):
+                advice = "" if np.isnan(stamps.offsets).all() else ". Set timezone if its days are another zone's"
+                raise ValueError(
+                    f"each stamp of {name} may end its interval, so that 00:00 belongs to the day before; set stamps "
+                    f"to end if it does, or to start{advice}"
+                )
         return stamps
 
     def _in_chosen_zone(self, stamps: Stamps, columns: list[int]) -> Stamps:
-        """Convert the stamps that were read from these columns to the zone of `timezone`, if that is set."""
         zone = self._options.zone()
-        if zone is None:
-            return stamps
-        if np.isnan(stamps.offsets).all():
-            names = format_list(map(self._grid.name, columns))
-            check_name_fits(names, zone, stamps.seconds)
-        return stamps.in_zone(zone)
-
-    def _period_clocks(self, stamps: Stamps, column: int) -> np.ndarray | None:
-        """Return the time of day at which each row's numbered period starts, or None if the column holds no periods."""
-        options = self._options
-        part = calendar_part(self._grid.name(column))
-        if part not in ("hour", "period") and not (options.repair_dst or options.resample):
-            return None
-        periods = read_periods(self._grid.labels(column), stamps.days.codes, are_hours=part == "hour")
-        if periods is None:
-            return None
-
-        clocks = periods.elapsed
-        if options.repair_dst:
-            dates = stamps.require_dates("repair_dst")
-            clocks = periods.local_clocks(stamps.days, dates, options.zone())
-        # A 25th hour is put with the 24th. A column of its own would leave a gap in all the other days.
-        return np.minimum(clocks, DAY - periods.lengths)
-
-    def _find_date(self) -> int | None:
-        """Return the first column of dates that is nearly as detailed as any, or None if there is no such column."""
-        date_columns = []
-        year_columns = []
-        for column, role in enumerate(self._roles):
-            if role == "dates" and not holds_clocks(self._grid, column):
-                date_columns.append(column)
-            elif role == "ids" and self._holds_years_or_months(column):
-                year_columns.append(column)
-        candidates = date_columns + year_columns
-        if len(candidates) > 1:
-            readable = [column for column in candidates if self._reads_as_dates(column)]
-            candidates = readable or candidates
-
-        counts = [len(self._grid.labels(column).names) for column in candidates]
-        for column, count in zip(candidates, counts, strict=True):
-            if count >= _NEARLY_AS_DETAILED * max(counts):
-                return column
-        return None
-
-    def _reads_as_dates(self, column: int) -> bool:
-        """Return whether a column can be read as dates, in one way or in two."""
-        stamps = self.written_stamps(column)
-        return stamps.dates is not None or stamps.is_ambiguous
+        if zone is not None and np.isnan(stamps.offsets).all():
+            check_name_fits(format_list(map(self._grid.name, columns)), zone, stamps.seconds)
+        return stamps if zone is None else stamps.in_zone(zone)
 
     def _holds_years_or_months(self, column: int) -> bool:
-        """Return whether a column of numbers holds years, or months such as 202401."""
-        first_cells = self._grid.text(column, _FIRST_ROWS)
-        if calendar_part(self._grid.name(column)) == "year":
-            return bool(matches(first_cells, r"^\d{4}$").all())
-        return bool(matches(first_cells, YEAR_AND_MONTH).all())
+        pattern = r"^\d{4}$" if calendar_part(self._grid.name(column)) == "year" else YEAR_AND_MONTH
+        return bool(matches(self._grid.text(column, _FIRST_ROWS), pattern).all())
 
     def _has_one_stamp_a_day(self, column: int) -> bool:
-        """Return whether a column has as many distinct stamps as days, so that it tells only the day."""
         stamps = self.written_stamps(column)
         return len(np.unique(stamps.seconds)) == len(stamps.days.names)

@@ -1,4 +1,4 @@
-"""Read a sheet of an Excel or OpenDocument workbook."""
+"""Read the sheets of an Excel or OpenDocument workbook."""
 
 import datetime
 import io
@@ -10,82 +10,58 @@ from xml.etree import ElementTree
 import numpy as np
 import pyarrow as pa
 
+from torch_dfot.runtime.files import is_zip
 from torch_dfot.runtime.wording import format_list
-from torch_dfot.tables.archives import is_zip
-from torch_dfot.tables.cells import PADDING
-from torch_dfot.tables.grid import Grid, Part, without_clutter
-from torch_dfot.tables.header import HEAD_ROWS, find_header
+from torch_dfot.tables.archives import names_matching
+from torch_dfot.tables.cells import PADDING, are_numbers, is_number
+from torch_dfot.tables.grid import Grid, Part
 from torch_dfot.tables.options import Options
-from torch_dfot.tables.sections import chosen_sections, with_sections
+from torch_dfot.tables.sheets import ROWS, grid_of_rows
 from torch_dfot.tables.times.clocks import clock_name
 
-# This is the XML namespace of OpenDocument's tables.
 _OPEN_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
-_HIDDEN_IN_EXCEL = re.compile(rb'<(?:\w+:)?(row|col) [^>]*?\bhidden="(?:1|true)"')
 
 
-def grid_of_workbook(content: bytes, options: Options) -> Grid:
-    """Read the cells of the sheet that `options` names, or of the only one with numbers."""
+def grids_of_workbook(content: bytes, options: Options) -> dict[str, Grid]:
+    """Read the cells of the sheets that `options` names, or of the only one with numbers."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        names = book.sheet_names if options.sheet is None else [chosen_sheet(options.sheet, book.sheet_names)]
+        names = book.sheet_names if options.sheet is None else chosen_sheets(options.sheet, book.sheet_names)
         loaded = {name: book.get_sheet_by_name(name, load_merged_cells=False) for name in names}
         sheets = {name: sheet.to_python(skip_empty_area=False) for name, sheet in loaded.items()}
     except CalamineError as error:
         raise ValueError(f"it is a damaged or locked workbook ({error})") from None
+    texts = {name: [list(map(_cell_text, row)) for row in rows] for name, rows in sheets.items() if rows}
 
-    candidates = [name for name, rows in sheets.items() if _has_rows_of_numbers(rows)]
-    if not candidates:
-        candidates = [name for name, rows in sheets.items() if rows]
-    name = chosen_sheet(None, candidates)
-    sheet = sheets[name]
-
-    notes = []
-    if len(book.sheet_names) > 1:
-        notes.append(f"read the sheet {name!r}")
-    hidden = _hidden_kinds(content, name)
-    if hidden:
-        notes.append(f"the sheet has hidden {format_list(hidden)}, which were read like the others")
-
-    # Cells of numbers are written with a point below, so one with a fraction settles the decimal mark.
-    has_fractions = any(type(cell) is float and not cell.is_integer() for row in sheet for cell in row)
-    part = Part("row", decimal="." if has_fractions else None)
-    rows = [[_cell_text(cell) for cell in row] for row in sheet]
-    return _grid_of_rows(rows, part, notes, options)
+    # A cover sheet may have a number or two.
+    names = [name for name, rows in texts.items() if sum(any(map(is_number, row)) for row in rows[:100]) > 2]
+    if options.sheet is not None:
+        names = [name for name, rows in texts.items() if name in names or any(map(is_number, rows[-1]))]
+    grids = {}
+    for name in chosen_sheets(options.sheet and "*", names or list(texts)):
+        # Cells of numbers are written with a point, so one with a fraction settles the decimal mark.
+        has_fractions = any(type(cell) is float and not cell.is_integer() for row in sheets[name] for cell in row)
+        part = Part("row", decimal="." if has_fractions else None)
+        try:
+            grid = grid_of_rows(pa.array(texts[name], ROWS), np.arange(len(texts[name])) + 1, part, options)
+            _check_shows_all(grid, *_hidden_spans(content, name), options)
+        except ValueError as error:
+            raise ValueError(f"in the sheet {name!r}, {error}" if len(names) > 1 else error) from None
+        grids[name] = grid.with_notes(f"read the sheet {name!r}") if len(book.sheet_names) > 1 >= len(names) else grid
+    return grids
 
 
-def chosen_sheet(wanted: str | None, names: Sequence[str]) -> str:
-    """Return the name of the wanted sheet, or of the only one. Otherwise raise an error that lists the choices."""
+def chosen_sheets(wanted: str | None, names: Sequence[str]) -> list[str]:
+    """Return the sheets that `wanted` stands for, or the only one. Otherwise raise an error that lists the choices."""
     if not names:
         raise ValueError("it is empty")
-    if wanted in names or (wanted is None and len(names) == 1):
-        return wanted or names[0]
+    chosen = list(names) if wanted is None else names_matching(wanted, names)
+    if len(chosen) == 1 or (chosen and wanted is not None):
+        return chosen
     problem = "it has several tables" if wanted is None else f"it has no sheet {wanted!r}"
-    raise ValueError(f"{problem}; set sheet to one of {format_list(map(repr, names), 12)}")
-
-
-def _has_rows_of_numbers(rows: Sequence[Sequence[object]]) -> bool:
-    """Return whether more than two rows of a sheet hold a number. A cover sheet may have a number or two."""
-    rows_with_numbers = [row for row in rows if any(type(cell) is float for cell in row)]
-    return len(rows_with_numbers) > 2
-
-
-def _grid_of_rows(rows: list[list[str]], part: Part, notes: list[str], options: Options) -> Grid:
-    """Make a grid of a sheet's rows of text, by finding its sections and its header."""
-    joined_rows = pa.array(["\t".join(row) for row in rows], pa.large_string())
-    sections = chosen_sections(joined_rows, "\t", rows.__getitem__, part.unit, options)
-    start = sections[0].start
-    rows = rows[start : sections[-1].stop]
-    lines = list(range(start + 1, start + len(rows) + 1))
-
-    header = find_header(rows[:HEAD_ROWS], lines, part.unit, options)
-    records = rows[header.start :]
-    record_lines = np.array(lines[header.start :])
-    columns = [pa.array([row[column] for row in records], pa.string()) for column in range(len(rows[0]))]
-    grid = Grid(header.names, columns, record_lines, (part,), notes + header.notes, header.levels)
-    return with_sections(without_clutter(grid), sections)
+    raise ValueError(f"{problem}; set sheet to one of {format_list(map(repr, names), 12)}, or to a pattern such as '*'")
 
 
 def _cell_text(cell: object) -> str:
@@ -99,45 +75,47 @@ def _cell_text(cell: object) -> str:
     return str(cell).strip(PADDING)
 
 
-def _hidden_kinds(content: bytes, sheet: str) -> list[str]:
-    """Return which of "rows" and "columns" a sheet hides.
+def _check_shows_all(grid: Grid, rows: list[range], columns: list[range], options: Options) -> None:
+    """Refuse hidden numbers, unless the options say what to read. The user may mean only those that show."""
+    for span in rows if not options.where and options.section is None else ():
+        first, stop = np.searchsorted(grid.lines, [span.start, span.stop])
+        if first < stop:
+            raise ValueError(f"it hides {grid.place(first)}; set where to choose the rows, or set section to all")
+    ignored = grid.find([name for name in options.ignore if grid.has(name)])
+    for column, cells in enumerate(grid.columns) if options.columns is None and options.value is None else ():
+        if any(column + 1 in span for span in columns) and column not in ignored and are_numbers(cells).any():
+            raise ValueError(f"it hides {grid.name(column)}; set ignore to leave it out, or set columns to name items")
 
-    Calamine does not tell, so the workbook's XML is searched. An .xls file has none, and is not examined.
-    """
+
+def _hidden_spans(content: bytes, name: str) -> tuple[list[range], list[range]]:
+    """Return the rows and the columns that a sheet hides, counted from 1. Calamine does not tell."""
     if not is_zip(content):
-        return []
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if "content.xml" in archive.namelist():
-            tags = _hidden_in_open_document(archive.read("content.xml"), sheet)
-        elif "xl/workbook.xml" in archive.namelist():
-            document = archive.read(_path_of_sheet(archive, sheet))
-            tags = {tag.decode() for tag in _HIDDEN_IN_EXCEL.findall(document)}
-        else:
-            return []
-    return [kind for tag, kind in (("row", "rows"), ("col", "columns")) if tag in tags]
+        import xlrd
 
+        book = xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=io.StringIO())
+        maps = (book.sheet_by_name(name).rowinfo_map, book.sheet_by_name(name).colinfo_map)
+        rows, columns = ([range(index + 1, index + 2) for index, own in infos.items() if own.hidden] for infos in maps)
+        return rows, columns
 
-def _path_of_sheet(archive: zipfile.ZipFile, sheet: str) -> str:
-    """Follow an Excel workbook's links from the name of a sheet to its file."""
-    book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
-    sheet_entry = next(entry for entry in book.iterfind(".//{*}sheet") if entry.get("name") == sheet)
-    link_id = next(value for key, value in sheet_entry.attrib.items() if key.endswith("}id"))
-
-    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-    target = next(link.attrib["Target"] for link in links if link.get("Id") == link_id)
-    return "xl/" + target.removeprefix("/").removeprefix("xl/")
-
-
-def _hidden_in_open_document(document: bytes, sheet: str) -> set[str]:
-    """Return which of "row" and "col" are hidden in a sheet of an OpenDocument file."""
-    # Most files hide nothing, and need not be parsed.
-    if not re.search(rb'visibility="(collapse|filter)"', document):
-        return set()
-    tables = ElementTree.fromstring(document).iter(f"{_OPEN_TABLE}table")
-    sheet_table = next(table for table in tables if table.get(f"{_OPEN_TABLE}name") == sheet)
-
-    tags = set()
-    for element in sheet_table.iter():
-        if element.get(f"{_OPEN_TABLE}visibility") in ("collapse", "filter"):
-            tags.add("row" if element.tag.endswith("row") else "col")
-    return tags
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    spans: dict[str, list[range]] = {"row": [], "column": []}
+    if "content.xml" in archive.namelist():
+        tables = ElementTree.fromstring(archive.read("content.xml")).iter(f"{_OPEN_TABLE}table")
+        table = next(table for table in tables if table.get(f"{_OPEN_TABLE}name") == name)
+        for kind, hidden in spans.items():
+            span = range(1, 1)
+            for element in table.iter(f"{_OPEN_TABLE}table-{kind}"):
+                span = range(span.stop, span.stop + int(element.get(f"{_OPEN_TABLE}number-{kind}s-repeated", 1)))
+                if element.get(f"{_OPEN_TABLE}visibility") in ("collapse", "filter"):
+                    hidden.append(span)
+    elif "xl/workbook.xml" in archive.namelist():
+        entries = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
+        entry = next(entry for entry in entries if entry.get("name") == name)
+        link_id = next(value for key, value in entry.attrib.items() if key.endswith("}id"))
+        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        target = next(link.attrib["Target"] for link in links if link.get("Id") == link_id)
+        document = archive.read("xl/" + target.removeprefix("/").removeprefix("xl/"))
+        for tag in re.finditer(rb'<(?:\w+:)?(row|col) [^>]*?\bhidden="(?:1|true)"[^>]*', document):
+            limits = [int(number) for number in re.findall(rb' (?:r|min|max)="(\d+)"', tag[0])] or [1, 1 << 20]
+            spans["row" if tag[1] == b"row" else "column"].append(range(min(limits), max(limits) + 1))
+    return spans["row"], spans["column"]

@@ -6,6 +6,7 @@ values, so only those are then read in Python.
 
 import contextlib
 import datetime
+import itertools
 import re
 from dataclasses import dataclass, replace
 
@@ -18,7 +19,7 @@ from torch_dfot.tables.cells import are_missing, matches
 from torch_dfot.tables.labels import Labels, codes_of, combined_codes, first_rows_of
 from torch_dfot.tables.times.clocks import CLOCK, DAY, clock_of, duration_name, rounded_to_minutes
 from torch_dfot.tables.times.dates import date_readings
-from torch_dfot.tables.times.steps import day_clock_keys, step_change
+from torch_dfot.tables.times.steps import usual_steps
 from torch_dfot.tables.times.zones import ClockSample, offset_of, offsets_in
 
 _NUMERIC_DATE = r"\d{1,4}[-./]\d\d?[-./]\d{1,4}"
@@ -43,6 +44,8 @@ _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "ms")
 _SPREADSHEET_DAYS = r"^[2-6]\d{4}([.,]\d+)?$"
 # Unix time is in seconds or thousandths of them. Ten digits that start with 19 or 20 are a date and an hour.
 _UNIX_TIME = r"^1[0-8]\d{8}(\d{3})*$"
+# A day shows its step if at least so many stamps divide it evenly. With fewer, it may only lack the others.
+_FEWEST_STAMPS = 4
 
 
 @dataclass(frozen=True)
@@ -87,26 +90,34 @@ class Stamps:
         """Keep the stamps of these rows."""
         return replace(self, days=self.days.take(rows), clocks=self.clocks[rows], offsets=self.offsets[rows])
 
-    def change_of_step(self) -> str | None:
-        """Describe the first change in the step between stamps, with its remedy. Return None if there is none."""
-        change = step_change(self.days.codes, self.clocks)
-        if change is None:
-            return None
-        day, before, after = change
-        return (
-            f"its step changes from {duration_name(before)} to {duration_name(after)} on {self.days.names[day]}; set "
-            f"resample to {duration_name(max(before, after))} to average the shorter intervals"
-        )
+    def check_has_one_step(self, other_way_out: str) -> None:
+        """Refuse stamps whose whole days differ in their steps, as when a market moves from hours to quarters."""
+        distinct = self.take(self._first_rows())
+        days = distinct.days.codes
+        steps = DAY / np.maximum(np.bincount(days), 1)
+        is_off_step = distinct.clocks % steps[days] != 0
+        whole_days = np.flatnonzero((np.bincount(days, is_off_step) == 0) & (steps <= DAY / _FEWEST_STAMPS))
+        for day, next_day in itertools.pairwise(whole_days):
+            before, after = steps[[day, next_day]]
+            if before != after:
+                raise ValueError(
+                    f"its step changes from {duration_name(before)} to {duration_name(after)} on "
+                    f"{self.days.names[next_day]}; set resample to {duration_name(max(before, after))} to average the "
+                    f"shorter intervals, or {other_way_out}"
+                )
+
+    def why_undated(self) -> str | None:
+        """Return a clause that says why there are no dates and what would help, or None if there are."""
+        labels = format_list(self.days.names, 3)
+        if self.is_ambiguous:
+            return f"{labels} may have the day or the month first; set dayfirst to say which comes first"
+        return f"{labels} are not all dates; write dates as 2024-01-31" if self.dates is None else None
 
     def require_dates(self, purpose: str) -> np.ndarray:
         """Return `dates`, or raise an error that says why there are none, and that `purpose` needs them."""
-        if self.dates is not None:
-            return self.dates
-        if self.is_ambiguous:
-            problem = "may have the day or the month first; set dayfirst to say which comes first"
-        else:
-            problem = "are not all dates; write dates as 2024-01-31"
-        raise ValueError(f"{purpose} needs dates, but {format_list(self.days.names, 3)} {problem}")
+        if self.dates is None:
+            raise ValueError(f"{purpose} needs dates, but {self.why_undated()}")
+        return self.dates
 
     def moved(self, seconds: np.ndarray, purpose: str) -> "Stamps":
         """Add some seconds to each stamp. Moving one to another day needs dates, and an error then names `purpose`."""
@@ -131,28 +142,28 @@ class Stamps:
         return replace(self.moved(shifts, "timezone"), offsets=self.offsets + shifts)
 
     def at_starts(self) -> "Stamps":
-        """Move stamps that end their interval to its start. An interval is as long as the least step of its day."""
-        ends, end_of_row = np.unique(self.seconds, return_inverse=True)
-        steps = np.diff(ends)
-        if not (steps > 0).any():
+        """Move stamps that end their interval to its start: the stamp before, but at most one usual step back."""
+        seconds = self.seconds
+        ends = np.unique(seconds[~np.isnan(seconds)])
+        if len(ends) < 2:
             raise ValueError("it has only one time, which does not show how long an interval is")
+        gaps = np.diff(ends)
+        steps = usual_steps(gaps)
+        lengths = np.r_[steps[0], np.minimum(gaps, steps), 0]  # A row without a date sorts last, and stays as it is.
+        return self.moved(-lengths[np.searchsorted(ends, seconds)], "moving its stamps to their starts")
 
-        # Rounding up puts an end at midnight with the day that it closes.
-        day_of_end = codes_of(np.ceil(ends / DAY))
-        day_of_step = day_of_end[1:]
-        is_within_day = day_of_step == day_of_end[:-1]
-        step_of_day = np.full(day_of_end.max() + 1, np.inf)
-        np.minimum.at(step_of_day, day_of_step[is_within_day], steps[is_within_day])
-        # A day with a single stamp takes the least step of all.
-        step_of_day[np.isinf(step_of_day)] = np.nanmin(steps)
+    def signs_of_ends(self) -> int:
+        """Count whether the first and the last stamp are those of ends (+1 each), or those of starts (−1 each).
 
-        lengths = step_of_day[day_of_end][end_of_row]
-        return self.moved(-lengths, "moving its stamps to their starts")
+        Ends run from one step after a midnight up to a midnight, and starts from one up to a step before one.
+        """
+        first, last = self.clocks[[np.nanargmin(self.seconds), np.nanargmax(self.seconds)]]
+        after_midnight = self.clocks[self.clocks > 0].min(initial=DAY)
+        return int(first == after_midnight) + int(last == 0) - int(first == 0) - int(last == self.clocks.max())
 
     def with_midnight_last(self) -> "Stamps":
         """Read 00:00 as 24:00, if it closes each day's run of stamps. A spreadsheet shows 24:00 that way."""
-        # Each distinct stamp is looked at once, in the file's order.
-        first_rows = np.sort(first_rows_of(day_clock_keys(self.days.codes, self.clocks)))
+        first_rows = self._first_rows()
         clocks = self.clocks[first_rows]
         days = self.days.codes[first_rows]
         is_same_day = days[1:] == days[:-1]
@@ -175,6 +186,10 @@ class Stamps:
         instants = np.full(len(rows), np.nan) if self.dates is None else self.instants[rows]
         return list(map(ClockSample, instants.tolist(), self.offsets[rows].tolist()))
 
+    def _first_rows(self) -> np.ndarray:
+        """Return the first row of each distinct stamp, in the file's order. 24:00 differs from the next day's 00:00."""
+        return np.sort(first_rows_of(self.days.codes * 2 * DAY + self.clocks))
+
 
 def read_stamps(cells: pa.Array, dayfirst: bool | None) -> Stamps:
     """Read a column of text as stamps. A range stands for its start, and a date alone for its midnight."""
@@ -189,7 +204,14 @@ def read_stamps(cells: pa.Array, dayfirst: bool | None) -> Stamps:
     clocks = np.array([clock_of(name) for name in clock_labels.names], float)[clock_labels.codes]
     has_clock = ~np.isnan(clocks)
     exact_clocks = np.nan_to_num(clocks)
-    offsets = _read_offsets(pc.struct_field(parts, "rest").fill_null(""), len(clock_labels.names))
+
+    zones = Labels.of(pc.replace_substring_regex(pc.struct_field(parts, "rest").fill_null(""), _END_OF_RANGE, ""))
+    offsets = np.array([offset_of(name) for name in zones.names], float)[zones.codes]
+    # In 10:00-11:00 the second time ends a range, and differs for every start. An offset would stay the same.
+    if len(zones.names) >= len(clock_labels.names) > 1 and all(
+        re.fullmatch(r"-\d\d?:\d\d", own) for own in zones.names
+    ):
+        offsets[:] = np.nan
 
     whole_days = pc.replace_substring_regex(texts, _END_OF_DAYS, "")
     days = Labels.of(pc.if_else(has_clock, pc.struct_field(parts, "day"), whole_days))
@@ -202,13 +224,7 @@ def read_stamps(cells: pa.Array, dayfirst: bool | None) -> Stamps:
         dates = None
         days = _sorted_if_numbers(days)
 
-    stamps = Stamps(
-        days=days.take(text_of_row),
-        dates=dates,
-        clocks=rounded_to_minutes(exact_clocks)[text_of_row],
-        offsets=offsets[text_of_row],
-        is_ambiguous=len(readings) > 1,
-    )
+    stamps = Stamps(days, dates, rounded_to_minutes(exact_clocks), offsets, len(readings) > 1).take(text_of_row)
     is_rounded_to_next_day = (stamps.clocks == DAY) & (exact_clocks[text_of_row] < DAY)
     if is_rounded_to_next_day.any() and dates is not None:
         # Moving by nothing turns 24:00 into the next day's 00:00.
@@ -243,14 +259,3 @@ def _in_usual_form(texts: pa.Array) -> pa.Array:
     for pattern, replacement in _REWRITES:
         texts = pc.replace_substring_regex(texts, pattern, replacement)
     return texts
-
-
-def _read_offsets(rests: pa.Array, clock_count: int) -> np.ndarray:
-    """Read an offset, or NaN, from the text after each time of day. There are `clock_count` distinct such times."""
-    zones = Labels.of(pc.replace_substring_regex(rests, _END_OF_RANGE, ""))
-    # In 10:00-11:00 the second time ends a range, and differs for every start. An offset would stay the same.
-    differ_by_start = len(zones.names) >= clock_count > 1
-    if differ_by_start and all(re.fullmatch(r"-\d\d?:\d\d", name) for name in zones.names):
-        return np.full(len(zones.codes), np.nan)
-    offsets = np.array([offset_of(name) for name in zones.names], float)
-    return offsets[zones.codes]

@@ -86,60 +86,36 @@ def midnight_in(zone: datetime.tzinfo, date: np.datetime64) -> float:
     return datetime.datetime.combine(date.astype(datetime.date), datetime.time(), zone).timestamp()
 
 
-def day_has_hours(date: np.datetime64, hours: int, zone: datetime.tzinfo | None) -> bool:
+def day_has_hours(date: np.datetime64, hours: float, zone: datetime.tzinfo | None) -> bool:
     """Return whether a day has so many hours in this zone, or if the zone is None, in any."""
-    candidates = _all_zones() if zone is None else [zone]
-    for candidate in candidates:
-        length = midnight_in(candidate, date + 1) - midnight_in(candidate, date)
-        if length == hours * HOUR:
-            return True
-    return False
+    zones = _all_zones() if zone is None else [zone]
+    return any(midnight_in(own, date + 1) - midnight_in(own, date) == hours * HOUR for own in zones)
 
 
 def check_one_clock(samples_by_owner: dict[str, Sequence[ClockSample]]) -> None:
     """Refuse stamps whose times of day may mean different hours. Each key is what the message calls their table."""
-    all_samples = [sample for samples in samples_by_owner.values() for sample in samples]
-    if _share_a_zone(all_samples):
+    samples = [sample for own in samples_by_owner.values() for sample in own]
+    if len({_offset_name(sample.offset) for sample in samples}) <= 1:
         return
-    clauses = [f"{owner} has stamps with {_offset_names(samples)}" for owner, samples in samples_by_owner.items()]
+    for zone in () if np.isnan(samples).any() else _all_zones():
+        if all(_offset_at(zone, sample.instant) == sample.offset for sample in samples):
+            return
+
+    clauses = []
+    for owner, own in samples_by_owner.items():
+        names = dict.fromkeys(_offset_name(sample.offset) for sample in own)
+        clauses.append(f"{owner} has stamps with {format_list(names, 3)}")
     raise ValueError(
         f"the same time of day may not be the same hour: {', but '.join(clauses)}. Set timezone to the zone whose days "
         "you mean, such as UTC or Europe/Berlin; stamps without an offset are taken to be in it"
     )
 
 
-def _share_a_zone(samples: Sequence[ClockSample]) -> bool:
-    """Return whether all the samples have the same offset, or all have none, or all fit one zone's offsets."""
-    # Offsets are compared as text, in which NaN equals NaN.
-    distinct_offsets = {str(float(sample.offset)) for sample in samples}
-    if len(distinct_offsets) <= 1:
-        return True
-    if np.isnan(samples).any():
-        return False
-    return any(_fit_zone(samples, zone) for zone in _all_zones())
-
-
-def _fit_zone(samples: Sequence[ClockSample], zone: datetime.tzinfo) -> bool:
-    """Return whether every sample has the offset that this zone had at its instant."""
-    return all(_offset_at(zone, sample.instant) == sample.offset for sample in samples)
-
-
-def _offset_names(samples: Sequence[ClockSample]) -> str:
-    """List the distinct offsets of some samples, as in "+01:00 and +02:00"."""
-    names = dict.fromkeys(_offset_name(sample.offset) for sample in samples)
-    return format_list(names, 3)
-
-
 def _offset_name(offset: float) -> str:
-    """Write an offset with its sign, as in +01:00."""
-    if np.isnan(offset):
-        return "no offset"
-    sign = "-" if offset < 0 else "+"
-    return sign + clock_name(abs(offset))
+    return "no offset" if np.isnan(offset) else ("-" if offset < 0 else "+") + clock_name(abs(offset))
 
 
 def _offset_at(zone: datetime.tzinfo, instant: float) -> float:
-    """Return the offset of a zone at one instant."""
     offset = datetime.datetime.fromtimestamp(instant, zone).utcoffset()
     assert offset is not None
     return offset.total_seconds()
