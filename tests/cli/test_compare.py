@@ -69,6 +69,36 @@ def test_a_change_fails_only_if_it_costs_enough(command):
     assert command("--fail-on-drift", "-1")[0] == 2
 
 
+@pytest.mark.parametrize(
+    "words",
+    [
+        "--value north --value south",
+        "--split-at 2023 --split-at 2024",
+        "--header --no-header",
+        "--oracle TopK(1)",
+        "--alpha 0.05 --alp=0.05",
+    ],
+)
+def test_an_option_that_takes_one_value_is_refused_twice(command, words):
+    status, _, messages = command(*words.split())
+    assert status == 2
+    assert "may be given only once" in messages
+
+
+def test_an_option_that_takes_a_list_adds_up(command):
+    for words in ("--ignore north --ignore west", "--columns south --columns east"):
+        found = json.loads(command("--json", *words.split(), oracle="TopK(1)")[1])
+        assert {item["name"] for item in found["items"]} == {"south", "east"}
+
+
+def test_a_total_hides_no_change(command):
+    for name, values in (("old.csv", OLD + 9), ("new.csv", NEW + 9)):
+        save(name, np.c_[values, values.sum(1)], [*NAMES, "SystemTotal"])
+    assert "SystemTotal is the sum of north, south, east and west, and may be no item; set --ignore" in command()[0]
+    status, output, _ = command("--ignore", "SystemTotal", "--fail-on-drift", oracle="TopK(1)")
+    assert (status, output.splitlines()[0]) == (3, "Decisions have changed (p = 0.001).")
+
+
 def test_files_may_follow_any_option(command):
     Path("2023").write_bytes(Path("old.csv").read_bytes())
     assert command("--fail-on-drift", "2023", "new.csv", files=[])[0] == 3

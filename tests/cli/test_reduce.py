@@ -24,7 +24,8 @@ def command(tmp_path, monkeypatch, capsys):
     save("weighted.csv", np.c_[OLD, COUNTS], [*NAMES, "days"])
 
     def run(*arguments, table="old.csv"):
-        monkeypatch.setattr(sys, "argv", ["torch-dfot", "reduce", table, "--oracle", "TopK(2)", "-k", "3", *arguments])
+        usual = [word for pair in (("--oracle", "TopK(2)"), ("-k", "3")) if pair[0] not in arguments for word in pair]
+        monkeypatch.setattr(sys, "argv", ["torch-dfot", "reduce", table, *usual, *arguments])
         with pytest.raises(SystemExit) as ended:
             cli.main()
         return ended.value.code, capsys.readouterr().out

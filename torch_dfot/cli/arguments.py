@@ -79,6 +79,24 @@ class LeastCost(NamedTuple):
     is_percentage: bool
 
 
+class _Once(argparse.Action):
+    """Stores an option's value, and refuses a second one, where argparse would let it replace the first."""
+
+    def __call__(self, parser: argparse.ArgumentParser, namespace: Any, values: Any, option: Any = None) -> None:
+        given = vars(namespace).setdefault("given_options", set())
+        if self.dest in given:
+            parser.error(f"{option} may be given only once")
+        given.add(self.dest)
+        setattr(namespace, self.dest, values)
+
+
+class _OnceYesOrNo(argparse.BooleanOptionalAction, _Once):
+    """Stores whether `--header` or `--no-header` was given, and refuses both."""
+
+    def __call__(self, parser: argparse.ArgumentParser, namespace: Any, values: Any, option: Any = None) -> None:
+        _Once.__call__(self, parser, namespace, not option.startswith("--no-"), option)
+
+
 def parse(words: Sequence[str]) -> argparse.Namespace:
     """Parse the command line of a command for tables. For `compare`, the result's `files` lists the tables' paths."""
     main_parser = parser()
@@ -132,6 +150,7 @@ def parser() -> argparse.ArgumentParser:
 
     def add_command(name: str, *add_own_options: Callable[[argparse.ArgumentParser], None], **texts: Any) -> None:
         command = commands.add_parser(name, formatter_class=as_written, **texts)
+        command.register("action", None, _Once)
         for add_options in (*add_own_options, _add_reading_options, _add_time_options):
             add_options(command)
 
@@ -257,17 +276,17 @@ def _add_reading_options(command: argparse.ArgumentParser) -> None:
     """Add the options that say how to read a table."""
     group = command.add_argument_group("reading the tables", "What is not given is worked out from each file.")
     add = group.add_argument
-    add("--columns", nargs="+", metavar="NAME", help="the items to read, in the oracle's order")
-    add("--ignore", nargs="+", default=(), metavar="NAME", help="columns to leave out")
+    add("--columns", action="extend", nargs="+", metavar="NAME", help="the items to read, in the oracle's order")
+    add("--ignore", action="extend", nargs="+", default=[], metavar="NAME", help="columns to leave out")
     add("--value", metavar="NAME", help="in a table with a row for each time and item, the column of costs")
     add("--time", metavar="NAME", help="in such a table, the column of times")
     add("--item", metavar="NAME", help="in such a table, the column of items")
     add("--missing", choices=("error", "drop-rows", "drop-columns"), default="error", help="what to do about gaps")
-    add("--na-values", nargs="+", default=(), metavar="TEXT", help="more markers for a gap, such as -999")
+    add("--na-values", action="extend", nargs="+", default=[], metavar="TEXT", help="more markers for a gap, or none")
     add("--where", action="append", metavar="NAME=VALUE", help="keep only such rows, as in hub=North; it may repeat")
-    add("--sheet", action="append", metavar="NAME", help="of a workbook, or a file in a zip; twice for two tables")
+    add("--sheet", action="append", metavar="NAME", help="of a workbook or a zip, or '*'; twice for two tables")
     add("--section", action="append", metavar="N", help="which of several stacked tables; twice for two tables")
-    add("--header", action=argparse.BooleanOptionalAction, help="whether names stand above the numbers")
+    add("--header", action=_OnceYesOrNo, help="whether names stand above the numbers")
     add("--separator", metavar="CHAR", help="between fields; \\t for a tab")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
     add("--encoding", metavar="NAME", help="of a text file, such as cp1250")
@@ -277,7 +296,7 @@ def _add_time_options(command: argparse.ArgumentParser) -> None:
     """Add the options that say how to read a table's dates and times."""
     group = command.add_argument_group("reading their times")
     add = group.add_argument
-    add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
+    add("--dayfirst", action=_OnceYesOrNo, help="whether 01/02/2024 is in February")
     add("--timezone", metavar="ZONE", help="whose days and hours to use, such as Europe/Berlin or UTC")
     add("--stamps", action="append", choices=("start", "end"), help="of their intervals; twice for two tables")
     add("--resample", metavar="STEP", help="average over intervals of this length, such as 1h")
