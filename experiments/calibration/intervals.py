@@ -1,9 +1,12 @@
 """How often 95% intervals from `confidence_interval` cover the distance between two distributions."""
 
+import contextlib
 import itertools
+import math
 import warnings
 from collections.abc import Callable, Iterator
 
+import numpy as np
 import torch
 from scipy.stats import norm
 from torch import Tensor
@@ -70,12 +73,13 @@ def _outcomes(
 
 
 def shares_of_outcomes(new_interval: Callable[[], dfot.stats.Interval], truth: float, trials: int) -> Row:
-    """How often an interval from fresh samples covers the truth, comes with a warning, or does neither."""
+    """How often an interval from fresh samples is refused; and if not, how often it covers, warns, or does neither."""
     outcomes = []
     for _ in range(trials):
-        with warnings.catch_warnings(record=True, action="always") as caught:
+        with warnings.catch_warnings(record=True, action="always") as caught, contextlib.suppress(ValueError):
             interval = new_interval()
-        covered = bool(interval.low <= truth <= interval.high)
-        outcomes.append((covered, bool(caught), not (covered or caught)))
-    shares = (sum(column) / trials for column in zip(*outcomes, strict=True))
-    return {"distance": float(truth), **dict(zip(("covered", "warned", "missed in silence"), shares, strict=True))}
+            covered = bool(interval.low <= truth <= interval.high)
+            outcomes.append((covered, bool(caught), not (covered or caught)))
+    names = ("covered", "warned", "missed in silence")
+    shares = np.mean(outcomes, 0).tolist() if outcomes else [math.nan] * len(names)
+    return {"distance": float(truth), "refused": 1 - len(outcomes) / trials, **dict(zip(names, shares, strict=True))}

@@ -50,8 +50,20 @@ def test_warnings_where_the_methods_do_not_hold():
 def test_weights_count_by_their_effective_number(side, mode):
     x, y = normal(2, 500, 2) + torch.tensor([[[0, 2]], [[0, 0]]])
     for seed in range(5):
-        with pytest.warns(stats.ReliabilityWarning, match=f"weights {side} are so uneven that 500 rows have an effec"):
-            stats.confidence_interval(x, y, SIMPLEX, mode=mode, **{side: (2 * normal(500, seed=seed)).exp()})
+        weights = (2 * normal(500, seed=seed)).exp()
+        with pytest.raises(ValueError, match=f"weights {side} are so uneven that 500 rows have .* cap the weights"):
+            stats.confidence_interval(x, y, SIMPLEX, mode=mode, **{side: weights})
+    assert stats.confidence_interval(x, y, SIMPLEX, mode=mode, **{side: weights.clamp(max=5)}).low > 0
+
+
+@pytest.mark.parametrize(("mode", "side"), [("optimistic", -1), ("robust", 1)])
+def test_intervals_cover_when_all_decisions_differ(mode, side):
+    box, truth = oracles.Function(lambda costs: costs < 0), 30 * (norm.pdf(0) + side * norm.pdf(0.8))
+    for seed in range(5):
+        with pytest.warns(stats.ReliabilityWarning, match="has only one end"):
+            interval = stats.confidence_interval(*(normal(2, 100, 30, seed=seed) + SHIFT), box, mode=mode)
+        assert interval.low < truth < interval.high
+        assert (interval.high < interval.value) if mode == "optimistic" else (interval.low > interval.value)
 
 
 def test_intervals_with_moderate_weights_cover_without_a_warning():
@@ -97,5 +109,5 @@ def test_rows_repeated_in_blocks_count_once(paired):
 
 def test_random_halves_of_the_energy_prices_are_sent_to_compare(energy_file):
     data = datasets.load_energy_knapsack(energy_file)
-    with pytest.warns(stats.ReliabilityWarning, match=r"not valid here.* stats\.compare"):
+    with pytest.warns(stats.ReliabilityWarning, match=r"only one end.* stats\.compare"):
         stats.confidence_interval(*data.values[np.random.default_rng(0).permutation(788)].chunk(2), data.oracle)

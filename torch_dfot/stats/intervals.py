@@ -1,5 +1,6 @@
 """Confidence intervals for the distance between two distributions."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -87,10 +88,10 @@ def confidence_interval(
 
     Here t is a quantile of Student's t distribution, and u is the uncertainty of the bias. Neither end goes below zero.
 
-    The interval covers the true distance in about the share `level` of repeated samples. That fails near zero distance
-    and when most decisions are distinct, so do not use it to test for zero. A `ReliabilityWarning` then says so, and
-    `compare` is the tool to use. It also warns if a few rows carry most of the weight, if a sample has fewer than 10
-    rows or blocks, or if neighbouring rows look dependent and no `block` is given.
+    The interval covers the true distance in about the share `level` of repeated samples. That fails near zero distance,
+    so do not use it to test for zero. When most decisions are distinct, the bias has no known limit, and the interval
+    is left open on that side. A `ReliabilityWarning` says so in both cases, and `compare` is the tool to use. It also
+    warns if a sample has fewer than 10 rows or blocks, or if neighbouring rows look dependent and no `block` is given.
 
     Args:
         x: draws from the source distribution, (n, d), or the `Decisions` that were made.
@@ -112,8 +113,8 @@ def confidence_interval(
 
     Raises:
         ValueError: if a sample is not finite or has fewer than four rows or blocks with weight, if the shapes do not
-            fit each other or the oracle, if a weight or a setting is out of range, or if `paired` is set and the
-            samples do not have weight on the same rows.
+            fit each other or the oracle, if a weight or a setting is out of range, if a few rows carry most of the
+            weight, or if `paired` is set and the samples do not have weight on the same rows.
 
     Examples:
         >>> import torch
@@ -142,6 +143,8 @@ def confidence_interval(
     target = target.without_weightless()
     sizes = {"x": source.choice.shape[1], "y": target.choice.shape[1]}
     block_length = checked_block(block, sizes, _FEWEST_BLOCKS)
+    _check_weights_are_even("a", source, block_length)
+    _check_weights_are_even("b", target, block_length)
 
     batch = TransportBatch.between(source, target, oracle, settings)
     value = batch.values()[0]
@@ -160,14 +163,14 @@ def confidence_interval(
 
     if block is None:
         warn_if_dependent({"x": source, "y": target}, {"y": y_influences})
-    reason = _describe_if_uneven("a", source, block_length) or _describe_if_uneven("b", target, block_length)
-    if reason is not None:
-        advice = "draw more rows, or cap the weights"
-    else:
-        reason = _describe_if_invalid(interval, source, mode, effective_blocks)
-        advice = "use stats.compare, which takes out the sampling noise and tests for zero"
-    if reason is not None:
-        warn(f"the interval is not valid here, and may miss: {reason}; {advice}", ReliabilityWarning)
+    reason = _describe_if_invalid(interval, effective_blocks)
+    problem = None if reason is None else f"the interval is not valid here, and may miss: {reason}"
+    if mode != "independent" and (mostly_distinct := describe_if_mostly_distinct(source, "x")):
+        # Samples are further apart than their distributions in the optimistic mode, and nearer in the robust one.
+        interval = interval._replace(low=0.0) if mode == "optimistic" else interval._replace(high=math.inf)
+        problem = f"the interval has only one end: {mostly_distinct}, so the bias is large"
+    if problem is not None:
+        warn(f"{problem}; use stats.compare, which takes out the sampling noise and tests for zero", ReliabilityWarning)
     return interval
 
 
@@ -186,22 +189,20 @@ def _effective_blocks(measure: Measure, block: int) -> float:
     return effective_number(block_totals(weights, block))
 
 
-def _describe_if_uneven(name: str, measure: Measure, block: int) -> str | None:
-    """Return a clause for a warning if a few rows carry so much weight that the sample cannot show its own variance."""
+def _check_weights_are_even(name: str, measure: Measure, block: int) -> None:
+    """Refuse a sample in which a few rows carry so much weight that it cannot show its own variance."""
     effective = _effective_blocks(measure, block)
     count = block_count(measure.choice.shape[1], block)
-    if effective >= min(_FEWEST_IF_UNEVEN, _UNEVEN_SHARE * count):
-        return None
-    unit = "rows" if block == 1 else "blocks"
-    return f"the weights {name} are so uneven that {count:,} {unit} have an effective number of only {effective:.0f}"
+    if effective < min(_FEWEST_IF_UNEVEN, _UNEVEN_SHARE * count):
+        unit = "rows" if block == 1 else "blocks"
+        raise ValueError(
+            f"the weights {name} are so uneven that {count:,} {unit} have an effective number of only {effective:.0f}, "
+            "and an interval would not hold its level; draw more rows, or cap the weights"
+        )
 
 
-def _describe_if_invalid(interval: Interval, source: Measure, mode: Mode, effective_blocks: float) -> str | None:
+def _describe_if_invalid(interval: Interval, effective_blocks: float) -> str | None:
     """Return a clause for a warning if the bias or the normal approximation cannot be trusted, and otherwise None."""
-    if mode != "independent":
-        mostly_distinct = describe_if_mostly_distinct(source, "x")
-        if mostly_distinct is not None:
-            return f"{mostly_distinct}, so the bias is large"
     if interval.value - interval.bias <= _NEAR_ZERO * interval.stderr:
         return "the distance is near zero, where its estimate is not normal"
     if abs(interval.bias) > _LARGEST_BIAS * interval.value:
