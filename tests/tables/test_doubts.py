@@ -209,6 +209,12 @@ def test_one_day_of_ends_is_a_row():
     table = read(content, value="price", where={"Location": "Quay"}, stamps="end")
     np.testing.assert_array_equal(table.values, PRICES[:1])
 
+    ends = STAMPS[:24] + HOUR
+    for dates, hours in ((ends.date, ends.strftime("%H:%M")), (STAMPS[:24].date, range(1, 25))):
+        content = series(dates, PRICES[0], "date", hour=hours, load=PRICES[1])
+        (values,) = stop_and_ways_out(content, "a row for each date and hour", {"value": "price"}, stamps="end")
+        np.testing.assert_array_equal(values, PRICES[:1])
+
 
 @pytest.mark.parametrize("unit", ["(EUR/MWh)", "[EUR/MWh]", " (EUR/MWh)"])
 def test_a_column_is_named_without_its_unit(unit):

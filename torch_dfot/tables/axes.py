@@ -53,9 +53,8 @@ class Axes(NamedTuple):
 
 def find_axes(grid: Grid, roles: Sequence[Role], timeline: Timeline, options: Options) -> Axes | None:
     """Return the axes of a long table, or None if no columns cross. Those that `options` names are kept."""
-    time, item, value = (
-        None if name is None else grid.find([name])[0] for name in (options.time, options.item, options.value)
-    )
+    names = (options.time, options.item, options.value)
+    time, item, value = (None if name is None else grid.find([name])[0] for name in names)
     if time is not None and item is not None:
         return _axes_with_clock(grid, timeline, time, item) or Axes(time, item)
 
@@ -71,9 +70,8 @@ def find_axes(grid: Grid, roles: Sequence[Role], timeline: Timeline, options: Op
             continue
 
         whole = [column for column in others if roles[column] != "numbers" or is_whole(grid.columns[column])]
-        crossing = _crossing_column(
-            grid, times.codes, [own for own in whole if own != candidate] if item is None else [item]
-        )
+        items = [column for column in whole if column != candidate] if item is None else [item]
+        crossing = _crossing_column(grid, times.codes, items)
         if crossing is not None:
             axes = Axes(candidate, crossing)
             are_alike = roles[candidate] == "ids" and _rank(grid, candidate) == _rank(grid, crossing)
@@ -82,7 +80,14 @@ def find_axes(grid: Grid, roles: Sequence[Role], timeline: Timeline, options: Op
             return axes
         if item is not None and (with_clock := _axes_with_clock(grid, timeline, candidate, item)):
             return with_clock
-    return None
+
+    # One day's date and its hours do not cross, as no hour repeats.
+    date, clock = timeline.date, timeline.clock
+    if date is None or clock is None or time not in (None, date) or item not in (None, clock):
+        return None
+    pair_count = count_distinct(grid.labels(date).codes, grid.labels(clock).codes)
+    is_one_day = len(grid.labels(date).names) <= 2 < pair_count
+    return Axes(date, clock) if is_one_day and pair_count >= _DISTINCT_SHARE * len(grid) else None
 
 
 def check_may_be_wide(

@@ -1,11 +1,12 @@
 """Stop at numbers that may be no costs: codes that stand for a gap, and columns that sum up others."""
 
 import re
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from torch_dfot.runtime.wording import format_list
+from torch_dfot.tables.cells import MEANS
 
 # With this among `na_values`, the user has said that all other numbers are costs.
 NO_OTHER_CODES = "none"
@@ -33,8 +34,8 @@ def row_with_code(values: np.ndarray, declared: Sequence[float]) -> int | None:
     """Return the first row of a column with a declared code, or with one such as −999 far beyond all its others."""
     is_code = np.isin(values, declared)
     known = values[~np.isnan(values)]
-    for sign in (-1, 1) if len(known) else ():
-        extreme = float((sign * known).max())
+    for sign in (-1, 1):
+        extreme = float((sign * known).max(initial=0))
         others = sign * known[sign * known != extreme]
         # A price may well be 999 in every row.
         is_far_out = others.max() < extreme / 2 if len(others) else sign < 0
@@ -43,13 +44,13 @@ def row_with_code(values: np.ndarray, declared: Sequence[float]) -> int | None:
     return int(is_code.argmax()) if is_code.any() else None
 
 
-def check_are_totals(names: Sequence[str], totals: np.ndarray, items: np.ndarray, means: Container[str]) -> None:
+def check_are_totals(names: Sequence[str], totals: np.ndarray, items: np.ndarray) -> None:
     """Refuse a column that is named as a total but is too small for one, as the share Total is beside Shell's."""
     is_complete = ~np.isnan(items).any(1)
     items = items[is_complete]
-    for name, total in zip(names, totals[is_complete].T, strict=True) if items.size else ():
-        if name.casefold() in means:
-            is_off = (total < items.min(1) - 0.5) | (total > items.max(1) + 0.5)
+    for name, total in zip(names, totals[is_complete].T, strict=True):
+        if name.casefold() in MEANS:
+            is_off = (total < items.min(1, initial=np.inf) - 0.5) | (total > items.max(1, initial=-np.inf) + 0.5)
         else:
             is_off = abs(total) < 0.9 * abs(items.sum(1))
         if 2 * is_off.sum() > len(total):
@@ -70,7 +71,8 @@ def check_has_no_total(names: Sequence[str], values: np.ndarray) -> None:
         unexplained = variations[total] * (1 - 1e-9) - explained.max()
         sums = values[:, parts].sum(1)
         # The mean of two is too often a value that was filled in between its neighbours.
-        for kind, divisor in (("sum", 1), ("mean", len(parts)))[: len(parts) - 1]:
+        divisors = {"sum": 1, "mean": len(parts)} if len(parts) > 2 else {"sum": 1}
+        for kind, divisor in divisors.items():
             if ((values[:, total] - sums / divisor) ** 2).sum() < _SLACK**2 * unexplained:
                 listing = format_list((names[part] for part in parts), 3)
                 raise ValueError(f"{names[total]} is the {kind} of {listing}, and may be no item; {_WAYS_OUT}")

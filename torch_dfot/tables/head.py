@@ -100,6 +100,11 @@ class Head:
         count = sum(map(bool, self.rows[row]))
         return 0 < count <= self.numeric[-1] and (self.kinds[row, :count] == "word").all()
 
+    def ends_preamble(self, row: int) -> bool:
+        """Return whether a row states a fact, as `Year,2024` does, and an empty row follows it."""
+        is_fact = self.kinds[row, 0] == "word" and self.number_counts[row] and not self.is_full[row]
+        return bool(is_fact) and row + 2 < len(self.rows) and not any(self.rows[row + 1])
+
     def annotates_header(self, row: int) -> bool:
         """Return whether a row without numbers, between the header and the data, gives units or names the index."""
         if self.dated:

@@ -92,8 +92,8 @@ def _row_with_names(head: Head, names: Sequence[str]) -> int | None:
     # A record may hold names that are numbers too, so those count only down to the first row of numbers.
     are_numbers = all(is_number(str(name)) for name in names)
     stop = (_first_row_of_numbers(head, 0) or 0) + 1 if are_numbers else len(head.rows)
-    for row in range(stop) if wanted else ():
-        if wanted.issubset(map(name_key, head.rows[row])) and not head.names_only_index(row):
+    for row in range(stop):
+        if wanted and wanted.issubset(map(name_key, head.rows[row])) and not head.names_only_index(row):
             has_names_below = (head.is_full & head.is_level)[row + 1 : row + 2].any()
             only_groups_those = has_names_below and len(set(head.level_words(row))) < len(head.numeric)
             if not only_groups_those:
@@ -110,7 +110,7 @@ def _first_row_of_numbers(head: Head, earliest: int) -> int | None:
             if head.is_full[row] and not repeats_header:
                 start = None
         elif head.number_counts[row] and start is None:
-            start = row
+            start = None if head.ends_preamble(row) else row
         elif head.number_counts[row] and head.is_full[row]:
             break
     return start
@@ -136,21 +136,16 @@ def _is_header_of_numbers(head: Head, start: int, has_header_above: bool) -> boo
     if is_weight_heading(head.rows[start][0]):
         return True
 
-    # Each row keeps those of its numbers that are written plainly. A whole one has no decimal mark.
-    plain = [
-        [cell for cell in head.numeric_cells(row) if re.fullmatch(r"-?\d+([.,]\d+)?", cell)]
-        for row in range(start, len(head.rows))
-    ]
-    is_whole = [
-        0 < sum(cell.lstrip("-").isdigit() for cell in own) == count
-        for own, count in zip(plain, head.number_counts[start:], strict=True)
-    ]
-    numbers, *below = (np.array([cell.replace(",", ".") for cell in own], float) for own in plain)
+    rows = []
+    is_whole = []
+    for row in range(start, len(head.rows)):
+        plain = [cell.replace(",", ".") for cell in head.numeric_cells(row) if re.fullmatch(r"-?\d+([.,]\d+)?", cell)]
+        rows.append(np.array(plain, float))
+        is_whole.append(0 < len(plain) == head.number_counts[row] and "." not in "".join(plain))
+    numbers, *below = rows
     has_word = (head.kinds[start, head.numeric] == "word").any()
-    size = np.median(abs(numbers)) + 1 if len(numbers) else 1
-    sizes_below = abs(np.concatenate(below))
-    size_below = np.median(sizes_below) + 1 if len(sizes_below) else size
-    is_unlike_rest = not any(is_whole[1:]) or max(size / size_below, size_below / size) > _UNLIKE_RATIO
+    sizes = [1 + np.median(abs(own)) for own in (numbers, np.concatenate(below)) if len(own)]
+    is_unlike_rest = not any(is_whole[1:]) or max(sizes) > _UNLIKE_RATIO * min(sizes)
 
     if is_whole[0] and _is_numbering(numbers) and not _is_numbering(below[0]):
         # A few small counts may be in sequence by chance.
@@ -194,7 +189,12 @@ def _first_record(head: Head, first_numbers: int, header_row: int | None) -> int
         if any(head.rows[row]):
             has_cells = any(head.numeric_cells(row)) or "date" in head.kinds[row]
             may_be_record = has_cells if header_row is None else not head.annotates_header(row)
-            if head.is_wordy[row] or re.match("#[^A-Z]", head.rows[row][0]) or not may_be_record:
+            if (
+                head.is_wordy[row]
+                or head.ends_preamble(row)
+                or re.match("#[^A-Z]", head.rows[row][0])
+                or not may_be_record
+            ):
                 break
             start = row
     return start
@@ -205,8 +205,9 @@ def _names_in(head: Head, name_rows: list[int], start: int) -> Names:
     names = [""] * len(head.rows[0])
     for row in name_rows:
         names = [tidy_name(cell) or name for cell, name in zip(head.rows[row], names, strict=True)]
-    for column, words in zip(head.numeric, head.words_above(name_rows), strict=True) if len(name_rows) > 1 else ():
-        names[column] = tidy_name(" ".join(words))
+    if len(name_rows) > 1:
+        for column, words in zip(head.numeric, head.words_above(name_rows), strict=True):
+            names[column] = tidy_name(" ".join(words))
 
     if start - 1 > name_rows[-1] and head.names_only_index(start - 1):
         for column, cell in enumerate(filter(None, head.rows[start - 1])):

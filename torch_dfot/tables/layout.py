@@ -58,6 +58,7 @@ def draft_of(files: Sequence[File], options: Options, inputs: Sequence[str] = ()
         draft = wide_draft(grid, roles, timeline, options, inputs)
 
     table = draft.table
-    if timeline.date is not None and (problem := timeline.written_stamps(timeline.date).why_undated()):
-        table = table if table.times is not None else with_notes(table, f"its rows have no times, as {problem}")
+    problem = None if timeline.date is None else timeline.written_stamps(timeline.date).why_undated()
+    if problem and table.times is None:
+        table = with_notes(table, f"its rows have no times, as {problem}")
     return draft._replace(table=table, is_dated=timeline.date is not None, are_items_named=options.columns is not None)

@@ -12,7 +12,7 @@ import numpy as np
 from torch_dfot.runtime.memory import require_memory
 from torch_dfot.runtime.wording import format_count, format_list
 from torch_dfot.tables.axes import Axes, advice_on_repeats, labels_within
-from torch_dfot.tables.cells import MEANS, TOTALS
+from torch_dfot.tables.cells import TOTALS
 from torch_dfot.tables.doubts import check_are_totals
 from torch_dfot.tables.gaps import Draft
 from torch_dfot.tables.grid import Grid
@@ -64,7 +64,7 @@ def long_draft(
     kept = [item for item in kept if item not in totals]
     set_aside = [items[item] for item in totals]
     draft = all_items.with_columns(kept)
-    check_are_totals(set_aside, all_items.table.values[:, totals], draft.table.values, MEANS)
+    check_are_totals(set_aside, all_items.table.values[:, totals], draft.table.values)
 
     cost_names = draft.table.columns or ()
     for name in inputs:

@@ -31,16 +31,16 @@ def joined_grid(files: Sequence[File], options: Options) -> Grid:
     choices = format_list((repr(file.name) for file in files), 12)
     grids = []
     for file in files:
-        advice = (
-            "leave one of them out"
-            if file.is_chosen
-            else f"set sheet to one of {choices}, or to a pattern such as '*.csv'"
-        )
+        advice = f"set sheet to one of {choices}, or to a pattern such as '*.csv'"
+        if file.is_chosen:
+            advice = "leave one of them out"
         try:
             sheets = grids_of(file.content, replace(options, sheet=file.sheet))
         except ValueError as error:
             way_out = "" if file.is_chosen else f". To read other files, {advice}"
             raise ValueError(f"in {file.name}, {error}{way_out}" if len(files) > 1 else error) from None
+        if len(sheets) > 1:
+            advice = f"set sheet to one of {format_list(map(repr, sheets), 12)}"
         for sheet, grid in sheets.items():
             names = [sheet] * (len(sheets) > 1) + [file.name] * (len(files) > 1)
             parts = [part._replace(file=" in ".join(names)) for part in grid.parts]
@@ -53,10 +53,9 @@ def joined_grid(files: Sequence[File], options: Options) -> Grid:
     widest = max(grids, key=lambda grid: len(grid.columns))
     columns = []
     for pieces in zip(*(_columns_in_order_of(widest, grid) for grid in grids), strict=True):
-        are_alike = len({piece.type for piece in pieces}) == 1
-        columns.append(
-            pa.concat_arrays(pieces if are_alike else [own.cast(pa.string()).fill_null("") for own in pieces])
-        )
+        if len({piece.type for piece in pieces}) > 1:
+            pieces = tuple(piece.cast(pa.string()).fill_null("") for piece in pieces)
+        columns.append(pa.concat_arrays(pieces))
     all_parts: list[Part] = []
     part_numbers = []
     for grid in grids:
@@ -120,7 +119,8 @@ def as_one_table(grid: Grid, roles: Sequence[Role], timeline: Timeline) -> Grid:
     if is_repeat.any():
         value_codes = [grid.labels(column).codes for column, role in enumerate(roles) if role == "numbers"]
         is_copy = _are_in_earlier_part(grid, combined_codes(keys, *value_codes))
-        for row in np.flatnonzero(is_repeat & ~is_copy):
+        if (is_repeat & ~is_copy).any():
+            row = (is_repeat & ~is_copy).argmax()
             places = grid.places(np.r_[(keys == keys[row]).argmax(), row])
             _refuse(grid, row, f"{places} have different values for {stamps.days.names[stamps.days.codes[row]]}")
         grid = grid.with_notes(f"left out {format_count(int(is_repeat.sum()), grid.unit)} that it has twice")
@@ -149,7 +149,8 @@ def _check_parts_continue(grid: Grid, label_codes: Sequence[np.ndarray]) -> None
     is_doubtful = may_differ[grid.part_numbers] & (grid.part_numbers != grid.part_numbers[0])
     if label_codes:
         is_doubtful &= _are_in_earlier_part(grid, combined_codes(*label_codes))
-    for row in np.flatnonzero(is_doubtful):
+    if is_doubtful.any():
+        row = is_doubtful.argmax()
         _refuse(grid, row, f"nothing shows that {grid.place(row)} continues the rows above it")
 
 

@@ -98,9 +98,10 @@ def _place_by_day(grid: Grid, stamps: Stamps, options: Options) -> Placement:
     if options.resample is None and options.columns is None and len(usual) > 1:
         # As an item, a stamp between the usual ones would be a gap in all the other days.
         step = np.median(np.diff(usual))
-        for clock in clocks[((clocks - usual[0]) % step > 0) & ~np.isin(clocks, usual)]:
+        is_extra = ((clocks - usual[0]) % step > 0) & ~np.isin(clocks, usual)
+        if is_extra.any():
             raise ValueError(
-                f"{grid.place((clocks[item_codes] == clock).argmax())} falls between its usual times of day; set "
+                f"{grid.place(is_extra[item_codes].argmax())} falls between its usual times of day; set "
                 f"resample to {duration_name(step)} or more to average them, or set columns to name those to keep"
             )
 

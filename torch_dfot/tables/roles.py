@@ -75,8 +75,8 @@ def roles_of(grid: Grid) -> list[Role]:
     numeric = [column for column, role in enumerate(roles) if role == "numbers"]
 
     # Only a header can show that an empty column among the costs is a spacer, and not an item without values.
-    for column in range(numeric[0], numeric[-1]) if grid.names is None and numeric else ():
-        if roles[column] == "nothing":
+    for column, role in enumerate(roles):
+        if role == "nothing" and grid.names is None and numeric and numeric[0] < column < numeric[-1]:
             roles[column] = "numbers"
     roles = [_role_of_id_or_code(grid, column, roles) if role == "ids" else role for column, role in enumerate(roles)]
 
@@ -121,7 +121,7 @@ def check_labels(grid: Grid, column: int, role: Role) -> None:
 
     is_total = matches(cells, f"(?i)^(sub)?({'|'.join(TOTALS)}):?$")
     if is_total.any():
-        raise ValueError(f"{grid.cell(is_total.argmax(), column)}; remove the rows of totals among the records")
+        raise ValueError(f"{grid.cell(is_total.argmax(), column)}; remove the totals, or set ignore if that is a label")
 
     is_filled = ~grid.are_missing(column)
     if role == "text":

@@ -7,7 +7,7 @@ import numpy as np
 
 from torch_dfot.runtime.wording import format_list
 from torch_dfot.tables.grid import Grid
-from torch_dfot.tables.labels import count_distinct
+from torch_dfot.tables.labels import Labels, count_distinct
 from torch_dfot.tables.options import Options, name_key, positions_named
 from torch_dfot.tables.roles import is_whole
 
@@ -32,15 +32,8 @@ def with_rows_where(grid: Grid, options: Options) -> tuple[Grid, list[int]]:
         allowed = set(map(_comparable, wanted))
         is_kept &= np.array([label in allowed for label in present])[labels.codes]
         clauses.append(f"{grid.name(column)} is {' or '.join(wanted)}")
-        if len(wanted) > 1:
-            continue
-
-        # Whole numbers that match the labels one to one, as a hub's id does its name, become constant too.
-        constant_columns.append(column)
-        for other, cells in enumerate(grid.columns) if 1 < len(present) < len(grid) else ():
-            codes = grid.labels(other).codes if is_whole(cells) else None
-            if codes is not None and count_distinct(codes) == count_distinct(codes, labels.codes) == len(present):
-                constant_columns.append(other)
+        if len(wanted) == 1:
+            constant_columns += [column, *_columns_that_encode(grid, labels)]
 
     if not clauses:
         return grid, []
@@ -49,6 +42,17 @@ def with_rows_where(grid: Grid, options: Options) -> tuple[Grid, list[int]]:
         raise ValueError(f"it has no row where {condition}")
     note = f"kept the {is_kept.sum():,} of {len(grid):,} {grid.unit}s where {condition}"
     return grid.take(np.flatnonzero(is_kept)).with_notes(note), constant_columns
+
+
+def _columns_that_encode(grid: Grid, labels: Labels) -> list[int]:
+    """Return the columns of whole numbers that match these labels one to one, as a hub's id does its name."""
+    count = len(labels.names)
+    if not 1 < count < len(grid):
+        return []
+    codes = {column: grid.labels(column).codes for column, cells in enumerate(grid.columns) if is_whole(cells)}
+    return [
+        column for column, own in codes.items() if count_distinct(own) == count_distinct(own, labels.codes) == count
+    ]
 
 
 def _comparable(text: str) -> str | float:

@@ -51,7 +51,7 @@ def grid_of_rows(rows: pa.Array, lines: np.ndarray, part: Part, options: Options
     parts, part_of_row = parts_of(sections, np.arange(start, stop), part, lines, options)
     grid = Grid(names, columns, lines[start:stop], parts, header.notes, header.levels, part_of_row)
 
-    is_filled = np.asarray(pc.binary_length(texts[start:stop])) >= np.maximum(lengths, 1)
+    is_filled = matches(texts[start:stop], r"[^\t]")
     is_kept = is_filled.copy()
 
     def skip(rows: np.ndarray, reason: str) -> None:
@@ -64,25 +64,17 @@ def grid_of_rows(rows: pa.Array, lines: np.ndarray, part: Part, options: Options
     headings = [row for section in sections if section.start > start for row in section.heading_rows]
     headings = [row - start for row in headings if not any(map(is_number, rows[row].as_py()[1:]))]
     skip(_comments(grid, texts[start:stop], lengths != width), "comment")
-    skip(np.union1d(np.array(headings, int), _repeated_headers(grid)), "a heading")
+    skip(np.union1d(np.array(headings, int), _repeated_headers(grid, options)), "a heading")
     skip(_headings_of_days(grid, options), "the heading of a day")
     skip(_footer(body, np.flatnonzero(is_kept), width, part.separator), "a total or a remark")
     if not is_kept.any():
         raise ValueError("it has no rows of numbers")
 
-    # A record may lack the fields that have no name, and may have empty ones beyond the last.
+    # A record may lack the fields that have no name, and those that all the others lack too.
     named_width = max(position for position, name in enumerate(names, 1) if name) if names else width
     least_width = min(named_width, width) if len(first_records) > 1 else named_width
-    for row in np.flatnonzero(is_kept & ((lengths < least_width) | (lengths > len(columns)))):
-        cells = body[int(row)].as_py()
-        if len(cells) < least_width:
-            quote = ", or has an open quote" if "\n" in "".join(cells) else ""
-            raise ValueError(f"{grid.place(row)} is cut off{quote}: it has {len(cells)} of {least_width} fields")
-        if any(cells[len(columns) :]):
-            raise ValueError(
-                f"{grid.place(row)} has {len(cells)} fields, but the table has {len(columns)} columns; a separator "
-                "inside a number or a name needs quotes around it"
-            )
+    for row in np.flatnonzero(is_kept & ((lengths < least_width) | (lengths > len(columns)))).tolist():
+        _check_length(body[row].as_py(), grid.place(row), least_width, len(columns))
 
     is_prose[top:start] = True
     is_prose[start:stop] = is_filled & ~is_kept
@@ -103,6 +95,17 @@ def _names_fitted_to(records: list[list[str]], names: Names, width: int) -> Name
     return names[:width] + tuple(name for name in names[width:] if name)
 
 
+def _check_length(cells: list[str], place: str, least_width: int, width: int) -> None:
+    if len(cells) < least_width:
+        quote = ", or has an open quote" if "\n" in "".join(cells) else ""
+        raise ValueError(f"{place} is cut off{quote}: it has {len(cells)} of {least_width} fields")
+    if any(cells[width:]):
+        raise ValueError(
+            f"{place} has {len(cells)} fields, but the table has {width} columns; a separator inside a number or a "
+            "name needs quotes around it"
+        )
+
+
 def _comments(grid: Grid, texts: pa.Array, is_ragged: np.ndarray) -> np.ndarray:
     """Return the rows that start with #, unless they are records with a label such as #7, or with #N/A."""
     starts_with_hash = np.asarray(pc.starts_with(texts, "#"))
@@ -112,10 +115,10 @@ def _comments(grid: Grid, texts: pa.Array, is_ragged: np.ndarray) -> np.ndarray:
     return np.flatnonzero(starts_with_hash & ~is_record)
 
 
-def _repeated_headers(grid: Grid) -> np.ndarray:
-    """Return the rows that repeat the header. A short header of numbers has none, as a record may equal it."""
+def _repeated_headers(grid: Grid, options: Options) -> np.ndarray:
+    """Return the rows that repeat the header. If only the user could tell it from a record, a record may equal it."""
     names = grid.names or ()
-    is_repeat = np.full(len(grid), len(names) > 3 or not all(map(is_number, names)))
+    is_repeat = np.full(len(grid), bool(names) and not (options.header and all(map(is_number, names))))
     for cells, name in zip(grid.columns, names, strict=False):
         if is_repeat.any():
             is_repeat &= np.asarray(pc.equal(cells, name))
@@ -128,12 +131,14 @@ def _headings_of_days(grid: Grid, options: Options) -> np.ndarray:
     for cells in grid.columns[1:]:
         rows = rows[np.asarray(pc.equal(cells.take(rows), ""))]
     days = grid.columns[0].take(rows)
-    rows = rows[matches(days, DATE) & ~matches(days, r"[1-9]\d?:\d\d|:0?[1-9]")]
+    is_after_midnight = matches(days, r"[1-9]\d?:\d\d|:0?[1-9]")
+    rows = rows[matches(days, DATE) & ~is_after_midnight]
     if len(rows) == 0 or len(grid.columns) == 1:
         return rows[:0]
-    stamps = read_stamps(grid.columns[0].take(np.r_[rows, rows + 1]), options.dayfirst)
+    pairs = grid.columns[0].take(np.r_[rows, rows + 1])
+    stamps = read_stamps(pairs, options.dayfirst)
     if stamps.dates is None:  # The records' dates may read both ways, where the headings' do not.
-        stamps = read_stamps(grid.columns[0].take(np.r_[rows, rows + 1]), dayfirst=False)
+        stamps = read_stamps(pairs, dayfirst=False)
     own_days, next_days = stamps.days.codes.reshape(2, -1)
     # At midnight, a date without a value may be a record among the day's other hours.
     has_times = stamps.clocks[len(rows) :] > 0
@@ -150,7 +155,7 @@ def _footer(body: pa.Array, rows: np.ndarray, width: int, separator: str | None)
     count = 0
     for cells in reversed(last_rows[-_FOOTER_ROWS:]):
         filled = [cell for cell in cells if cell]
-        is_total = any(cell.casefold().rstrip(":") in TOTALS for cell in filled)
+        is_total = any(cell.casefold().rstrip(":") in TOTALS for cell in filled) and not re.match(DATE, cells[0])
         is_sentence = separator == " " and len(cells) != width and not is_number(cells[-1])
         is_footnote = width > 1 and is_remark([" ".join(filled)] if is_sentence else filled)
         is_short = len(filled) <= _LONGEST_TRAILER and len(filled) < width

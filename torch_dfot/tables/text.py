@@ -21,7 +21,7 @@ from torch_dfot.tables.sheets import ROWS, grid_of_rows
 _SEPARATORS = "\t;|, "
 # So many rows at a time are handed to Arrow, where a cell takes far less memory than in Python.
 _BATCH_ROWS = 500
-# A column shows that all its numbers have the same count of decimals if so many in a row do.
+# So many numbers show how many decimals a column has.
 _FEWEST_ALIKE = 10
 _NOT_TABLES = {
     r"[^\0]*\0": "it holds NUL bytes, so it is neither text nor an Excel, Parquet or NumPy file",
@@ -58,15 +58,21 @@ def grid_of_text(content: bytes, options: Options) -> Grid:
     del text, padded  # Each is as large as the file.
 
     grid = grid_of_rows(trimmed, np.array(lines), Part("line", separator), options)
-    if ends_within_line and grid.lines[-1] == lines[-1] and len(grid) > _FEWEST_ALIKE:
-        last_cells = grid.columns[-1][-HEAD_ROWS:].to_pylist()
-        *earlier, last = (len(re.sub(r"^[-+]?\d*(?=[.,]\d+$)|.*", "", cell, count=1)) for cell in last_cells)
-        if min(earlier) == max(earlier) > last:
-            cell = grid.cell(len(grid) - 1, len(grid.columns) - 1)
-            raise ValueError(f"it may be cut off, as {cell}; if that is whole, end the file with a line break")
+    if ends_within_line and grid.lines[-1] == lines[-1]:
+        _check_last_number_is_whole(grid)
     if encoding == "cp1252" and options.encoding is None:
         grid.notes.insert(0, "took it for cp1252; if names look wrong, set encoding")
     return grid
+
+
+def _check_last_number_is_whole(grid: Grid) -> None:
+    """Refuse a last number that is short of the decimals which its column always has, even where they are zeros."""
+    cells = grid.columns[-1][-HEAD_ROWS:].to_pylist()
+    *earlier, last = ("".join(re.findall(r"(?<=[.,])\d+$", cell)) for cell in cells)
+    are_padded = len(set(map(len, earlier))) == 1 and any(re.fullmatch(r"\d+0", own) for own in earlier)
+    if are_padded and len(earlier) >= _FEWEST_ALIKE and len(last) < len(earlier[0]):
+        cell = grid.cell(len(grid) - 1, len(grid.columns) - 1)
+        raise ValueError(f"it may be cut off, as {cell}; if that is whole, end the file with a line break")
 
 
 def _split(text_lines: Iterable[str], separator: str, starts: list[int]) -> Iterator[list[str]]:
@@ -78,12 +84,8 @@ def _split(text_lines: Iterable[str], separator: str, starts: list[int]) -> Iter
     try:
         for row in reader:
             # An open quote swallows the lines up to the next quote, and the row may still have the right length.
-            for cell in row if reader.line_num > start else ():
-                _, _, later_lines = cell.partition("\n")
-                if later_lines.count(separator) >= len(row) - 1 > 0 and re.search(
-                    rf"\d{re.escape(separator)}", later_lines
-                ):
-                    raise csv.Error("it takes in the lines after it")
+            if reader.line_num > start and any(_holds_record(cell, separator, len(row)) for cell in row):
+                raise csv.Error("it takes in the lines after it")
             starts.append(start)
             start = reader.line_num + 1
             yield row
@@ -91,18 +93,29 @@ def _split(text_lines: Iterable[str], separator: str, starts: list[int]) -> Iter
         raise ValueError(f"line {start} is not valid CSV, and may have an open quote: {error}") from None
 
 
+def _holds_record(cell: str, separator: str, width: int) -> bool:
+    _, _, later_lines = cell.partition("\n")
+    fields = later_lines.split(separator)
+    return len(fields) >= width > 1 and any(map(is_number, fields))
+
+
 def _separator_of(text: str) -> str:
     """Return the first separator that splits at least half of the first lines into records, or else a comma."""
-    first_lines = itertools.islice(re.finditer(r".+", text), HEAD_ROWS)
-    with_digits = [line[0] for line in first_lines if re.search(r"\d", line[0])]
+    lines = [line[0] for line in itertools.islice(re.finditer(r".*\S.*", text), HEAD_ROWS)]
+    with_digits = [line for line in lines if re.search(r"\d", line)]
     body = with_digits[len(with_digits) // 3 :]  # The first third may hold titles.
-    # Between numbers that stand apart, any comma belongs to a number.
-    are_spaced = all(len(line.split()) > 1 and all(map(is_number, line.split())) for line in body)
 
-    for separator in "\t " if are_spaced else _SEPARATORS:
+    # A comma is a decimal mark between numbers that stand apart, and also beside labels if the header has none.
+    rows = [[word.strip(PADDING) for word in line.split()] for line in body]
+    headers = [line for line in lines if not any(is_number(word.strip(PADDING)) for word in line.split())]
+    may_have_labels = headers and "," not in "".join(headers)
+    must_be_numbers = [word for words in rows for word in words if "," in word or not may_have_labels]
+    are_spaced = all(len(words) > 1 for words in rows) and all(map(is_number, must_be_numbers))
+
+    for separator in _SEPARATORS.replace(",", "") if are_spaced else _SEPARATORS:
         widths: Counter[int] = Counter()
         for line in body:
-            (row,) = _split([line], separator, []) if separator in line else [[]]
+            row = next(_split([line], separator, [])) if separator in line else []
             number_count = sum(is_number(cell.strip(PADDING)) for cell in row)
             # Spaces split any sentence, so with them a fair share of the fields must be numbers.
             if len(row) > 1 and number_count >= (len(row) / 3 if separator == " " else 1):

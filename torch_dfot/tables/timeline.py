@@ -144,7 +144,7 @@ class Timeline:
             if look_like_ends or _END_IN_NAME.search(name_key(name)):
                 advice = "" if np.isnan(stamps.offsets).all() else ". Set timezone if its days are another zone's"
                 raise ValueError(
-                    f"each stamp of {name} may end its interval, so that 00:00 belongs to the day before; set stamps "
+                    f"each time in {name} may end its interval, so that 00:00 belongs to the day before; set stamps "
                     f"to end if it does, or to start{advice}"
                 )
         return stamps

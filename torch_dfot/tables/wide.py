@@ -8,7 +8,6 @@ import pyarrow as pa
 
 from torch_dfot.runtime.wording import format_list
 from torch_dfot.tables.axes import Axes
-from torch_dfot.tables.cells import MEANS
 from torch_dfot.tables.doubts import check_are_totals
 from torch_dfot.tables.gaps import Draft
 from torch_dfot.tables.grid import Grid, skipped_note
@@ -29,11 +28,10 @@ def wide_draft(grid: Grid, roles: Sequence[Role], timeline: Timeline, options: O
     """Read the columns of costs, and after them the columns named in `inputs`."""
     if options.columns is None:
         cost_columns = _cost_columns(grid, roles, options)
-        others = [
-            f"{grid.name(column)} ({role})" for column, role in enumerate(roles) if role not in ("numbers", "nothing")
-        ]
+        others = [column for column, role in enumerate(roles) if role not in ("numbers", "nothing")]
         if others:
-            grid = grid.with_notes(f"set aside {format_list(others, 12)}")
+            listing = format_list((f"{grid.name(column)} ({roles[column]})" for column in others), 12)
+            grid = grid.with_notes(f"set aside {listing}")
     else:
         cost_columns = grid.find(options.columns)
     input_columns = grid.find(inputs)
@@ -58,10 +56,10 @@ def wide_draft(grid: Grid, roles: Sequence[Role], timeline: Timeline, options: O
     table = Table(values, names, labels, tuple(grid.notes), None if stamps is None else stamps.times)
     draft = Draft(table, lambda row, column: grid.cell(row, columns[column]), len(input_columns))
 
-    for row in (-1, 0) if len(values) > _FEWEST_SUMMED else ():
+    for row in (-1, 0):
         kept = np.delete(np.arange(len(values)), row)
         totals = values[kept].sum(0)
-        if totals.all() and np.allclose(values[row], totals, rtol=_SUM_ROUNDING, atol=0):
+        if len(kept) >= _FEWEST_SUMMED and totals.all() and np.allclose(values[row], totals, _SUM_ROUNDING, atol=0):
             note = skipped_note(grid.unit, grid.lines[[row]], "the sum of the others")
             return draft._replace(table=with_notes(table, note)).with_rows(kept)
     return draft
@@ -80,7 +78,7 @@ def _cost_columns(grid: Grid, roles: Sequence[Role], options: Options) -> list[i
             raise ValueError(f"{name} may hold ids or costs; set ignore to leave it out, or set columns to name items")
     if totals := [column for column, role in enumerate(roles) if role == "totals"]:
         total_values, values = np.hsplit(grid.numbers(totals + costs, options.decimal), [len(totals)])
-        check_are_totals(list(map(grid.name, totals)), total_values, values, MEANS)
+        check_are_totals(list(map(grid.name, totals)), total_values, values)
     return costs
 
 

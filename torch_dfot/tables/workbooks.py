@@ -15,6 +15,7 @@ from torch_dfot.runtime.wording import format_list
 from torch_dfot.tables.archives import names_matching
 from torch_dfot.tables.cells import PADDING, are_numbers, is_number
 from torch_dfot.tables.grid import Grid, Part
+from torch_dfot.tables.header import HEAD_ROWS
 from torch_dfot.tables.options import Options
 from torch_dfot.tables.sheets import ROWS, grid_of_rows
 from torch_dfot.tables.times.clocks import clock_name
@@ -35,12 +36,18 @@ def grids_of_workbook(content: bytes, options: Options) -> dict[str, Grid]:
         raise ValueError(f"it is a damaged or locked workbook ({error})") from None
     texts = {name: [list(map(_cell_text, row)) for row in rows] for name, rows in sheets.items() if rows}
 
-    # A cover sheet may have a number or two.
-    names = [name for name, rows in texts.items() if sum(any(map(is_number, row)) for row in rows[:100]) > 2]
-    if options.sheet is not None:
-        names = [name for name, rows in texts.items() if name in names or any(map(is_number, rows[-1]))]
+    # A cover sheet may have a number or two, but does not end in a row of them.
+    tables = []
+    for name, rows in texts.items():
+        counts = [sum(map(is_number, row)) for row in rows[:HEAD_ROWS]]
+        if np.count_nonzero(counts) > 2 or counts[-1] > 1 or (counts[-1] and options.sheet):
+            tables.append(name)
+    names = tables or list(texts)
+    if options.sheet is None or not names:
+        names = chosen_sheets(None, names)
+
     grids = {}
-    for name in chosen_sheets(options.sheet and "*", names or list(texts)):
+    for name in names:
         # Cells of numbers are written with a point, so one with a fraction settles the decimal mark.
         has_fractions = any(type(cell) is float and not cell.is_integer() for row in sheets[name] for cell in row)
         part = Part("row", decimal="." if has_fractions else None)
@@ -49,7 +56,8 @@ def grids_of_workbook(content: bytes, options: Options) -> dict[str, Grid]:
             _check_shows_all(grid, *_hidden_spans(content, name), options)
         except ValueError as error:
             raise ValueError(f"in the sheet {name!r}, {error}" if len(names) > 1 else error) from None
-        grids[name] = grid.with_notes(f"read the sheet {name!r}") if len(book.sheet_names) > 1 >= len(names) else grid
+        is_one_of_several = len(names) == 1 < len(book.sheet_names)
+        grids[name] = grid.with_notes(f"read the sheet {name!r}") if is_one_of_several else grid
     return grids
 
 
@@ -77,12 +85,15 @@ def _cell_text(cell: object) -> str:
 
 def _check_shows_all(grid: Grid, rows: list[range], columns: list[range], options: Options) -> None:
     """Refuse hidden numbers, unless the options say what to read. The user may mean only those that show."""
-    for span in rows if not options.where and options.section is None else ():
-        first, stop = np.searchsorted(grid.lines, [span.start, span.stop])
-        if first < stop:
-            raise ValueError(f"it hides {grid.place(first)}; set where to choose the rows, or set section to all")
+    if not options.where and options.section is None:
+        for span in rows:
+            first, stop = np.searchsorted(grid.lines, [span.start, span.stop])
+            if first < stop:
+                raise ValueError(f"it hides {grid.place(first)}; set where to choose the rows, or set section to all")
+    if options.columns is not None or options.value is not None:
+        return
     ignored = grid.find([name for name in options.ignore if grid.has(name)])
-    for column, cells in enumerate(grid.columns) if options.columns is None and options.value is None else ():
+    for column, cells in enumerate(grid.columns):
         if any(column + 1 in span for span in columns) and column not in ignored and are_numbers(cells).any():
             raise ValueError(f"it hides {grid.name(column)}; set ignore to leave it out, or set columns to name items")
 

@@ -51,21 +51,18 @@ class ProgramFile:
         names = list(self.positions)
         if not names:
             raise ValueError("it has no variables")
-        bounds = np.array(
-            [[self.lower.get(name, 0.0) for name in names], [self.upper.get(name, np.inf) for name in names]]
-        ).T
-        is_binary, is_integer, is_semi = (
-            np.array([name in kind for name in names]) for kind in (self.binaries, self.integers, self.semis)
-        )
+        is_binary = np.array([name in self.binaries for name in names])
+        is_integer = np.array([name in self.integers for name in names]) | is_binary
+        is_semi = np.array([name in self.semis for name in names])
+        codes = np.where(is_integer, INTEGER, CONTINUOUS)
+        codes[is_semi] = np.where(is_integer[is_semi], SEMI_INTEGER, SEMI_CONTINUOUS)
+
+        bounds = np.c_[[self.lower.get(name, 0.0) for name in names], [self.upper.get(name, np.inf) for name in names]]
         bounds[is_binary] = bounds[is_binary].clip([0, -np.inf], [np.inf, 1])
-        for position in _empty_ranges(*bounds.T):
+        if (position := _first_empty_range(*bounds.T)) is not None:
             low, high = bounds[position]
             advice = "; a lower bound is 0 unless the file states another" if low == 0 else ""
             raise ValueError(f"no number lies within the bounds of {names[position]!r}, [{low:g}, {high:g}]{advice}")
-        is_integer |= is_binary
-        codes = np.select(
-            [is_semi & is_integer, is_semi, is_integer], [SEMI_INTEGER, SEMI_CONTINUOUS, INTEGER], CONTINUOUS
-        )
 
         coefficients = np.array([value for terms, _, _ in self.rows for value in terms.values()])
         coefficients[np.abs(coefficients) < _ROUND_OFF] = 0.0
@@ -78,7 +75,7 @@ class ProgramFile:
         # A row with two different limits becomes two inequalities.
         lower = np.array([limit for _, limit, _ in self.rows])
         upper = np.array([limit for _, _, limit in self.rows])
-        for row in _empty_ranges(lower, upper):
+        if (row := _first_empty_range(lower, upper)) is not None:
             raise ValueError(f"no number meets its constraint {row + 1}, whose right-hand side is infinite")
         is_equality = lower == upper
         has_upper = np.isfinite(upper) & ~is_equality
@@ -94,8 +91,9 @@ class ProgramFile:
         }
 
 
-def _empty_ranges(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    return np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf))
+def _first_empty_range(lower: np.ndarray, upper: np.ndarray) -> int | None:
+    is_empty = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
+    return int(is_empty.argmax()) if is_empty.any() else None
 
 
 def as_limit(number: float) -> float:

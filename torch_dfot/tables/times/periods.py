@@ -39,7 +39,7 @@ def period_clocks(
         return numbers[labels.codes] * HOUR if are_hours and numbers.max() < 24 else None
 
     clocks = periods_before * lengths[days]
-    for day in np.flatnonzero(np.isin(day_hours, (23, 25))) if repair_dst else ():
+    for day in np.flatnonzero(np.isin(day_hours, (23, 25)) & bool(repair_dst)):
         date = stamps.require_dates("repair_dst")[day]
         if day_has_hours(date, day_hours[day], zone):
             if zone is None:

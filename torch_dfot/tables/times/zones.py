@@ -97,7 +97,8 @@ def check_one_clock(samples_by_owner: dict[str, Sequence[ClockSample]]) -> None:
     samples = [sample for own in samples_by_owner.values() for sample in own]
     if len({_offset_name(sample.offset) for sample in samples}) <= 1:
         return
-    for zone in () if np.isnan(samples).any() else _all_zones():
+    zones = [] if np.isnan(samples).any() else _all_zones()
+    for zone in zones:
         if all(_offset_at(zone, sample.instant) == sample.offset for sample in samples):
             return
 
