@@ -47,7 +47,7 @@ def ties(trials: int) -> Iterator[Row]:
 
 def weights(trials: int) -> Iterator[Row]:
     """`confidence_interval` on Gaussian costs, with the weights `exp(σ·Z)` on both sides."""
-    for rows, sigma in tqdm([(100, 1.0), (500, 1.0), (500, 1.25), (500, 1.5), (500, 2.0), (5000, 2.0)], "weights"):
+    for rows, sigma in tqdm([(500, 1.0), (500, 1.25), (500, 1.5), (500, 2.0), (5000, 2.0), (100, 1.0)], "weights"):
         yield {"rows": rows, "σ": sigma, **_interval_outcomes(_KINDS["Gaussian"], rows, sigma, trials)}
 
 

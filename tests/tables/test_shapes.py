@@ -114,11 +114,12 @@ def test_repeated_timestamps_mean_a_long_table(frame):
 
 def test_repeats_that_may_be_a_long_table_are_rows_only_on_request():
     wide = pd.DataFrame(np.tile(VALUES, (2, 1)), DAYS.repeat(2), ["a", "b"])
-    np.testing.assert_array_equal(read(wide.assign(scenario=[1, 2] * 6).to_csv()).values, wide)
-    for labels in ({}, {"order": list("abcdefghijkl")}, {"time": ["06:00", "18:00"] * 6}):
+    for labels in ({}, {"scenario": [1, 2] * 6}, {"order": list("abcdefghijkl")}):
+        np.testing.assert_array_equal(read(wide.assign(**labels).to_csv()).values, wide)
+    for frame in (wide.assign(time=["06:00", "18:00"] * 6), pd.concat([wide] * 12).sort_index()):
         with pytest.raises(ValueError, match="or set columns, to take each row as a cost vector"):
-            read(wide.assign(**labels).to_csv())
-        np.testing.assert_array_equal(read(wide.assign(**labels).to_csv(), columns=["a", "b"]).values, wide)
+            read(frame.to_csv())
+        np.testing.assert_array_equal(read(frame.to_csv(), columns=["a", "b"]).values, frame[["a", "b"]])
 
 
 HUBS = pd.DataFrame(

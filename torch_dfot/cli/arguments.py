@@ -80,11 +80,13 @@ class LeastCost(NamedTuple):
 
 
 class _Once(argparse.Action):
-    """Stores an option's value, and refuses a second one, where argparse would let it replace the first."""
+    """Stores an option's value, where argparse would let a second replace it. Lists add up, and all else is refused."""
 
     def __call__(self, parser: argparse.ArgumentParser, namespace: Any, values: Any, option: Any = None) -> None:
         given = vars(namespace).setdefault("given_options", set())
-        if self.dest in given:
+        if self.nargs == "+":
+            values = [*(getattr(namespace, self.dest) or ()), *values]
+        elif self.dest in given:
             parser.error(f"{option} may be given only once")
         given.add(self.dest)
         setattr(namespace, self.dest, values)
@@ -276,13 +278,13 @@ def _add_reading_options(command: argparse.ArgumentParser) -> None:
     """Add the options that say how to read a table."""
     group = command.add_argument_group("reading the tables", "What is not given is worked out from each file.")
     add = group.add_argument
-    add("--columns", action="extend", nargs="+", metavar="NAME", help="the items to read, in the oracle's order")
-    add("--ignore", action="extend", nargs="+", default=[], metavar="NAME", help="columns to leave out")
+    add("--columns", nargs="+", metavar="NAME", help="the items to read, in the oracle's order")
+    add("--ignore", nargs="+", default=(), metavar="NAME", help="columns to leave out")
     add("--value", metavar="NAME", help="in a table with a row for each time and item, the column of costs")
     add("--time", metavar="NAME", help="in such a table, the column of times")
     add("--item", metavar="NAME", help="in such a table, the column of items")
     add("--missing", choices=("error", "drop-rows", "drop-columns"), default="error", help="what to do about gaps")
-    add("--na-values", action="extend", nargs="+", default=[], metavar="TEXT", help="more markers for a gap, or none")
+    add("--na-values", nargs="+", default=(), metavar="TEXT", help="more markers for a gap, or none")
     add("--where", action="append", metavar="NAME=VALUE", help="keep only such rows, as in hub=North; it may repeat")
     add("--sheet", action="append", metavar="NAME", help="of a workbook or a zip, or '*'; twice for two tables")
     add("--section", action="append", metavar="N", help="which of several stacked tables; twice for two tables")

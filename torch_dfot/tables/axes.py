@@ -28,6 +28,8 @@ _MOST_VALUES_PER_ROW = 0.75
 _ITEM_NAMES = re.compile(r"hour|hr|half_?hour|period|slot|item(_?id)?")
 # Beside a column with one of these names, each row is a cost vector of its own.
 _SAMPLE_NAMES = re.compile(r"(scenario|sample)(_?id)?")
+# So many rows with one date are likelier its hours, half hours or quarters than so many cost vectors.
+_ROWS_OF_A_DAY = (24, 48, 96)
 _OR_WIDE = "or set columns, to take each row as a cost vector"
 
 
@@ -101,7 +103,7 @@ def check_may_be_wide(
     time_codes = combined_codes(*(grid.labels(column).codes for column in times)) if times else np.arange(len(grid))
     row_counts = np.bincount(time_codes)
     do_times_repeat = 1 < len(row_counts) < _DISTINCT_SHARE * len(grid)
-    have_equal_runs = 2 * np.bincount(row_counts)[2:].max(initial=0) > len(row_counts)
+    may_be_hours = np.median(row_counts) in _ROWS_OF_A_DAY
     label_columns = labels_within(grid, roles, time_codes, timeline.clock) if do_times_repeat else []
     are_repeats_explained = not do_times_repeat or (samples and set(label_columns) <= set(samples))
 
@@ -119,9 +121,9 @@ def check_may_be_wide(
             f"it has several rows for each {grid.name(timeline.date)}; {advice_on_repeats(grid, label_columns)}; "
             f"or set time and item to the columns that give its rows and its items; {_OR_WIDE}"
         )
-    elif timeline.date is not None and not are_repeats_explained and have_equal_runs and options.section is None:
+    elif timeline.date is not None and not are_repeats_explained and may_be_hours:
         raise ValueError(
-            f"it has several rows for each {grid.name(timeline.date)}, and may have lost their hours or items; add "
+            f"it has several rows for each {grid.name(timeline.date)}, and may have lost their times of day; add "
             f"those, {_OR_WIDE}"
         )
     elif options.long_columns:

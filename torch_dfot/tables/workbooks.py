@@ -103,7 +103,10 @@ def _hidden_spans(content: bytes, name: str) -> tuple[list[range], list[range]]:
     if not is_zip(content):
         import xlrd
 
-        book = xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=io.StringIO())
+        try:
+            book = xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=io.StringIO())
+        except Exception as error:  # It has no one class of errors.
+            raise ValueError(f"it does not show which cells it hides; save it as .xlsx ({error})") from None
         maps = (book.sheet_by_name(name).rowinfo_map, book.sheet_by_name(name).colinfo_map)
         rows, columns = ([range(index + 1, index + 2) for index, own in infos.items() if own.hidden] for infos in maps)
         return rows, columns
