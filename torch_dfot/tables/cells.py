@@ -28,9 +28,6 @@ _DATE_FORMS = (
 )
 # This matches a cell that starts like a date or a time of day.
 DATE = f"(?i)^({'|'.join(_DATE_FORMS)})"
-# These words, in lower case, label a row or a column that only sums up the others.
-MEANS = ("average", "mean", "mittelwert")
-TOTALS = ("total", "totals", "grand total", "sum", "summe", "gesamt", *MEANS)
 # This matches a number with a unit, such as "12.5 kWh" or "EUR 12.5".
 WITH_UNIT = r"^([-+]?\d[\d.,]* ?[^\d\s.,:_-][^\d]{0,11}|[A-Z]{3} [-+]?\d[\d.,]*)$"
 # These are trimmed from both ends of a cell. The parser leaves quotes there after a space, and an apostrophe tells a

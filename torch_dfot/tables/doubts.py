@@ -6,8 +6,10 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from torch_dfot.runtime.wording import format_list
-from torch_dfot.tables.cells import MEANS
 
+# These words, in lower case, label a row or a column that only sums up the others.
+_MEANS = ("average", "mean", "mittelwert")
+TOTALS = ("total", "totals", "grand total", "sum", "summe", "gesamt", *_MEANS)
 # With this among `na_values`, the user has said that all other numbers are costs.
 NO_OTHER_CODES = "none"
 _ABOUT_GAPS = re.compile(
@@ -49,7 +51,7 @@ def check_are_totals(names: Sequence[str], totals: np.ndarray, items: np.ndarray
     is_complete = ~np.isnan(items).any(1)
     items = items[is_complete]
     for name, total in zip(names, totals[is_complete].T, strict=True):
-        if name.casefold() in MEANS:
+        if name.casefold() in _MEANS:
             is_off = (total < items.min(1, initial=np.inf) - 0.5) | (total > items.max(1, initial=-np.inf) + 0.5)
         else:
             is_off = abs(total) < 0.9 * abs(items.sum(1))

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from torch_dfot.runtime.frames import Names
-from torch_dfot.tables.cells import TOTALS
+from torch_dfot.tables.doubts import TOTALS
 from torch_dfot.tables.labels import Labels
 from torch_dfot.tables.options import find_columns, positions_named, tidy_name
 from torch_dfot.tables.times.clocks import clock_name, clock_of, rounded_to_minutes, start_of

@@ -12,8 +12,7 @@ import numpy as np
 from torch_dfot.runtime.memory import require_memory
 from torch_dfot.runtime.wording import format_count, format_list
 from torch_dfot.tables.axes import Axes, advice_on_repeats, labels_within
-from torch_dfot.tables.cells import TOTALS
-from torch_dfot.tables.doubts import check_are_totals
+from torch_dfot.tables.doubts import TOTALS, check_are_totals
 from torch_dfot.tables.gaps import Draft
 from torch_dfot.tables.grid import Grid
 from torch_dfot.tables.items import find_items

@@ -19,7 +19,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torch_dfot.tables.cells import DATE, TOTALS, WITH_UNIT, are_numbers, matches, numbers_in
+from torch_dfot.tables.cells import DATE, WITH_UNIT, are_numbers, matches, numbers_in
+from torch_dfot.tables.doubts import TOTALS
 from torch_dfot.tables.grid import Grid
 from torch_dfot.tables.options import name_key
 from torch_dfot.tables.times.clocks import start_of

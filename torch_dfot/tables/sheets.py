@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torch_dfot.runtime.frames import Names
-from torch_dfot.tables.cells import DATE, TOTALS, is_number, is_remark, kind_of, matches
-from torch_dfot.tables.doubts import declared_codes
+from torch_dfot.tables.cells import DATE, is_number, is_remark, kind_of, matches
+from torch_dfot.tables.doubts import TOTALS, declared_codes
 from torch_dfot.tables.grid import Grid, Part, skipped_note
 from torch_dfot.tables.header import HEAD_ROWS, find_header
 from torch_dfot.tables.options import Options
