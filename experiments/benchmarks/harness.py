@@ -132,7 +132,7 @@ def require_agreement(ours: Any, theirs: Any, tolerance: float = 1e-9) -> None:
 
 
 def comparison(case: str, peer: str, ours: Timing, theirs: Timing, target: float) -> dict[str, Any]:
-    """Return a row of a table. `target` is the speed-up that we aim for, as docs/scale.md states it, or 0 for none."""
+    """Return a row of a table. `target` is the speed-up that we aim for, as README.md here lists it, or 0 for none."""
     speed_up = theirs.seconds / ours.seconds
     times = {"ours (ms)": 1e3 * ours.seconds, "peer (ms)": 1e3 * theirs.seconds}
     verdict = {"target": float(target), "met": speed_up >= target} if target else {}

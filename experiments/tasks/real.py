@@ -31,7 +31,10 @@ def bike() -> Task:
 
 
 def battery_in_zone(zone: str) -> Task:
-    """The same battery at the day-ahead prices of a European bidding zone, on the 790 days that have 24 hours."""
+    """The same battery at the day-ahead prices of a European bidding zone, on the days that have 24 prices.
+
+    There are 790 such days, but only 727 in Northern Italy, whose prices end with 2024.
+    """
     days = table_in(data_file(SMARD_FILE).read_bytes(), zone_options(zone))
     return Task(Storage(2, 0.5), torch.from_numpy(days.values), 474)
 
