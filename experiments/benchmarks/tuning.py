@@ -15,8 +15,10 @@ import torch_dfot as dfot
 from experiments.benchmarks.harness import Workload, knapsack_workload, race, require_agreement, vertex_workload
 from experiments.report import Row
 from torch_dfot.solvers import table
-from torch_dfot.solvers.entropic import curvature, newton, sinkhorn, stages
-from torch_dfot.solvers.exact import auction, band, multiscale, pricing, rough
+from torch_dfot.solvers.entropic import newton, sinkhorn
+from torch_dfot.solvers.entropic import solve as entropic
+from torch_dfot.solvers.exact import auction, band, pricing, rough
+from torch_dfot.solvers.exact import solve as exact
 
 # For each problem and its ε, the constants to vary. The vertex workloads have a cost scale near 1.
 _CASES: list[tuple[str, Callable[[], Workload], float, dict[ModuleType, str]]] = [
@@ -24,14 +26,14 @@ _CASES: list[tuple[str, Callable[[], Workload], float, dict[ModuleType, str]]] =
         "200,000, K = 16",
         lambda: vertex_workload(200_000),
         0.0,
-        {multiscale: "SAMPLE_RATIO BAND_DEVIATIONS", band: "_PROBE_SIZE", table: "_CPU_BLOCK_ENTRIES"},
+        {exact: "SAMPLE_RATIO BAND_DEVIATIONS", band: "_PROBE_SIZE", table: "_CPU_BLOCK_ENTRIES"},
     ),
-    ("4,000, K = 100", lambda: vertex_workload(4000, 100), 0.0, {multiscale: "_DIRECT_TARGETS_PER_SOURCE"}),
+    ("4,000, K = 100", lambda: vertex_workload(4000, 100), 0.0, {exact: "_DIRECT_TARGETS_PER_SOURCE"}),
     (
         "60,000, K = 240",
         lambda: vertex_workload(60_000, 240, 16),
         0.0,
-        {multiscale: "_DIRECT_TARGETS_PER_SOURCE_IF_MANY"},
+        {exact: "_DIRECT_TARGETS_PER_SOURCE_IF_MANY"},
     ),
     ("2,500, K = 16", lambda: vertex_workload(2500), 0.0, {auction: "_MOST_BIDDERS_PER_SOURCE_PAIR"}),
     ("120, all distinct", lambda: knapsack_workload(120), 0.0, {auction: "_BIDDERS_PER_SOURCE"}),
@@ -54,24 +56,24 @@ _CASES: list[tuple[str, Callable[[], Workload], float, dict[ModuleType, str]]] =
         "100,000, K = 16",
         lambda: vertex_workload(100_000),
         0.01,
-        {stages: "_SAMPLE_RATIO", curvature: "_PRODUCT_ROWS"},
+        {entropic: "_SAMPLE_RATIO", newton: "_PRODUCT_ROWS"},
     ),
-    ("8,000, K = 16", lambda: vertex_workload(8000), 0.01, {stages: "_SAMPLED_TARGETS"}),
+    ("8,000, K = 16", lambda: vertex_workload(8000), 0.01, {entropic: "_SAMPLED_TARGETS"}),
     (
         "20,000, K = 100",
         lambda: vertex_workload(20_000, 100),
         0.01,
-        {stages: "_SAMPLED_TARGETS_PER_SOURCE", table: "_NARROW_SOURCES"},
+        {entropic: "_SAMPLED_TARGETS_PER_SOURCE", table: "_NARROW_SOURCES"},
     ),
-    ("2,000, K = 16", lambda: vertex_workload(2000), 0.1, {stages: "_SCALING_BELOW"}),
-    ("2,000, K = 16", lambda: vertex_workload(2000), 0.03, {stages: "_CHEAP_EXACT_BELOW"}),
-    ("2,000, K = 190", lambda: vertex_workload(2000, 190), 0.0015, {stages: "_EXACT_BELOW"}),
+    ("2,000, K = 16", lambda: vertex_workload(2000), 0.1, {entropic: "_SCALING_BELOW"}),
+    ("2,000, K = 16", lambda: vertex_workload(2000), 0.03, {entropic: "_CHEAP_EXACT_BELOW"}),
+    ("2,000, K = 190", lambda: vertex_workload(2000, 190), 0.0015, {entropic: "_EXACT_BELOW"}),
     (
         "2,000, K = 190",
         lambda: vertex_workload(2000, 190),
         0.005,
         {
-            stages: "_EPS_RATIO _STAGE_TOLERANCE",
+            entropic: "_EPS_RATIO _STAGE_TOLERANCE",
             newton: "_SLOW_RATE _FAST_RATE _CLOSE_ERROR _DAMPING_IF_CLOSE _DAMPING_IF_FAR "
             "_DAMPING_FACTOR_ON_SUCCESS _DAMPING_FACTOR_ON_FAILURE",
         },
@@ -81,7 +83,7 @@ _CASES: list[tuple[str, Callable[[], Workload], float, dict[ModuleType, str]]] =
         lambda: knapsack_workload(1000),
         0.1,
         {
-            stages: "_SINKHORN_PASSES_PER_SOURCE",
+            entropic: "_SINKHORN_PASSES_PER_SOURCE",
             sinkhorn: "_HISTORY _DENSE_PASSES _DROPPED_SHARE _SPARSE_SHARE _SPARSE_ROUNDS",
         },
     ),

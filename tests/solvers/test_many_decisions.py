@@ -11,9 +11,9 @@ import torch_dfot as dfot
 from tests.reference import KINDS, MODES, normal, pot_exact, random_problem
 from torch_dfot.runtime import memory
 from torch_dfot.runtime.shards import ALONE
-from torch_dfot.solvers.exact import arcs, central, pricing, whole
+from torch_dfot.solvers.exact import arcs, central, pricing, solve
 from torch_dfot.solvers.exact.auction import typical_regret
-from torch_dfot.solvers.exact.network_simplex import network_simplex
+from torch_dfot.solvers.exact.pricing import network_simplex
 from torch_dfot.solvers.exact.problems import ExactProblem
 from torch_dfot.solvers.table import CostTable
 
@@ -29,9 +29,9 @@ def knapsack():
 def methods(monkeypatch):
     """The methods that a solve calls, in order. A failed certificate shows as one more."""
     called = []
-    for name in ("solve_dense", "solve_by_pricing"):
-        method = getattr(whole, name)
-        monkeypatch.setattr(whole, name, lambda *given, own=method: called.append(own.__name__) or own(*given))
+    for name in ("shortest_paths", "solve_by_pricing"):
+        method = getattr(solve, name)
+        monkeypatch.setattr(solve, name, lambda *given, own=method: called.append(own.__name__) or own(*given))
     return called
 
 
@@ -58,8 +58,8 @@ def test_pricing_matches_highs_and_both_ways_to_the_central_potentials_agree(see
 @pytest.mark.parametrize(
     ("n", "m", "weighted", "expected"),
     [
-        (500, 500, False, "solve_dense"),
-        (200, 1000, True, "solve_dense"),
+        (500, 500, False, "shortest_paths"),
+        (200, 1000, True, "shortest_paths"),
         (500, 500, True, "solve_by_pricing"),
         (500, 450, False, "solve_by_pricing"),
     ],

@@ -7,7 +7,7 @@ estimate is the Hessian of the entropic semi-dual, at an ε that is wide enough 
 
 from torch import Tensor
 
-from torch_dfot.solvers.entropic.curvature import overlap_laplacian
+from torch_dfot.solvers.entropic.newton import overlap_laplacian
 from torch_dfot.solvers.plans import GibbsPlan, gibbs_blocks
 
 # With fewer points for each source, only a few dozen lie near a boundary, and the slope is too noisy to step by.

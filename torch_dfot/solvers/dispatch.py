@@ -56,16 +56,17 @@ def solve_in_torch(
     table: CostTable, a: Tensor, b: Tensor, settings: Settings, start: Tensor | None = None, shards: Shards = ALONE
 ) -> TorchSolution:
     """Solve one problem as `solve_table` does, but from tensors, and leave the solution on their device."""
-    if settings.mode == "independent":
-        return _independent_solution(table, a, b, math.inf, shards)
-    if settings.eps == 0:
+    eps = math.inf if settings.mode == "independent" else settings.eps
+    if eps == 0:
         solution = solve_exactly(table, a, b, settings.max_iter, shards)
-    elif a.count_nonzero() == 1:
-        # A single source has all the mass, so the independent plan is the only one.
-        return _independent_solution(table, a, b, settings.eps, shards)
+    elif settings.mode == "independent" or a.count_nonzero() == 1:  # With one source, no other plan exists.
+        mean_costs = shards.sum(table.mean_costs(b))
+        f = torch.where(a > 0, mean_costs - a @ mean_costs, -math.inf)
+        g = table.expected_costs(a)
+        solution = TorchSolution(ProductPlan(a, b), f, g, eps, duality_gap=0.0, marginal_error=0.0, converged=True)
     else:
         if settings.backend == "geomloss":
-            start = geomloss_potentials(table, a, b, settings.eps)
+            start = geomloss_potentials(table, a, b, eps)
         solution = solve_entropic(table, a, b, settings, start, shards)
     _check_converged(solution.converged, solution.marginal_error, solution.duality_gap, settings)
     return solution
@@ -78,11 +79,3 @@ def _check_converged(converged: bool, marginal_error: float, duality_gap: float,
             f"the solver stopped with a marginal error of {marginal_error:.2g} and a duality gap "
             f"of {duality_gap:.2g}; {advice}, or pass strict=False and read `converged`"
         )
-
-
-def _independent_solution(table: CostTable, a: Tensor, b: Tensor, eps: float, shards: Shards) -> TorchSolution:
-    """Return the independent plan `a ⊗ b` with its potentials, as the solution at this `eps`."""
-    mean_costs = shards.sum(table.mean_costs(b))
-    f = torch.where(a > 0, mean_costs - a @ mean_costs, -math.inf)
-    g = table.expected_costs(a)
-    return TorchSolution(ProductPlan(a, b), f, g, eps, duality_gap=0.0, marginal_error=0.0, converged=True)

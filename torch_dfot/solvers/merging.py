@@ -45,18 +45,16 @@ class Merged:
         return Entries(expanded.target[:count], expanded.source[:count], expanded.mass[:count])
 
 
-def merge_duplicates(table: CostTable, b: np.ndarray) -> tuple[CostTable, Merged] | None:
-    """Return the table of the distinct targets and the map to its rows, or None if a probe finds too few repeats."""
+def merge_duplicates(table: CostTable, b: np.ndarray) -> tuple[CostTable, Merged | None]:
+    """Return the table of the distinct targets and the map to its rows. With too few repeats, there is no map."""
     stride = len(b) // _PROBE_ROWS + 1
     probe = np.ascontiguousarray(to_numpy(table.targets[::stride]))
     distinct_in_probe, _ = label_rows(probe)
     if len(distinct_in_probe) >= _DISTINCT_SHARE * len(probe):
-        return None
+        return table, None
 
     first, row = label_rows(to_numpy(table.targets))
-    distinct_table = CostTable(table.targets[first], table.sources)
-    merged = Merged.of(row, b, len(first))
-    return distinct_table, merged
+    return CostTable(table.targets[first], table.sources), Merged.of(row, b, len(first))
 
 
 @kernel

@@ -215,8 +215,7 @@ class GibbsPlan(Plan):
 
     def sample(self, count: int, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         target = draw_indices(self.b, count, generator)
-        source = self.sources_for(target, generator)
-        return source, target
+        return self.sources_for(target, generator), target
 
     def sources_for(self, target: Tensor, generator: torch.Generator | None) -> Tensor:
         """Draw a source for each of the given targets, from the plan's conditional distribution."""

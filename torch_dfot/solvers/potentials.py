@@ -84,7 +84,6 @@ def _slack_blocks(table: CostTable, b: Tensor, g: Tensor) -> Iterator[tuple[slic
 
 
 def _least_slack(table: CostTable, b: Tensor, g: Tensor) -> Tensor:
-    """Return each source's least slack over this rank's targets."""
     least = b.new_full(table.shape[1:], math.inf)
     for _, slack in _slack_blocks(table, b, g):
         least = least.minimum(slack.amin(0))

@@ -1,14 +1,13 @@
 """The settings that say how to solve a transport problem."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Generic, Literal, TypeVar, cast
+from typing import Any, Literal
 
 from torch_dfot.runtime.checks import as_count, as_flag, as_number, check_choice
 
 Mode = Literal["optimistic", "robust", "independent"]
 Backend = Literal["native", "geomloss"]
 MODES: tuple[Mode, ...] = ("optimistic", "independent", "robust")
-Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -45,20 +44,13 @@ class Settings:
         return -1.0 if self.mode == "robust" else 1.0
 
 
-class _Field(Generic[Value]):
-    """A descriptor that reads and replaces the field of the same name in its owner's `settings`."""
+def _setting(name: str) -> Any:
+    """Return a property that reads and replaces the field `name` of its owner's `settings`."""
 
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
+    def assign(owner: "HasSettings", value: Any) -> None:
+        owner.settings = replace(owner.settings, **{name: value})
 
-    def __get__(self, instance: "HasSettings | None", owner: type) -> Value:
-        if instance is None:  # The attribute was read on the class.
-            return cast(Value, self)
-        return getattr(instance.settings, self._name)
-
-    def __set__(self, instance: "HasSettings", value: Value) -> None:
-        change: dict[str, Any] = {self._name: value}
-        instance.settings = replace(instance.settings, **change)
+    return property(lambda owner: getattr(owner.settings, name), assign)
 
 
 class HasSettings:
@@ -68,9 +60,9 @@ class HasSettings:
     """
 
     settings: Settings
-    mode = _Field[Mode]()
-    eps = _Field[float]()
-    tol = _Field[float]()
-    max_iter = _Field[int | None]()
-    strict = _Field[bool]()
-    backend = _Field[Backend]()
+    mode: Mode = _setting("mode")
+    eps: float = _setting("eps")
+    tol: float = _setting("tol")
+    max_iter: int | None = _setting("max_iter")
+    strict: bool = _setting("strict")
+    backend: Backend = _setting("backend")

@@ -27,7 +27,6 @@ class Solution:
 
     @staticmethod
     def join(parts: list["Solution"]) -> "Solution":
-        """Concatenate the solutions of several batches into one."""
         if len(parts) == 1:
             return parts[0]
         return Solution(

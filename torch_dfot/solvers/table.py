@@ -79,7 +79,6 @@ class CostTable(Generic[Array]):
             yield rows, block
 
     def transposed(self) -> "CostTable[Array]":
-        """Return the table with its sources and targets swapped."""
         if self.sources is None:
             return CostTable(self.targets.T)
         return CostTable(self.sources, self.targets)
@@ -97,7 +96,6 @@ class CostTable(Generic[Array]):
         return self.targets @ (a @ self.sources)
 
     def with_targets(self, index: Array | slice) -> "CostTable[Array]":
-        """Return the table of the targets at `index`, with all the sources."""
         if isinstance(index, slice):
             return CostTable(self.targets[index], self.sources)
         if isinstance(self.targets, Tensor):
@@ -105,7 +103,6 @@ class CostTable(Generic[Array]):
         return CostTable(self.targets.take(index, 0), self.sources)
 
     def with_sources(self, index: Array | slice) -> "CostTable[Array]":
-        """Return the table of the sources at `index`, with all the targets."""
         if self.sources is None:
             return CostTable(self.targets[:, index])
         return CostTable(self.targets, self.sources[index])
@@ -116,24 +113,20 @@ class CostTable(Generic[Array]):
         return CostTable(self.targets[which], sources)
 
     def as_arrays(self) -> "CostTable[np.ndarray]":
-        """Return the same table in NumPy."""
         sources = None if self.sources is None else to_numpy(self.sources)
         return CostTable(to_numpy(self.targets), sources)
 
     def on(self: "CostTable[np.ndarray]", device: torch.device) -> "CostTable[Tensor]":
-        """Return the same table in torch, on `device`."""
         sources = None if self.sources is None else from_numpy(self.sources, device)
         return CostTable(from_numpy(self.targets, device), sources)
 
     def _empty(self, *shape: int) -> Array:
-        """Return an uninitialised array or tensor, whichever the table holds."""
         if isinstance(self.targets, Tensor):
             return self.targets.new_empty(shape)
         return np.empty(shape)
 
 
 def _matrix_product(left: Array, right: Array, out: Array | None = None) -> Array:
-    """Return `left @ right`, for two tensors or two arrays."""
     if isinstance(left, Tensor):
         return torch.matmul(left, right, out=out)
     return product(left, right, out)

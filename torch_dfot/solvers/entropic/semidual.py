@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torch_dfot.runtime.memory import fits_in_memory
 from torch_dfot.runtime.shards import Shards
-from torch_dfot.solvers.plans import GibbsBlock, GibbsPlan, gibbs_blocks
+from torch_dfot.solvers.plans import GibbsBlock, gibbs_blocks
 from torch_dfot.solvers.table import CostTable
 
 # The Gibbs matrix is kept if it takes at most 256 MB, or has so few sources that it is not much larger than the input.
@@ -62,7 +62,6 @@ class Iterate(NamedTuple):
     error: float  # The L1 distance between that marginal and `a`.
 
     def is_no_worse_than(self, other: "Iterate") -> bool:
-        """Return whether this objective is at least as high as the other's, up to rounding."""
         rounding = _OBJECTIVE_ROUNDING * (1 + abs(other.objective))
         return self.objective >= other.objective - rounding
 
@@ -88,19 +87,12 @@ class SemiDual:
 
     @property
     def f(self) -> Tensor:
-        """Return the source potentials of the best iterate."""
         return self.base_f + self.problem.eps * self.best.u
 
     @property
     def scaling(self) -> Tensor:
         """Return `a·exp(u)` for the best iterate. These factors scale the Gibbs matrix's columns."""
         return self.a * self.best.u.exp()
-
-    @property
-    def plan(self) -> GibbsPlan:
-        """Return the plan of the best iterate."""
-        log_weights = self.a.log() + self.best.u
-        return GibbsPlan(self.problem.table, self.b, self.problem.eps, self.base_f, log_weights)
 
     def target_potentials(self) -> Tensor:
         """Return each target's potential, which is the soft minimum over k of `C[j, k] − f[k]`."""

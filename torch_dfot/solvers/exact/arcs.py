@@ -59,11 +59,9 @@ class Arcs:
         return np.minimum.reduceat(self.cost - f[self.source], self.starts[:-1])
 
     def where(self, mask: np.ndarray) -> "Arcs":
-        """Return the arcs at which a mask is true."""
         return Arcs(self.target[mask], self.source[mask], self.cost[mask], self.shape)
 
     def is_in(self, others: "Arcs") -> np.ndarray:
-        """Return a mask of the arcs that are also among `others`."""
         keys = self.keys
         other_keys = others.keys
         position = other_keys.searchsorted(keys).clip(max=len(other_keys) - 1)
@@ -76,7 +74,6 @@ class Arcs:
         return bool((is_improving & is_new).any())
 
     def union(self, others: "Arcs") -> "Arcs":
-        """Return these arcs together with those of `others` that are new."""
         is_new = ~others.is_in(self)
         position = self.keys.searchsorted(others.keys[is_new])
         target = np.insert(self.target, position, others.target[is_new])
@@ -92,18 +89,12 @@ class _Shortlists(NamedTuple):
     other_end: np.ndarray  # The node at the other end of each arc, or −1 in an empty place.
     limit: np.ndarray  # The last of each row of `reduced`, which a new arc must beat.
 
-    @staticmethod
-    def empty(node_count: int, length: int) -> "_Shortlists":
-        """Return an empty list of this length for each node."""
-        shape = (node_count, length)
-        return _Shortlists(np.full(shape, np.inf), np.full(shape, -1), np.full(node_count, np.inf))
-
 
 def cheapest_arcs(table: CostTable, f: np.ndarray, g: np.ndarray, count: int) -> Arcs:
     """Return the `count` arcs with the least reduced costs at each target and at each source, in one pass."""
     m, k = table.shape
-    by_target = _Shortlists.empty(m, count)
-    by_source = _Shortlists.empty(k, count)
+    by_target = _Shortlists(np.full((m, count), np.inf), np.full((m, count), -1), np.full(m, np.inf))
+    by_source = _Shortlists(np.full((k, count), np.inf), np.full((k, count), -1), np.full(k, np.inf))
     for first_source in range(0, k, _STRIPE):
         stripe = table.with_sources(slice(first_source, first_source + _STRIPE))
         for rows, block in stripe.blocks():

@@ -84,8 +84,7 @@ def build_band(table: CostTable, b: np.ndarray, f: np.ndarray, radius: np.ndarra
         """Return a block's span, its near targets, each one's index among their distinct rows, and those rows."""
         near = _reduce_near_rows(cost, b[rows], f, radius, row_of_target[rows])
         first, label = label_rows(cost[: len(near)])
-        distinct = cost.take(first, 0)
-        return rows, near, label, distinct
+        return rows, near, label, cost.take(first, 0)
 
     for rows, near, label, distinct in scan(table, find_near_rows):
         row_of_target[rows][near] = row_count + label

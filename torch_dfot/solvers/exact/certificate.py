@@ -93,7 +93,6 @@ def certify_batch(problems: DenseProblem, plans: Entries) -> Certificate:
 
 
 def _judge(tally: _Tally, a: np.ndarray) -> Certificate:
-    """Compare each problem's duality gap and marginal error with the tolerances."""
     source_errors = np.add.reduce(np.abs(tally.source_marginal - a), 1)
     gaps = []
     errors = []

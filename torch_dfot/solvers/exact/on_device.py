@@ -1,6 +1,6 @@
 """Exact transport for a table in torch. On an accelerator, only the targets near a boundary go to the host.
 
-As in `multiscale.py`, a subsample places the boundaries between the sources. The targets deep inside a cell then send
+As in `solve.py`, a subsample places the boundaries between the sources. The targets deep inside a cell then send
 one of themselves to stand for them all, and the host solves for those and for the rest. If its potentials leave every
 such target in its cell, its certificate holds for the whole problem. Otherwise the band is widened.
 """
@@ -12,9 +12,7 @@ from torch_dfot.runtime.arithmetic import sum_by_index
 from torch_dfot.runtime.arrays import from_numpy, to_numpy
 from torch_dfot.runtime.shards import Shards
 from torch_dfot.solvers.exact.band import sampling_radius
-from torch_dfot.solvers.exact.multiscale import BAND_DEVIATIONS, SAMPLE_RATIO
-from torch_dfot.solvers.exact.solve import solve_exact
-from torch_dfot.solvers.exact.whole import FEW_SOURCES
+from torch_dfot.solvers.exact.solve import BAND_DEVIATIONS, FEW_SOURCES, SAMPLE_RATIO, solve_exact
 from torch_dfot.solvers.plans import ROUNDING_MASS, SparsePlan, plan_on
 from torch_dfot.solvers.solution import TorchSolution
 from torch_dfot.solvers.table import CostTable
@@ -68,7 +66,6 @@ def solve_exactly(table: CostTable, a: Tensor, b: Tensor, max_iter: int | None, 
 
 
 def _solve_on_host(table: CostTable, a: Tensor, b: Tensor, max_iter: int | None, shards: Shards) -> TorchSolution:
-    """Hand one problem to the solver in NumPy, as a batch of one."""
     batch = solve_exact(table.as_arrays().problem(None), to_numpy(a)[None], to_numpy(b)[None], max_iter, shards)
     plan = plan_on(b.device, batch.plans[0], (len(a), len(b)))
     f = from_numpy(batch.f[0], b.device)

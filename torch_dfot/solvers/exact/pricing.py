@@ -1,18 +1,21 @@
 """Exact transport with many sources, by column generation. The table is never stored.
 
 An optimal plan uses fewer than m + K of the m·K arcs, and rough potentials show which arcs are likely to be among them.
-So the network simplex solves the problem restricted to those. Its potentials then price the whole table: one pass finds
-the arcs with the least reduced costs, `C[j, k] − f[k] − g[j]`. An arc with a negative reduced cost would make the plan
-cheaper, so these arcs are added and the restricted problem is solved again. Once no such arc is left, the potentials
-are feasible for the whole table, and the plan is optimal.
+So POT's network simplex (Bonneel et al., 2011) solves the problem restricted to those. Its potentials then price the
+whole table: one pass finds the arcs with the least reduced costs. An arc with a negative reduced cost would make the
+plan cheaper, so these arcs are added and the restricted problem is solved again. Once no such arc is left, the
+potentials are feasible for the whole table, and the plan is optimal.
 """
+
+import functools
+import warnings
 
 import numpy as np
 
+from torch_dfot.runtime.kernels import run_interruptibly
 from torch_dfot.runtime.memory import require_memory
 from torch_dfot.solvers.exact.arcs import Arcs, cheapest_arcs, north_west_corner_arcs
 from torch_dfot.solvers.exact.certificate import GAP_TOLERANCE
-from torch_dfot.solvers.exact.network_simplex import network_simplex
 from torch_dfot.solvers.exact.problems import ExactProblem
 from torch_dfot.solvers.exact.rough import rough_potentials
 from torch_dfot.solvers.plans import Entries
@@ -36,6 +39,11 @@ _POLISHING_CAP = 1e5
 _BYTES_PER_ARC = 200
 # It holds this much for each source or target before it has any arcs.
 _BYTES_PER_NODE = 2500
+# These are two of POT's result codes.
+_OPTIMAL = 1
+_OUT_OF_PIVOTS = 3
+# POT takes about this many nanoseconds for each arc. It decides whether the call needs a thread to stay interruptible.
+_WORK_PER_ARC = 2_000
 
 
 def solve_by_pricing(problem: ExactProblem) -> tuple[np.ndarray, Entries]:
@@ -43,7 +51,7 @@ def solve_by_pricing(problem: ExactProblem) -> tuple[np.ndarray, Entries]:
     table, a, b, _, _ = problem
     _require_memory(table, arc_count=0)
     f, candidates = rough_potentials(table, a, b)
-    arcs, cap = _first_arcs(problem, candidates, f)
+    arcs, cap = _first_arcs(table, a, b, candidates, f)
 
     is_polished = False
     while True:
@@ -68,20 +76,20 @@ def solve_by_pricing(problem: ExactProblem) -> tuple[np.ndarray, Entries]:
         if not candidates.has_improving_arc(f, g - rounding, known=arcs):
             if (is_used & is_capped).any():
                 cap *= _CAP_GROWTH
-            elif is_polished or flow @ slack <= _POLISH_FROM * _regret(arcs, flow):
-                return f, Entries(arcs.target[is_used], arcs.source[is_used], flow[is_used])
             else:
+                regret = flow @ arcs.reduced_costs(np.zeros(len(a)))  # It is paid beyond each target's cheapest arc.
+                if is_polished or flow @ slack <= _POLISH_FROM * regret:
+                    return f, Entries(arcs.target[is_used], arcs.source[is_used], flow[is_used])
                 cap = min(cap, _POLISHING_CAP * rounding)
                 is_polished = True
         arcs = arcs.union(candidates)
 
 
-def _first_arcs(problem: ExactProblem, candidates: Arcs, f: np.ndarray) -> tuple[Arcs, float]:
+def _first_arcs(table: CostTable, a: np.ndarray, b: np.ndarray, candidates: Arcs, f: np.ndarray) -> tuple[Arcs, float]:
     """Return the arcs of the first restricted problem, and the cap on their reduced costs.
 
     They are the candidates with the least reduced costs, and enough further arcs for a feasible plan to exist.
     """
-    table, a, b, _, _ = problem
     reduced = candidates.reduced_costs(f)
     wanted = max(table.shape) + int(_FIRST_ARCS * (len(a) * len(b)) ** 0.5)
     last = min(len(reduced) - 1, wanted)
@@ -93,10 +101,33 @@ def _first_arcs(problem: ExactProblem, candidates: Arcs, f: np.ndarray) -> tuple
     return arcs, cap
 
 
-def _regret(arcs: Arcs, flow: np.ndarray) -> float:
-    """Return what the targets pay under this flow, beyond the costs of their cheapest arcs."""
-    zero_potentials = np.zeros(arcs.shape[1])
-    return flow @ arcs.reduced_costs(zero_potentials)
+def network_simplex(problem: ExactProblem, arcs: Arcs, cost: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the optimal flow on each arc and the source potentials, or None if POT gives up.
+
+    `cost` has a non-negative entry for each arc, and is used in place of the arcs' own costs.
+    """
+    import ot
+    from scipy.sparse import coo_array
+
+    # POT misjudges negative and tiny costs, and would read a zero as a missing arc. So it gets the costs in [1, 2].
+    largest = cost.max()
+    scale = largest if largest != 0 else 1.0
+    graph = coo_array((1 + cost / scale, (arcs.target, arcs.source)), shape=arcs.shape)
+    max_pivots = max(1, int(problem.budget[0]))
+    run_pot = functools.partial(ot.emd, problem.b, problem.a, graph, max_pivots, log=True, center_dual=False)
+
+    with warnings.catch_warnings(action="ignore"):  # POT warns of a failure, which its result code also reports.
+        plan, log = run_interruptibly(_WORK_PER_ARC * len(cost), run_pot)
+    if log["result_code"] == _OUT_OF_PIVOTS:
+        problem.budget.fill(0)
+    if log["result_code"] != _OPTIMAL:
+        return None
+
+    used_keys = plan.row.astype(np.int64) * arcs.shape[1] + plan.col
+    flow = np.zeros(len(cost))
+    flow[arcs.keys.searchsorted(used_keys)] = plan.data
+    centred_potentials = log["v"] - log["v"] @ problem.a
+    return flow, scale * centred_potentials
 
 
 def _unfinished_plan(arcs: Arcs, reduced: np.ndarray, b: np.ndarray) -> Entries:
@@ -108,7 +139,6 @@ def _unfinished_plan(arcs: Arcs, reduced: np.ndarray, b: np.ndarray) -> Entries:
 
 
 def _require_memory(table: CostTable, arc_count: int) -> None:
-    """Raise `TooLargeError` if a restricted problem with this many arcs would not fit in memory."""
     m, k = table.shape
     require_memory(
         _BYTES_PER_ARC * arc_count + _BYTES_PER_NODE * (m + k),

@@ -13,11 +13,12 @@ there are, which is why the method is quick when the sources are few.
 The method is that of Ahuja, Magnanti and Orlin (1993), Network Flows, chapter 9, with the targets folded into the arcs.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from torch_dfot.runtime.kernels import kernel
+from torch_dfot.runtime.kernels import kernel, run_interruptibly
 from torch_dfot.solvers.exact.problems import FULL_WITHIN, SMALLEST_REMAINDER, DenseProblem
 from torch_dfot.solvers.plans import Entries
 
@@ -58,21 +59,24 @@ class _Search(NamedTuple):
 def shortest_paths(problem: DenseProblem, budget: np.ndarray) -> Entries:
     """Return the optimal plan of one problem, and make `problem.f` optimal in place.
 
-    Each path lowers `budget[0]` by one. If that reaches zero, the plan is returned unfinished.
+    Each path lowers `budget[0]` by one. If that reaches zero, the plan is returned unfinished. A Ctrl-C stops the
+    solve in that way.
     """
     cost, a, b, f = problem
     m, k = cost.shape
     batch_of_one = DenseProblem(cost[None], a[None], b[None], f[None])
     initial_f = f.copy()
+    work = cost.size * max(16, k)
 
-    plans = blank_plans(1, m, k)
-    count = shortest_paths_batch(0, 1, batch_of_one, budget, plans)
-    while count > plans.mass.size:
+    count = m
+    while True:
+        plans = blank_plans(1, count, k)
+        solve = functools.partial(shortest_paths_batch, 0, 1, batch_of_one, budget, plans)
+        count = run_interruptibly(work, solve, cancel=lambda: budget.fill(0))
+        if count <= plans.mass.size:
+            return Entries(plans.target[0, :count], plans.source[0, :count], plans.mass[0, :count])
         # Ties gave the plan more entries than its arrays hold, so solve again with longer ones.
         f[:] = initial_f
-        plans = blank_plans(1, count, k)
-        count = shortest_paths_batch(0, 1, batch_of_one, budget, plans)
-    return Entries(plans.target[0, :count], plans.source[0, :count], plans.mass[0, :count])
 
 
 def blank_plans(batch_size: int, m: int, k: int) -> Entries:

@@ -15,7 +15,7 @@ from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.transfers import to_host
 from torch_dfot.solvers.dispatch import solve_table
 from torch_dfot.solvers.matching.cpu import targets_of_sources
-from torch_dfot.solvers.plans import Entries, Plan
+from torch_dfot.solvers.plans import Entries
 from torch_dfot.solvers.settings import Settings
 from torch_dfot.solvers.table import CostTable
 
@@ -104,12 +104,9 @@ def _transport(tables: Tensor, mass: Tensor | None, settings: Settings) -> Tenso
 
     plans = np.zeros(tables.shape)
     for dense, plan in zip(plans, solution.plans, strict=True):
-        target, source, moved = plan if isinstance(plan, Entries) else _entries_of(plan)
+        if isinstance(plan, Entries):
+            target, source, moved = plan
+        else:
+            source, target, moved = to_host(*plan.entries())
         dense[target, source] = moved / np.bincount(source, moved)[source]
     return from_numpy(plans, tables.device)
-
-
-def _entries_of(plan: Plan) -> Entries:
-    """Return the positive entries of an entropic plan, on the host."""
-    source, target, mass = to_host(*plan.entries())
-    return Entries(target, source, mass)
