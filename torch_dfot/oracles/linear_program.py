@@ -127,19 +127,26 @@ class LinearProgram(ExternalOracle):
         bound_pairs = bounds_from(bounds)
         codes = integrality_from(integrality)
         known_costs = objective_from(objective)
-        dim = _count_variables(inequalities, equalities, bound_pairs, codes, known_costs)
 
-        super().__init__(sense, dim, progress, nonnegative)
+        matrices = {name: rows for name, rows in (("A_ub", inequalities), ("A_eq", equalities)) if rows is not None}
+        counts = {name: rows.shape[1] for name, rows in matrices.items()}
+        for name, entries in (("bounds", bound_pairs), ("integrality", codes)):
+            if len(entries) > 1:  # A single pair of bounds, or a single code, serves any number of variables.
+                counts[name] = len(entries)
+        if known_costs is not None:
+            counts["objective"] = len(known_costs)
+        if len(set(counts.values())) > 1:
+            raise ValueError(f"the arguments must agree on the number of variables, got {counts}")
+
+        super().__init__(sense, max(counts.values(), default=None), progress, nonnegative)
         # This also counts auxiliary variables, which a subclass leaves out of `dim`.
         self._variable_count = self.dim
         if time_limit is not None:
-            seconds = as_number(time_limit, "time_limit", strict=True)
-            self._time_limit = TimeLimit(seconds, strict)
+            self._time_limit = TimeLimit(as_number(time_limit, "time_limit", strict=True), strict)
             self.always_optimal = strict or not codes.any()
         self._rounding = FLOAT32_ROUNDING if was_rounded([A_ub, b_ub, A_eq, b_eq, bounds]) else 0.0
 
-        blocks = [rows for rows in (inequalities, equalities) if rows is not None]
-        matrix = sparse.vstack(blocks, format="coo") if blocks else sparse.coo_array((0, 1))
+        matrix = sparse.vstack(list(matrices.values()), format="coo") if matrices else sparse.coo_array((0, 1))
         row_lower = np.r_[np.full(len(upper_limits), -np.inf), exact_limits]
         row_upper = np.r_[upper_limits, exact_limits]
         self.register_buffer("positions", torch.from_numpy(np.array(matrix.coords, np.int64)))
@@ -204,21 +211,16 @@ class LinearProgram(ExternalOracle):
     @property
     def unproven(self) -> int:
         """The number of this object's searches for integers that ran out of time, with `strict=False`."""
-        count = 0
-        for key, value in self.cache.copy().items():  # Other threads may add to the cache meanwhile.
-            if key[0] == "program":
-                solver, _ = value
-                if isinstance(solver, IntegerSolver):
-                    count += solver.unproven
-        return count
+        cache = self.cache.copy()  # Other threads may add to it meanwhile.
+        programs = [program for key, program in cache.items() if key[0] == "program"]
+        return sum(solver.unproven for solver, _ in programs if isinstance(solver, IntegerSolver))
 
     def recall(self, costs: np.ndarray) -> np.ndarray:
         dim = costs.shape[1]
         solver, columns = self._program(dim)
         if not isinstance(solver, LinearSolver):
             return super().recall(costs)
-        points = solver.known_vertices.recall(_padded(costs, columns))
-        return points[:, :dim]
+        return solver.known_vertices.recall(_padded(costs, columns))[:, :dim]
 
     def solve_scaled(self, costs: np.ndarray) -> np.ndarray:
         dim = costs.shape[1]
@@ -248,23 +250,9 @@ class LinearProgram(ExternalOracle):
         return polytope
 
     def _set_objective(self, known_costs: np.ndarray | None) -> None:
-        """Keep the known costs, if there are any, as `objective`.
-
-        They stay out of the state dict, which therefore fits a program that has none.
-        """
+        """Keep any known costs as `objective`, outside the state dict, which therefore fits a program without them."""
         if known_costs is not None:
             self._register_protected("objective", torch.from_numpy(known_costs), saved=False)
-
-    def _usual_cost(self, columns: int) -> np.ndarray | None:
-        """Return the objective as a cost to minimise over all the solver's columns, or None if it is absent or zero.
-
-        A large program starts each solve from the optimum of this cost.
-        """
-        objective = self.stated_objective
-        if objective is None or not objective.any():
-            return None
-        cost = to_numpy(self.as_costs(objective))
-        return _padded(cost[None], columns)[0]
 
     def _check_problem_tensors(self) -> None:
         as_finite(self.coefficients, "coefficients")
@@ -319,43 +307,19 @@ class LinearProgram(ExternalOracle):
         return self.cache[key]
 
     def _new_program(self, dim: int) -> tuple[Solver, int]:
-        """Build the solver that suits this program, and return it with its number of columns."""
         polytope, is_integer = self._feasible_set(dim)
         columns = len(is_integer)
-        solver: Solver
         if is_integer.any():
-            solver = IntegerSolver(polytope, is_integer, self._rounding, self._time_limit)
-        else:
-            solver = feasible_solver(polytope, self._rounding, usual_cost=self._usual_cost(columns))
-        return solver, columns
+            return IntegerSolver(polytope, is_integer, self._rounding, self._time_limit), columns
 
-
-def _count_variables(
-    inequalities: Any, equalities: Any, bounds: np.ndarray, integrality: np.ndarray, objective: np.ndarray | None
-) -> int | None:
-    """Return the number of variables that the arguments imply, or None if none does. Raise if they disagree."""
-    counts = {}
-    if inequalities is not None:
-        counts["A_ub"] = inequalities.shape[1]
-    if equalities is not None:
-        counts["A_eq"] = equalities.shape[1]
-    # A single pair of bounds, or a single code, serves any number of variables.
-    if len(bounds) > 1:
-        counts["bounds"] = len(bounds)
-    if len(integrality) > 1:
-        counts["integrality"] = len(integrality)
-    if objective is not None:
-        counts["objective"] = len(objective)
-
-    distinct_counts = set(counts.values())
-    if len(distinct_counts) > 1:
-        raise ValueError(f"the arguments must agree on the number of variables, got {counts}")
-    return distinct_counts.pop() if distinct_counts else None
+        usual_cost = None  # A large program starts each solve from the optimum of this cost.
+        objective = self.stated_objective
+        if objective is not None and objective.any():
+            usual_cost = _padded(to_numpy(self.as_costs(objective))[None], columns)[0]
+        return feasible_solver(polytope, self._rounding, usual_cost=usual_cost), columns
 
 
 def _padded(costs: np.ndarray, columns: int) -> np.ndarray:
     """Return the costs (n, d) widened to (n, columns), with a cost of zero for each auxiliary variable."""
     auxiliary_count = columns - costs.shape[1]
-    if auxiliary_count == 0:
-        return costs
-    return np.pad(costs, ((0, 0), (0, auxiliary_count)))
+    return np.pad(costs, ((0, 0), (0, auxiliary_count))) if auxiliary_count else costs

@@ -25,7 +25,6 @@ class Polytope:
 
     @property
     def has_free_variables(self) -> bool:
-        """Return whether some variable has neither a lower nor an upper bound."""
         return bool((np.isinf(self.lower) & np.isinf(self.upper)).any())
 
     @staticmethod
@@ -35,14 +34,9 @@ class Polytope:
 
         matrix = csr_array(matrix, dtype=np.float64)
         rows, dim = matrix.shape
-        return Polytope(
-            dim=dim,
-            matrix=matrix,
-            row_lower=np.full(rows, row_lower, np.float64),
-            row_upper=np.full(rows, row_upper, np.float64),
-            lower=np.zeros(dim),
-            upper=np.ones(dim),
-        )
+        row_lower = np.full(rows, row_lower, np.float64)
+        row_upper = np.full(rows, row_upper, np.float64)
+        return Polytope(dim, matrix, row_lower, row_upper, lower=np.zeros(dim), upper=np.ones(dim))
 
     def mapped(self, matrix: Any, offset: np.ndarray | float = 0.0) -> "Polytope":
         """Return the image of this polytope under the map `w = matrix @ v + offset`.

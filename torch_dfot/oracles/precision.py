@@ -25,22 +25,15 @@ def was_rounded(value: Any) -> bool:
     if getattr(value, "dtype", None) not in (torch.float32, np.float32):
         return False
 
-    numbers = _stored_numbers(value)
+    if isinstance(value, Tensor):
+        stored = value if value.layout == torch.strided else value.to_sparse_coo().coalesce().values()
+        numbers = stored.numpy(force=True)
+    else:
+        numbers = np.asarray(value.tocoo().data if hasattr(value, "tocoo") else value)
     numbers = numbers[np.isfinite(numbers)]
     is_fractional = numbers != numbers.round()
     is_too_large = np.abs(numbers) > _EXACT_UP_TO
     return bool((is_fractional | is_too_large).any())
-
-
-def _stored_numbers(value: Any) -> np.ndarray:
-    """Return all entries of a dense array or tensor, or the stored entries of a sparse one, as a NumPy array."""
-    if isinstance(value, Tensor):
-        if value.layout != torch.strided:
-            value = value.to_sparse_coo().coalesce().values()
-        return value.numpy(force=True)
-    if hasattr(value, "tocoo"):
-        return np.asarray(value.tocoo().data)
-    return np.asarray(value)
 
 
 def as_written(numbers: np.ndarray, given: Any) -> np.ndarray:

@@ -40,12 +40,21 @@ def constraints_from(matrix: Any, limits: Any, kind: str) -> tuple[Any, np.ndarr
 
     checked_matrix = _finite_matrix(matrix, f"A_{kind}")
     checked_limits = to_numpy(as_finite(limits, f"b_{kind}"))
-    _check_shapes(checked_matrix, checked_limits, kind)
+    shape = checked_matrix.shape
+    last_axis_fits_rows = checked_limits.ndim > 1 and checked_limits.shape[-1:] == shape[:1]
+    has_several_right_sides = last_axis_fits_rows and checked_limits.size != shape[0]
+    if len(shape) > 2 or has_several_right_sides:
+        shapes = f"{shape} and {checked_limits.shape}"
+        raise ValueError(f"A_{kind} must be a matrix and b_{kind} a vector, got shapes {shapes}; {ONE_FEASIBLE_SET}")
+    if len(shape) != 2 or shape[1] == 0 or shape[0] != checked_limits.size:
+        raise ValueError(
+            f"A_{kind} must be a matrix with one row for each of the {checked_limits.size} entries of b_{kind}, "
+            f"got shape {shape}"
+        )
 
     rows = sparse.csr_array(checked_matrix, dtype=np.float64, copy=True)
     rows.data = as_written(rows.data, matrix)
-    right_sides = as_written(checked_limits.ravel(), limits)
-    return rows, right_sides
+    return rows, as_written(checked_limits.ravel(), limits)
 
 
 def _finite_matrix(matrix: Any, name: str) -> Any:
@@ -61,21 +70,6 @@ def _finite_matrix(matrix: Any, name: str) -> Any:
         as_finite(matrix.tocoo().data, f"the entries of {name}")
         return matrix
     return to_numpy(as_finite(matrix, name))
-
-
-def _check_shapes(matrix: Any, limits: np.ndarray, kind: str) -> None:
-    """Raise a `ValueError` unless `matrix` is a single matrix, with one row for each entry of `limits`."""
-    has_several_matrices = matrix.ndim > 2
-    last_axis_fits_rows = limits.ndim > 1 and limits.shape[-1:] == matrix.shape[:1]
-    has_several_right_sides = last_axis_fits_rows and limits.size != limits.shape[-1]
-    if has_several_matrices or has_several_right_sides:
-        shapes = f"{matrix.shape} and {limits.shape}"
-        raise ValueError(f"A_{kind} must be a matrix and b_{kind} a vector, got shapes {shapes}; {ONE_FEASIBLE_SET}")
-    if matrix.ndim != 2 or matrix.shape[1] == 0 or matrix.shape[0] != limits.size:
-        raise ValueError(
-            f"A_{kind} must be a matrix with one row for each of the {limits.size} entries of b_{kind}, "
-            f"got shape {matrix.shape}"
-        )
 
 
 def without_round_off(matrix: Any) -> Any:
@@ -115,7 +109,10 @@ def bounds_from(bounds: Any) -> np.ndarray:
     try:
         pairs = _as_pairs(_as_nested_lists(bounds), is_lower_and_upper=is_scipy_bounds)
     except (TypeError, ValueError):
-        complaint = f"got tables of them; {ONE_FEASIBLE_SET}" if _holds_tables(bounds) else f"got {bounds!r}"
+        # An axis too many suggests that each cost vector has bounds of its own.
+        sides = bounds if isinstance(bounds, tuple | list) else ()
+        holds_tables = getattr(bounds, "ndim", 0) > 2 or any(getattr(side, "ndim", 0) > 1 for side in sides)
+        complaint = f"got tables of them; {ONE_FEASIBLE_SET}" if holds_tables else f"got {bounds!r}"
         raise ValueError(
             f"bounds must be a (lower, upper) pair of numbers or of vectors, or a list of pairs, {complaint}"
         ) from None
@@ -127,13 +124,6 @@ def bounds_from(bounds: Any) -> np.ndarray:
     if is_empty.any():
         raise ValueError(f"bounds make the program infeasible: no number lies in {pairs[is_empty][0].tolist()}")
     return pairs
-
-
-def _holds_tables(bounds: Any) -> bool:
-    """Return whether `bounds` has an axis too many, as if each cost vector had bounds of its own."""
-    if getattr(bounds, "ndim", 0) > 2:
-        return True
-    return isinstance(bounds, tuple | list) and any(getattr(side, "ndim", 0) > 1 for side in bounds)
 
 
 def _as_nested_lists(value: Any) -> Any:

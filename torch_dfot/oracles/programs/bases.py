@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_dfot.oracles.programs.evidence import Evidence
-from torch_dfot.oracles.programs.scaling import Scaling
 from torch_dfot.runtime.kernels import NOWHERE, kernel, run_in_chunks
 
 # A variable's status says where it lies at a vertex. The first three are also the sign of a move off its bound.
@@ -29,11 +28,6 @@ _TILT = 1e-7
 _LEAST_PIVOT = 1e-9
 # A reduced cost counts as zero below this share of the tilt.
 _LEAST_SHARE_OF_TILT = 1e-4
-# The tableau is dense, and HiGHS is sparse. With this many entries for each that is not zero, a search takes as long as
-# a solve, as measured on the flow programs of grids.
-_ENTRIES_PER_NONZERO = 160
-# In that comparison, the overhead of a solve counts as this many more entries that are not zero.
-_OVERHEAD_NONZEROS = 100
 # A search gives up after this many pivots for each row. The simplex method seldom needs more than one or two.
 _PIVOTS_PER_ROW = 4
 # The fractional parts of this number's multiples are distinct and evenly spread, so they serve as generic numbers.
@@ -57,49 +51,24 @@ class _Batch(NamedTuple):
     statuses: np.ndarray  # (vertices, n + m)
 
 
-class Bases(NamedTuple):
-    """The search for optimal bases in one program."""
+def unique_optima(
+    evidence: Evidence, matrix: np.ndarray, vertices: np.ndarray, index: np.ndarray, costs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the i for which `vertices[index[i]]` is the only optimum of `costs[i]`, and the duals that show it.
 
-    matrix: np.ndarray  # The program's matrix, dense and in balanced units.
-    evidence: Evidence
-    scaling: Scaling
-    relative_time: float  # The time of a search, as a share of that of a solve.
+    `matrix` is the program's, dense and in balanced units. All else is in the user's units.
+    """
+    polytope = evidence.polytope
+    row_tolerance = evidence.round_off * evidence.term_sizes(vertices)
+    column_statuses = _statuses(vertices, 0.0, polytope.lower, polytope.upper)
+    row_statuses = _statuses(vertices @ evidence.matrix.T, row_tolerance, polytope.row_lower, polytope.row_upper)
+    statuses = np.hstack([column_statuses, row_statuses])
+    batch = _Batch(costs=costs * evidence.scaling.columns, vertex=index, order=np.argsort(index), statuses=statuses)
 
-    @staticmethod
-    def of(evidence: Evidence, scaling: Scaling) -> "Bases | None":
-        """Prepare the search, or return None if the program is too large or sparse for it to be quicker than HiGHS."""
-        matrix = evidence.matrix
-        if not isinstance(matrix, np.ndarray):
-            return None
-        relative_time = matrix.size / (_ENTRIES_PER_NONZERO * (np.count_nonzero(matrix) + _OVERHEAD_NONZEROS))
-        if relative_time >= 1:
-            return None
-        balanced_matrix = np.ascontiguousarray(scaling.rows[:, None] * matrix * scaling.columns)
-        return Bases(balanced_matrix, evidence, scaling, relative_time)
-
-    def unique_optima(
-        self, vertices: np.ndarray, index: np.ndarray, costs: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the i for which `vertices[index[i]]` is the only optimum of `costs[i]`, and the duals that show it."""
-        evidence = self.evidence
-        polytope = evidence.polytope
-        activity = vertices @ evidence.matrix.T
-        row_tolerance = evidence.round_off * evidence.term_sizes(vertices)
-        column_statuses = _statuses(vertices, 0.0, polytope.lower, polytope.upper)
-        row_statuses = _statuses(activity, row_tolerance, polytope.row_lower, polytope.row_upper)
-        batch = _Batch(
-            costs=costs * self.scaling.columns,
-            vertex=index,
-            order=np.argsort(index),
-            statuses=np.hstack([column_statuses, row_statuses]),
-        )
-
-        duals = np.empty((len(costs), len(self.matrix)))
-        is_unique = np.zeros(len(costs), bool)
-        work_per_cost = 3 * self.matrix.size
-        run_in_chunks(_find_duals, len(costs), work_per_cost, self.matrix, batch, duals, is_unique)
-        user_duals = duals[is_unique] * self.scaling.rows
-        return np.flatnonzero(is_unique), user_duals
+    duals = np.empty((len(costs), len(matrix)))
+    is_unique = np.zeros(len(costs), bool)
+    run_in_chunks(_find_duals, len(costs), 3 * matrix.size, matrix, batch, duals, is_unique)
+    return np.flatnonzero(is_unique), duals[is_unique] * evidence.scaling.rows
 
 
 def _statuses(values: np.ndarray, tolerance: np.ndarray | float, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

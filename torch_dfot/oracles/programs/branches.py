@@ -44,11 +44,19 @@ class Branch:
         self._options = options
         self.polytope = without_big_m(polytope, integer, lower, upper)
         self.scaling = balanced_scaling(self.polytope, integer)
-        self.is_badly_scaled = _has_wide_range(self.scaling.apply(self.polytope))
 
+        scaled = self.scaling.apply(self.polytope)
+        sizes = np.abs(np.r_[scaled.matrix.data, scaled.row_lower, scaled.row_upper, 1.0])
+        sizes = sizes[(sizes > 0) & (sizes < np.inf)]
+        self.is_badly_scaled = sizes.max() > _WIDE_RANGE * sizes.min()
+
+        # The relaxation has no tiny entries, and no loose bounds but those of fixed variables.
         relaxation = _without_tiny_entries(self.polytope, self.scaling.columns, lower, upper)
         self._has_tiny_entries = relaxation is not self.polytope
-        relaxation = _without_loose_bounds(relaxation, self.scaling.columns)
+        loose = np.where(relaxation.lower < relaxation.upper, _LOOSE_BOUND * self.scaling.columns, np.inf)
+        relaxed_lower = np.where(relaxation.lower < -loose, -np.inf, relaxation.lower)
+        relaxed_upper = np.where(relaxation.upper > loose, np.inf, relaxation.upper)
+        relaxation = replace(relaxation, lower=relaxed_lower, upper=relaxed_upper)
         relaxation_scaling = balanced_scaling(relaxation, integer) if self._has_tiny_entries else self.scaling
         self._relaxed_highs = Highs(relaxation, relaxation_scaling, options, integer)
 
@@ -58,43 +66,25 @@ class Branch:
         `objective_size` is the expected sum of the absolute values of the objective's terms, or 0 if that is not known.
         `deadline` is a reading of `time.monotonic`.
         """
-        largest_cost = self._largest_scaled_cost(cost, objective_size)
-        point, status = _search(self._relaxed_highs, cost, largest_cost, deadline)
-        if status in ("Infeasible", TIMED_OUT):
-            return point, status
-        if status == "Optimal" and not self._passes_a_bound(point):
+        units = self.scaling.columns
+        largest_cost = _OBJECTIVE_SIZE
+        if objective_size != 0:
+            largest_cost = _OBJECTIVE_SIZE * np.abs(cost * units).max() / objective_size
+            largest_cost = np.clip(largest_cost, _OBJECTIVE_SIZE, _LARGEST_SCALED_COST)
+
+        proposals = self._relaxed_highs.propose(cost[None], largest_cost, deadline - time.monotonic())
+        point = proposals.points[0]
+        status = proposals.statuses[0]
+        beyond_bounds = np.maximum(self.polytope.lower - point, point - self.polytope.upper)
+        passes_a_bound = (beyond_bounds > _BOUND_TOLERANCE * units).any()
+        if status in ("Infeasible", TIMED_OUT) or (status == "Optimal" and not passes_a_bound):
             return point, status
 
         # What the relaxation left out does bind, so its size is a real one. Search the branch itself.
         scaling = Scaling.identity(self.polytope) if self._has_tiny_entries else self.scaling
         unrelaxed_highs = Highs(self.polytope, scaling, self._options, self._integer)
-        return _search(unrelaxed_highs, cost, largest_cost, deadline)
-
-    def _largest_scaled_cost(self, cost: np.ndarray, objective_size: float) -> float:
-        """Return the size to scale the largest cost to, so that HiGHS resolves an objective of this size."""
-        if objective_size == 0:
-            return _OBJECTIVE_SIZE
-        largest_cost = np.abs(cost * self.scaling.columns).max()
-        return np.clip(_OBJECTIVE_SIZE * largest_cost / objective_size, _OBJECTIVE_SIZE, _LARGEST_SCALED_COST)
-
-    def _passes_a_bound(self, point: np.ndarray) -> bool:
-        """Return whether the point lies clearly outside the branch's bounds."""
-        beyond_bounds = np.maximum(self.polytope.lower - point, point - self.polytope.upper)
-        return bool((beyond_bounds > _BOUND_TOLERANCE * self.scaling.columns).any())
-
-
-def _search(highs: Highs, cost: np.ndarray, largest_cost: float, deadline: float) -> tuple[np.ndarray, str]:
-    """Let HiGHS search for one cost until the deadline, and return its point and its status."""
-    seconds_left = deadline - time.monotonic()
-    proposals = highs.propose(cost[None], largest_cost, seconds_left)
-    return proposals.points[0], proposals.statuses[0]
-
-
-def _has_wide_range(polytope: Polytope) -> bool:
-    """Return whether the coefficients, the row limits and the number 1 span more than `_WIDE_RANGE`."""
-    sizes = np.abs(np.r_[polytope.matrix.data, polytope.row_lower, polytope.row_upper, 1.0])
-    sizes = sizes[(sizes > 0) & (sizes < np.inf)]
-    return bool(sizes.max() > _WIDE_RANGE * sizes.min())
+        proposals = unrelaxed_highs.propose(cost[None], largest_cost, deadline - time.monotonic())
+        return proposals.points[0], proposals.statuses[0]
 
 
 def _without_tiny_entries(polytope: Polytope, units: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Polytope:
@@ -106,8 +96,7 @@ def _without_tiny_entries(polytope: Polytope, units: np.ndarray, lower: np.ndarr
     from scipy.sparse import coo_array
 
     entries = polytope.matrix.tocoo()
-    row = entries.row
-    column = entries.col
+    row, column = entries.coords
     value = entries.data
     row_count = len(polytope.row_lower)
 
@@ -130,14 +119,4 @@ def _without_tiny_entries(polytope: Polytope, units: np.ndarray, lower: np.ndarr
         matrix=coo_array((value[is_kept], (row[is_kept], column[is_kept])), entries.shape).tocsr(),
         row_lower=polytope.row_lower - most_added,
         row_upper=polytope.row_upper - least_added,
-    )
-
-
-def _without_loose_bounds(polytope: Polytope, units: np.ndarray) -> Polytope:
-    """Remove the bounds that lie more than `_LOOSE_BOUND` units out. A fixed variable keeps its bounds."""
-    threshold = np.where(polytope.lower < polytope.upper, _LOOSE_BOUND * units, np.inf)
-    return replace(
-        polytope,
-        lower=np.where(polytope.lower < -threshold, -np.inf, polytope.lower),
-        upper=np.where(polytope.upper > threshold, np.inf, polytope.upper),
     )

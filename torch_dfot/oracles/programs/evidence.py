@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from torch_dfot.oracles.polytope import Polytope
+from torch_dfot.oracles.programs.scaling import balanced_scaling
 from torch_dfot.oracles.programs.tightening import implied_bounds
 
 # One rounding in float64 changes a number by at most this share.
@@ -34,29 +35,20 @@ class Verdict(IntEnum):
 
 
 class Evidence:
-    """The checks of feasibility and optimality for one polytope.
-
-    They take batches of points, (n, columns), and a point with a NaN fails them.
-
-    Attributes:
-        polytope: the feasible set, in the user's units.
-        matrix: its matrix, as a NumPy array if it is small, and otherwise as a sparse one.
-        abs_matrix: the absolute values of `matrix`.
-        round_off: for each row, the share of its terms by which it may miss a limit.
-    """
+    """A polytope in the user's units, and its checks. They take points (n, columns), and one with a NaN fails them."""
 
     def __init__(self, polytope: Polytope) -> None:
         self.polytope = polytope
+        self.scaling = balanced_scaling(polytope)
         sparse_matrix = polytope.matrix.tocsr()
         rows, columns = sparse_matrix.shape
         self.matrix: Any = sparse_matrix.toarray() if rows * columns <= _DENSE_ENTRIES else sparse_matrix
         self.abs_matrix = abs(self.matrix)
         terms_per_row = np.diff(sparse_matrix.indptr)
-        self.round_off = _ONE_ROUNDING * (_SPARE_ROUNDINGS + terms_per_row)
+        self.round_off = _ONE_ROUNDING * (_SPARE_ROUNDINGS + terms_per_row)  # A share of each row's terms.
 
     @cached_property
-    def implied_bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return lower and upper bounds that every feasible point meets."""
+    def _implied_bounds(self) -> tuple[np.ndarray, np.ndarray]:
         return implied_bounds(self.polytope)
 
     def term_sizes(self, points: np.ndarray) -> np.ndarray:
@@ -86,8 +78,8 @@ class Evidence:
         meets_rows = self.violations(points) <= 0
         return np.asarray(within_bounds.all(1) & meets_rows.all(1))
 
-    def verdicts(self, points: np.ndarray, costs: np.ndarray, duals: np.ndarray, units: np.ndarray) -> np.ndarray:
-        """Return a `Verdict` on each point, from its cost and its row duals. `units` are the variables' usual sizes.
+    def verdicts(self, points: np.ndarray, costs: np.ndarray, duals: np.ndarray) -> np.ndarray:
+        """Return a `Verdict` on each point, from its cost and its row duals.
 
         A feasible point is optimal if its cost is a non-negative combination of the inward normals of the constraints
         that are tight there. The duals give the rows' part of that combination. What is left of the cost is the reduced
@@ -110,18 +102,12 @@ class Evidence:
 
         verdicts = np.where(gains.any(1), Verdict.UNPROVEN, Verdict.OPTIMAL)
         if gains.any():
-            largest_gain = (gains * self._longest_moves(points, reduced_costs, units)).sum(1)
+            # A move ends at an implied bound. In balanced units, it is no longer than the point's largest entry, or 1.
+            lower, upper = self._implied_bounds
+            distances_to_bound = np.where(reduced_costs > 0, points - lower, upper - points)
+            point_sizes = np.abs(points / self.scaling.columns).max(1, keepdims=True, initial=1.0)
+            largest_gain = (gains * np.minimum(distances_to_bound, self.scaling.columns * point_sizes)).sum(1)
             is_tied = largest_gain <= _TIE_SHARE * np.abs(costs * points).sum(1)
             verdicts[is_tied & (verdicts == Verdict.UNPROVEN)] = Verdict.TIED
         verdicts[~self.feasible(points)] = Verdict.UNPROVEN
         return verdicts
-
-    def _longest_moves(self, points: np.ndarray, reduced_costs: np.ndarray, units: np.ndarray) -> np.ndarray:
-        """Return how far each variable may move against its reduced cost, (n, columns).
-
-        A move ends at an implied bound. Counted in `units`, it is also no longer than the point's largest entry, or 1.
-        """
-        lower, upper = self.implied_bounds
-        distances_to_bound = np.where(reduced_costs > 0, points - lower, upper - points)
-        point_sizes = np.abs(points / units).max(1, keepdims=True, initial=1.0)
-        return np.minimum(distances_to_bound, units * point_sizes)

@@ -19,6 +19,8 @@ from torch_dfot.oracles.programs.linear import LinearSolver
 WRITTEN_ROUNDING = 1e-7
 # Sums of float64 data that were computed separately may differ by this share.
 _COMPUTED_ROUNDING = 1e-14
+# This many methods look for a feasible point, before a proof is sought that there is none.
+_METHODS_FOR_A_POINT = 4
 
 
 def feasible_solver(
@@ -29,52 +31,30 @@ def feasible_solver(
 ) -> LinearSolver:
     """Return a solver for the polytope. If it has no point, its row limits are first moved within their rounding.
 
-    Args:
-        polytope: the feasible set, as the user stated it.
-        rounding: the share by which the data's dtype may have moved a row.
-        written_rounding: the allowance for data that were written out to a few digits, for all rows or for each.
-        usual_cost: a cost that later ones are likely to lie near, if one is known.
-
-    Raises:
-        InfeasibleError: if the rows disagree by more than their rounding.
-        ConvergenceError: if HiGHS finds neither a feasible point nor a proof that there is none.
+    `rounding` is the share by which the data's dtype may have moved a row, and `written_rounding` the allowance for
+    data written to a few digits, for all rows or for each. Rows that disagree by more raise `InfeasibleError`.
     """
     solver = LinearSolver(polytope, usual_cost)
-    if solver.has_a_point():
+    points, _ = solver.attempt(np.zeros((1, len(polytope.lower))), _METHODS_FOR_A_POINT)
+    if not np.isnan(points).any():
         return solver
 
     point = _nearest_to_feasible(polytope)
     if not solver.evidence.nearly_holds(point, max(rounding, _COMPUTED_ROUNDING), written_rounding):
         raise InfeasibleError
-    return LinearSolver(_moved_to_contain(polytope, point), usual_cost)
 
-
-def _moved_to_contain(polytope: Polytope, point: np.ndarray) -> Polytope:
-    """Move the row limits just far enough for `point` to meet them. An equality remains an equality."""
+    # Move the row limits just far enough for that point to meet them. An equality remains an equality.
     activity = polytope.matrix @ point
     is_equality = polytope.row_lower == polytope.row_upper
     row_lower = np.where(is_equality, activity, np.minimum(polytope.row_lower, activity))
     row_upper = np.where(is_equality, activity, np.maximum(polytope.row_upper, activity))
-    return replace(polytope, row_lower=row_lower, row_upper=row_upper)
+    return LinearSolver(replace(polytope, row_lower=row_lower, row_upper=row_upper), usual_cost)
 
 
 def _nearest_to_feasible(polytope: Polytope) -> np.ndarray:
-    """Return a point of the least widened polytope that has one, clipped to the original bounds."""
-    columns = len(polytope.lower)
-    cost = np.zeros((1, columns + 1))
-    cost[0, -1] = 1.0  # Only the share of the widening is minimised.
-    solutions, _ = LinearSolver(_with_widening_variable(polytope)).attempt(cost)
+    """Return a point of the least widened polytope that has one, clipped to the original bounds.
 
-    point = solutions[0, :columns]
-    if np.isnan(point).any():
-        raise ConvergenceError("HiGHS found neither a decision that meets the constraints nor a proof that none does")
-    return point.clip(polytope.lower, polytope.upper)
-
-
-def _with_widening_variable(polytope: Polytope) -> Polytope:
-    """Add a last variable t in [0, 1], which widens each row and bound `a·v ≤ b` to `a·v ≤ b + t·|b|`.
-
-    The result always has a point, since v = 0 is feasible at t = 1.
+    A last variable t in [0, 1] widens each row and bound `a·v ≤ b` to `a·v ≤ b + t·|b|`, so v = 0 is feasible at t = 1.
     """
     from scipy import sparse
 
@@ -85,7 +65,7 @@ def _with_widening_variable(polytope: Polytope) -> Polytope:
 
     finite = np.flatnonzero(np.isfinite(limits))
     widening_column = -np.abs(limits[finite])[:, None]
-    return Polytope(
+    widened = Polytope(
         dim=columns + 1,
         matrix=sparse.hstack([inequalities[finite], widening_column], format="csr"),
         row_lower=np.full(len(finite), -np.inf),
@@ -93,3 +73,10 @@ def _with_widening_variable(polytope: Polytope) -> Polytope:
         lower=np.r_[np.full(columns, -np.inf), 0.0],
         upper=np.r_[np.full(columns, np.inf), 1.0],
     )
+
+    cost_of_widening = np.eye(1, columns + 1, columns)
+    solutions, _ = LinearSolver(widened).attempt(cost_of_widening)
+    point = solutions[0, :columns]
+    if np.isnan(point).any():
+        raise ConvergenceError("HiGHS found neither a decision that meets the constraints nor a proof that none does")
+    return point.clip(polytope.lower, polytope.upper)

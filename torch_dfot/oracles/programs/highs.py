@@ -61,20 +61,19 @@ class Highs:
         solver = self._build(self._options | {"simplex_strategy": DUAL_SIMPLEX})
         generic_cost = _generic_bounded_cost(self._polytope)
 
-        def keep_optimal_basis(cost: np.ndarray) -> None:
-            if self._run(solver, cost) == "Optimal":
-                self._basis = solver.getBasis()
-
         def find_basis() -> None:
+            costs = [generic_cost]
             if usual_cost is not None:
                 if self._polytope.has_free_variables:
                     self._run(solver, generic_cost)  # This brings the free variables into the basis first.
                 else:
                     solver.setOptionValue("presolve", "on")
                 scaled_costs, _ = self._scale_costs(usual_cost[None], _LARGEST_STARTING_COST)
-                keep_optimal_basis(scaled_costs[0])
-            if self._basis is None:
-                keep_optimal_basis(generic_cost)
+                costs = [scaled_costs[0], generic_cost]
+            for cost in costs:
+                if self._run(solver, cost) == "Optimal":
+                    self._basis = solver.getBasis()
+                    break
 
         run_interruptibly(np.inf, find_basis, cancel=solver.cancelSolve)
 
@@ -88,7 +87,10 @@ class Highs:
         duals = np.full((len(costs), len(self._scaling.rows)), np.nan)
         statuses: list[str] = []
 
-        solver = self._take_solver()
+        try:
+            solver = self._idle_solvers.pop()
+        except IndexError:
+            solver = self._build(self._options)
         if self._integer is not None:
             solver.setOptionValue("time_limit", max(seconds, 0.0))
         cancelled = threading.Event()
@@ -119,10 +121,7 @@ class Highs:
         if cancelled.is_set():  # This solver would stop its next solve too, and no other method should be tried.
             raise KeyboardInterrupt
         self._idle_solvers.append(solver)
-
-        user_points = points * self._scaling.columns
-        user_duals = duals * self._scaling.rows / cost_factors
-        return Proposals(user_points, user_duals, statuses)
+        return Proposals(points * self._scaling.columns, duals * self._scaling.rows / cost_factors, statuses)
 
     def _scale_costs(self, costs: np.ndarray, largest_cost: float) -> tuple[np.ndarray, np.ndarray]:
         """Convert `costs` to the solver's units, and multiply each row so that its largest entry nears `largest_cost`.
@@ -140,33 +139,20 @@ class Highs:
         solver.clearSolver()
         if self._basis is not None:
             solver.setBasis(self._basis)
-            has_auxiliaries = self._polytope.dim < len(cost)
-            if has_auxiliaries:
-                # On a tie, a vertex may project to a decision inside a face. So start from one that does not.
-                self._run(solver, self._nudged(cost))
+            if self._polytope.dim < len(cost):
+                # With auxiliary variables, a tied vertex may project to a decision inside a face. So start from one
+                # that does not: a small generic cost on the decision's variables breaks the ties among them.
+                largest = np.abs(cost).max() or 1 / _NUDGE  # Where the nudge is the whole cost, it gets a size of 1.
+                nudge = _NUDGE * largest * np.cos(self._columns)
+                nudge[self._polytope.dim :] = 0.0
+                self._run(solver, cost + nudge)
         return self._run(solver, cost)
-
-    def _nudged(self, cost: np.ndarray) -> np.ndarray:
-        """Return `cost` plus a small generic cost on the decision's variables, which breaks the ties among them."""
-        largest = np.abs(cost).max()
-        if largest == 0:
-            largest = 1 / _NUDGE  # The nudge is then the whole cost, and gets a size of 1.
-        nudge = _NUDGE * largest * np.cos(self._columns)
-        nudge[self._polytope.dim :] = 0.0
-        return cost + nudge
 
     def _run(self, solver: Any, cost: np.ndarray) -> str:
         """Minimise `cost` from wherever the solver stands, and return its status, such as "Optimal"."""
         solver.changeColsCost(len(cost), self._columns, cost)
         solver.run()
         return solver.getModelStatus().name.removeprefix("k")
-
-    def _take_solver(self) -> Any:
-        """Return an instance of HiGHS that no other thread is using."""
-        try:
-            return self._idle_solvers.pop()
-        except IndexError:
-            return self._build(self._options)
 
     def _build(self, options: dict[str, Any]) -> Any:
         """Return a new instance of HiGHS that has these options, and holds the scaled polytope."""

@@ -27,25 +27,12 @@ from torch_dfot.runtime.arithmetic import divide_or_zero
 
 Bounds = tuple[np.ndarray, np.ndarray]  # The lower and the upper bound of each variable.
 
-
-class _SearchSettings(NamedTuple):
-    """The settings in which one search by HiGHS differs from another."""
-
-    # This is HiGHS's feasibility tolerance. An incumbent within this share of a branch's claimed bound also closes it.
-    tolerance: float
-    presolve: str
-
-    @property
-    def options(self) -> dict[str, Any]:
-        """Return the options for HiGHS, which allow no optimality gap."""
-        no_gap = {"mip_rel_gap": 0.0, "mip_abs_gap": 0.0}
-        return no_gap | {"mip_feasibility_tolerance": self.tolerance, "presolve": self.presolve}
-
-
-# The first search is nearly as tight as HiGHS allows.
-_FIRST_SEARCH = _SearchSettings(tolerance=1e-9, presolve="on")
-# The second has HiGHS's default tolerance, and none of presolve's faults.
-_SECOND_SEARCH = _SearchSettings(tolerance=1e-6, presolve="off")
+# HiGHS's options for the first search, which allow no gap and are nearly as tight as it goes. An incumbent within the
+# feasibility tolerance of a branch's claimed bound, as a share, also closes that branch.
+_TOLERANCE = "mip_feasibility_tolerance"
+_FIRST_SEARCH: dict[str, Any] = {"mip_rel_gap": 0.0, "mip_abs_gap": 0.0, _TOLERANCE: 1e-9, "presolve": "on"}
+# The second search has HiGHS's default tolerance, and none of presolve's faults.
+_SECOND_SEARCH = _FIRST_SEARCH | {_TOLERANCE: 1e-6, "presolve": "off"}
 # Objectives that agree to this share are tied, and the first decision found stands.
 _TIE_SHARE = 1e-13
 # An objective below this share of the largest cost was searched for too coarsely, and is searched for again.
@@ -94,14 +81,8 @@ class _Incumbent:
 class IntegerSolver:
     """Minimises many costs (n, columns) over the integer points of a polytope. It is safe in threads.
 
-    Args:
-        polytope: the linear relaxation.
-        integer: a mask of the variables that must be whole, (columns,).
-        rounding: the share by which the data's dtype may have moved a row.
-        limit: the time that each cost may take.
-
-    Attributes:
-        unproven: the number of searches that ran out of time, and returned the best decision that they had found.
+    `integer` marks the variables that must be whole, and `rounding` is the share by which the data's dtype may have
+    moved a row. `unproven` counts the searches that ran out of time, and returned the best decision that they had.
     """
 
     def __init__(self, polytope: Polytope, integer: np.ndarray, rounding: float, limit: TimeLimit) -> None:
@@ -123,7 +104,7 @@ class IntegerSolver:
 
         self._first_search = _FIRST_SEARCH
         if rounding:  # Rounded data are less precise than the tight tolerance.
-            self._first_search = _FIRST_SEARCH._replace(tolerance=_SECOND_SEARCH.tolerance)
+            self._first_search = _FIRST_SEARCH | {_TOLERANCE: _SECOND_SEARCH[_TOLERANCE]}
         self._root = self._new_branch((lower, upper), None, self._first_search)
 
         cache_size = _CACHED_ENTRIES // (polytope.matrix.nnz + _ENTRIES_PER_SOLVER)
@@ -138,7 +119,6 @@ class IntegerSolver:
         return np.reshape([self._solve_one(cost) for cost in costs], costs.shape)
 
     def improving_rays(self, costs: np.ndarray) -> np.ndarray:
-        """Return for each cost a direction in which the objective falls without limit, or zeros if there is none."""
         return self._relaxation.improving_rays(costs)
 
     def _solve_one(self, cost: np.ndarray) -> np.ndarray:
@@ -156,7 +136,14 @@ class IntegerSolver:
             second_statuses = self._search(incumbent, _SECOND_SEARCH, root=None)
             if TIMED_OUT in second_statuses:
                 return self._accept_unproven(incumbent)
-            _require_finished(first_statuses, second_statuses, has_decision=incumbent.point is not None)
+
+            # One finished search confirms a decision. With none in hand, it takes both to say that there is none.
+            failures = [set(statuses) - {"Optimal", "Infeasible"} for statuses in (first_statuses, second_statuses)]
+            if all(failures) or (any(failures) and incumbent.point is None):
+                raise ConvergenceError(
+                    f"HiGHS could not finish its search (status {min(set.union(*failures))}); "
+                    "the program's numbers may lie too far apart"
+                )
 
         if incumbent.point is None:
             raise InfeasibleError
@@ -176,7 +163,7 @@ class IntegerSolver:
             self.unproven += 1
         return incumbent.point
 
-    def _search(self, incumbent: _Incumbent, settings: _SearchSettings, root: Branch | None) -> list[str]:
+    def _search(self, incumbent: _Incumbent, options: dict[str, Any], root: Branch | None) -> list[str]:
         """Branch, depth first, until the incumbent is as good as the optimum that HiGHS claims for each branch.
 
         `root` is the branch for the whole program, if that is already built. Return HiGHS's status for each branch.
@@ -192,7 +179,7 @@ class IntegerSolver:
             bounds = open_bounds.pop()
             had_no_decision = incumbent.point is None
             is_first_branch = not statuses
-            branch = root if is_first_branch and root is not None else self._new_branch(bounds, incumbent, settings)
+            branch = root if is_first_branch and root is not None else self._new_branch(bounds, incumbent, options)
             if branch is None:
                 statuses.append("Infeasible")
                 continue
@@ -206,12 +193,12 @@ class IntegerSolver:
                 if np.isfinite(rounded).all():
                     incumbent.offer(self._best_completion(rounded, incumbent.cost))
                 break
-            if status != "Optimal" or incumbent.is_as_good_as(proposal, settings.tolerance):
+            if status != "Optimal" or incumbent.is_as_good_as(proposal, options[_TOLERANCE]):
                 continue
 
             # Find the true price of its integers. The branch is closed if that bears out its claim.
             incumbent.offer(self._best_completion(rounded, incumbent.cost))
-            if incumbent.is_as_good_as(proposal, settings.tolerance):
+            if incumbent.is_as_good_as(proposal, options[_TOLERANCE]):
                 continue
 
             # The claim is false. Moving the integers that are to blame by one step may give a first decision.
@@ -225,7 +212,7 @@ class IntegerSolver:
                 open_bounds += self._split(branch.polytope, rounded, blame)
         return statuses
 
-    def _new_branch(self, bounds: Bounds, incumbent: _Incumbent | None, settings: _SearchSettings) -> Branch | None:
+    def _new_branch(self, bounds: Bounds, incumbent: _Incumbent | None, options: dict[str, Any]) -> Branch | None:
         """Return the program within these bounds, or None if they plainly hold nothing as good as the incumbent."""
         lower, upper = bounds
         polytope = replace(self._relaxation.polytope, lower=lower, upper=upper)
@@ -245,7 +232,7 @@ class IntegerSolver:
         inequality_limit_sizes = np.where(polytope.row_lower < polytope.row_upper, _limit_sizes(polytope), 0.0)
         row_sizes = np.maximum(fixed_term_sizes, inequality_limit_sizes)
         polytope = _widened(polytope, max(FLOAT64_ROUNDING, self._rounding) * row_sizes)
-        return Branch(polytope, self._integer, (implied_lower, implied_upper), settings.options)
+        return Branch(polytope, self._integer, (implied_lower, implied_upper), options)
 
     def _implied_bounds(self, polytope: Polytope, incumbent: _Incumbent | None) -> Bounds:
         """Bound the decisions that are feasible, up to the data's rounding, and are no worse than the incumbent."""
@@ -271,9 +258,7 @@ class IntegerSolver:
             return point if is_feasible else None
 
         solver = self._solver_with_integers(point[self._integer].tobytes())
-        if solver is None:
-            return None
-        return solver.solve(cost[None])[0]
+        return None if solver is None else solver.solve(cost[None])[0]
 
     def _new_solver_with_integers(self, integer_bytes: bytes) -> LinearSolver | None:
         """Return a solver for the linear program that is left once the integers are fixed, or None if it is infeasible.
@@ -281,9 +266,8 @@ class IntegerSolver:
         Their values come as the bytes of a float64 array, so that they can be the key of a cache.
         """
         values = np.frombuffer(integer_bytes)
-        polytope = self._polytope
-        lower, upper = _bounds_with(polytope, self._integer, values, values)
-        polytope = replace(polytope, lower=lower, upper=upper)
+        lower, upper = _bounds_with(self._polytope, self._integer, values, values)
+        polytope = replace(self._polytope, lower=lower, upper=upper)
 
         implied_lower, implied_upper = self._implied_bounds(polytope, None)
         if (implied_lower > implied_upper).any():
@@ -319,22 +303,6 @@ class IntegerSolver:
         value = point[variable]
         intervals = [(value, value), (polytope.lower[variable], value - 1), (value + 1, polytope.upper[variable])]
         return [_bounds_with(polytope, variable, low, high) for low, high in intervals if low <= high]
-
-
-def _require_finished(first_statuses: list[str], second_statuses: list[str], has_decision: bool) -> None:
-    """Raise `ConvergenceError` unless enough of the two searches finished all their branches.
-
-    One finished search confirms a decision. With no decision in hand, it takes both to say that there is none.
-    """
-    first_failures = set(first_statuses) - {"Optimal", "Infeasible"}
-    second_failures = set(second_statuses) - {"Optimal", "Infeasible"}
-    finished = [not first_failures, not second_failures]
-    is_confirmed = any(finished) if has_decision else all(finished)
-    if not is_confirmed:
-        raise ConvergenceError(
-            f"HiGHS could not finish its search (status {min(first_failures | second_failures)}); "
-            "the program's numbers may lie too far apart"
-        )
 
 
 def _bounds_with(polytope: Polytope, variables: Any, low: np.ndarray | float, high: np.ndarray | float) -> Bounds:

@@ -6,11 +6,9 @@ pass the usual check in `evidence.py`.
 """
 
 import numpy as np
-import torch
 
-from torch_dfot.oracles.programs.bases import Bases
+from torch_dfot.oracles.programs.bases import unique_optima
 from torch_dfot.oracles.programs.evidence import Evidence, Verdict
-from torch_dfot.oracles.programs.scaling import Scaling
 from torch_dfot.oracles.vertices import best_vertex
 from torch_dfot.runtime.distinct import as_bytes
 
@@ -19,6 +17,11 @@ from torch_dfot.runtime.distinct import as_bytes
 _COSTS_PER_ROUND = 1 << 13
 # The kept vertices may hold this many numbers in all. Scoring that many takes less than half of the quickest solve.
 _MOST_ENTRIES = 1 << 17
+# The tableau of `bases.py` is dense, and HiGHS is sparse. With this many entries for each that is not zero, a search
+# for a basis takes as long as a solve, as measured on the flow programs of grids.
+_ENTRIES_PER_NONZERO = 160
+# In that comparison, the overhead of a solve counts as this many more entries that are not zero.
+_OVERHEAD_NONZEROS = 100
 # Besides the search for a basis, an attempt takes about this share of a solve. To pay, the share of attempts that
 # succeed must exceed this plus the search's own share.
 _OVERHEAD_OF_ATTEMPT = 0.08
@@ -34,11 +37,17 @@ class KnownVertices:
     It is safe in threads: its arrays are replaced and never changed, so that a race can only lose a vertex.
     """
 
-    def __init__(self, evidence: Evidence, scaling: Scaling) -> None:
+    def __init__(self, evidence: Evidence) -> None:
         self._evidence = evidence
-        self._units = scaling.columns
-        self._bases = Bases.of(evidence, scaling)
-        self._capacity = 0 if self._bases is None else _MOST_ENTRIES // len(self._units)
+        matrix = evidence.matrix
+        self._capacity = 0  # It stays 0 if the program is too large or sparse for a search to be quicker than HiGHS.
+        if isinstance(matrix, np.ndarray):
+            self._search_share = matrix.size / (_ENTRIES_PER_NONZERO * (np.count_nonzero(matrix) + _OVERHEAD_NONZEROS))
+            if self._search_share < 1:
+                self._capacity = _MOST_ENTRIES // matrix.shape[1]
+                row_factors, units = evidence.scaling
+                self._balanced_matrix = np.ascontiguousarray(row_factors[:, None] * matrix * units)
+
         self._seen_hashes: set[int] = set()  # The hashes of the vertices that were solved for in this round.
         self._last_round: dict[bytes, int] = {}  # For each kept vertex, the round in which it was last the answer.
         self._table: np.ndarray | None = None  # The kept vertices as rows, or None if that must be built again.
@@ -63,18 +72,21 @@ class KnownVertices:
         """Return the only optimum of each cost (n, columns) where that is found among the known vertices, else NaN."""
         answers = np.full(costs.shape, np.nan)
         self._count_costs(len(costs))
-        table = self._current_table()
-        if self._bases is None or len(table) == 0:
+        table = self._table  # It is read once, since another thread may reset it.
+        if table is None:
+            table = np.frombuffer(bytearray().join(self._last_round.copy())).reshape(-1, costs.shape[1])
+            self._table = table
+        if len(table) == 0:
             return answers
 
-        attempts_pay = self._success_rate > self._bases.relative_time + _OVERHEAD_OF_ATTEMPT
+        attempts_pay = self._success_rate > self._search_share + _OVERHEAD_OF_ATTEMPT
         stride = 1 if attempts_pay else _SAMPLING_STRIDE
         first = -self._costs_in_round % stride  # The running count spreads the sample over batches of any size.
         tried_costs = costs[first::stride]
         if len(tried_costs) == 0:
             return answers
 
-        proven, vertices = self._proven_optima(self._bases, table, tried_costs)
+        proven, vertices = self._proven_optima(table, tried_costs)
         answers[first::stride][proven] = vertices
 
         batch_success_rate = len(proven) / len(tried_costs)
@@ -82,19 +94,20 @@ class KnownVertices:
         self._success_rate += batch_weight * (batch_success_rate - self._success_rate)
         return answers
 
-    def _proven_optima(self, bases: Bases, table: np.ndarray, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _proven_optima(self, table: np.ndarray, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the indices of the costs whose best vertex in `table` is their only optimum, and those vertices."""
         # A power of two brings each cost's largest entry near 1, and rounds nothing.
         _, exponents = np.frexp(np.abs(costs).max(1, keepdims=True))
         costs = np.ldexp(costs, -exponents)
-        best = _best_rows(table, costs)
+        # Measuring from the first vertex changes no ranking, and keeps what all vertices share from hiding the rest.
+        best = best_vertex(np.ascontiguousarray(costs), table - table[0], np.zeros(len(table)))
 
         # Only the vertices that are best for some cost are examined, so they are numbered anew.
         is_candidate = np.bincount(best, minlength=len(table)) > 0
-        candidate_numbers = is_candidate.cumsum() - 1
-        unique, duals = bases.unique_optima(table[is_candidate], candidate_numbers[best], costs)
+        numbers = is_candidate.cumsum() - 1
+        unique, duals = unique_optima(self._evidence, self._balanced_matrix, table[is_candidate], numbers[best], costs)
 
-        verdicts = self._evidence.verdicts(table[best[unique]], costs[unique], duals, self._units)
+        verdicts = self._evidence.verdicts(table[best[unique]], costs[unique], duals)
         proven = unique[verdicts == Verdict.OPTIMAL]
 
         used_rows = np.flatnonzero(np.bincount(best[proven]))
@@ -112,20 +125,3 @@ class KnownVertices:
         self._table = None
         self._round += 1
         self._costs_in_round = 0
-
-    def _current_table(self) -> np.ndarray:
-        """Return the kept vertices as an array (vertices, columns), which is built again only after a change."""
-        table = self._table  # It is read once, since another thread may reset it.
-        if table is None:
-            content = bytearray().join(self._last_round.copy())
-            table = np.frombuffer(content).reshape(-1, len(self._units))
-            self._table = table
-        return table
-
-
-def _best_rows(table: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """Return for each cost the index of the vertex in `table` with the least objective."""
-    # Measuring from the first vertex changes no ranking, and keeps what all vertices share from hiding the rest.
-    differences = torch.from_numpy(table - table[0])
-    no_offsets = torch.from_numpy(np.zeros(len(table)))
-    return best_vertex(torch.from_numpy(costs), differences, no_offsets).numpy()

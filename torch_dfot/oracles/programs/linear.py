@@ -5,7 +5,6 @@ until a vertex is proven optimal, or a ray shows that the program is unbounded. 
 by `rounding.py`, and is then checked in the user's own units by `evidence.py`.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -19,7 +18,7 @@ from torch_dfot.oracles.programs.evidence import Evidence, Verdict
 from torch_dfot.oracles.programs.highs import DUAL_SIMPLEX, PRIMAL_SIMPLEX, Highs, Proposals
 from torch_dfot.oracles.programs.known_vertices import KnownVertices
 from torch_dfot.oracles.programs.rounding import ROUND_OFFS, VertexRounder
-from torch_dfot.oracles.programs.scaling import Scaling, balanced_scaling
+from torch_dfot.oracles.programs.scaling import Scaling
 
 
 class _Method(NamedTuple):
@@ -64,8 +63,6 @@ _PRESOLVED = _Method(_DUAL | {"presolve": "on"}, magnification=1.0, largest_cost
 
 # The primal method has stalled after this many pivots for each row and column, and the next method takes over.
 _PIVOTS_PER_VARIABLE = 20
-# This many methods look for a feasible point, before `feasibility.py` looks for a proof that there is none.
-_METHODS_FOR_A_POINT = 4
 # A ray lowers the objective if it does so by this share of the objective's terms, which is far above their rounding.
 _DESCENT_SHARE = 1e-12
 
@@ -79,23 +76,22 @@ class LinearSolver:
     def __init__(self, polytope: Polytope, usual_cost: np.ndarray | None = None) -> None:
         self.polytope = polytope
         self.evidence = Evidence(polytope)
-        self.scaling = balanced_scaling(polytope)
         self.is_large = len(polytope.row_lower) >= _ROWS_OF_LARGE_PROGRAM
         self._usual_cost = usual_cost if self.is_large else None
         self._methods: tuple[_Method, ...] = _METHODS
         if usual_cost is None and _suits_presolve(polytope):
             self._methods = (_PRESOLVED, *_METHODS)
-        self._rounder = VertexRounder(self.evidence, self.scaling)
+        self._rounder = VertexRounder(self.evidence)
         self._highs_by_method: dict[int, Highs] = {}
 
     @cached_property
     def known_vertices(self) -> KnownVertices:
         """Return this program's memory of earlier answers, for a caller that expects the same vertices again."""
-        return KnownVertices(self.evidence, self.scaling)
+        return KnownVertices(self.evidence)
 
     def solve(self, costs: np.ndarray) -> np.ndarray:
         """Return the best vertex for each cost, (n, columns). The polytope must be known to have a point."""
-        points, statuses = self.attempt(costs, on_doubt=self._require_bounded)
+        points, statuses = self.attempt(costs, require_bounded=True)
         if np.isnan(points).any():
             raise ConvergenceError(
                 f"no method of HiGHS gave a decision that could be proven optimal (statuses: {', '.join(statuses)}); "
@@ -104,13 +100,13 @@ class LinearSolver:
         return points
 
     def attempt(
-        self, costs: np.ndarray, most_methods: int | None = None, on_doubt: Callable[[np.ndarray], object] | None = None
+        self, costs: np.ndarray, most_methods: int | None = None, require_bounded: bool = False
     ) -> tuple[np.ndarray, list[str]]:
         """Try the methods in turn, each on the costs that the earlier ones left unproven.
 
         Return the best vertices, with NaN where none is proven, and one status of HiGHS for each method that was tried:
-        that of the first cost with the worst verdict. `on_doubt` is called with the costs that the first method leaves
-        unproven, and may raise.
+        that of the first cost with the worst verdict. With `require_bounded`, raise `UnboundedError` if the first
+        method leaves a cost unproven, and a ray shows that it has no optimum.
         """
         points = np.full(costs.shape, np.nan)
         verdicts = np.full(len(costs), Verdict.UNPROVEN, int)
@@ -119,8 +115,8 @@ class LinearSolver:
         for index, method in enumerate(self._methods[:most_methods]):
             if len(pending) == 0:
                 break
-            if index == 1 and on_doubt is not None:
-                on_doubt(costs[pending])
+            if index == 1 and require_bounded and self._has_a_ray(costs[pending]):
+                raise UnboundedError
 
             proposals = self._highs_for(index).propose(costs[pending], method.largest_cost)
             new_points, new_verdicts = self._judge(proposals, costs[pending])
@@ -135,12 +131,6 @@ class LinearSolver:
             pending = pending[verdicts[pending] < required]
         return points, statuses
 
-    def has_a_point(self) -> bool:
-        """Return whether one of the first methods finds a feasible point."""
-        zero_cost = np.zeros((1, len(self.polytope.lower)))
-        points, _ = self.attempt(zero_cost, _METHODS_FOR_A_POINT)
-        return not np.isnan(points).any()
-
     def improving_rays(self, costs: np.ndarray) -> np.ndarray:
         """Return for each cost a direction in which the objective falls without limit, or zeros if there is none."""
         rays, _ = self._recession_solver.attempt(costs)
@@ -149,13 +139,11 @@ class LinearSolver:
         descends = terms.sum(1) < -_DESCENT_SHARE * np.abs(terms).sum(1)
         return np.where(descends[:, None], rays, 0.0)
 
-    def _require_bounded(self, costs: np.ndarray) -> None:
-        """Raise `UnboundedError` if a ray shows that one of the costs has no optimum."""
+    def _has_a_ray(self, costs: np.ndarray) -> bool:
         # A cost that pushes each variable towards a finite bound has an optimum, and needs no second program.
         bounds_ahead = np.where(costs > 0, self.polytope.lower, self.polytope.upper)
         may_be_unbounded = (np.isinf(bounds_ahead) & (costs != 0)).any(1)
-        if may_be_unbounded.any() and self.improving_rays(costs[may_be_unbounded]).any():
-            raise UnboundedError
+        return bool(may_be_unbounded.any() and self.improving_rays(costs[may_be_unbounded]).any())
 
     @cached_property
     def _recession_solver(self) -> "LinearSolver":
@@ -164,7 +152,7 @@ class LinearSolver:
         The cone is cut off at one unit of each variable, so that every cost has an optimum in it.
         """
         polytope = self.polytope
-        units = self.scaling.columns
+        units = self.evidence.scaling.columns
         cone = replace(
             polytope,
             row_lower=np.where(np.isfinite(polytope.row_lower), 0.0, polytope.row_lower),
@@ -178,17 +166,15 @@ class LinearSolver:
         return solver
 
     def _highs_for(self, index: int) -> Highs:
-        """Return HiGHS as the method with this index sets it up. It is built at its first use."""
-        if index not in self._highs_by_method:
-            self._highs_by_method[index] = self._new_highs(self._methods[index])
-        return self._highs_by_method[index]
+        """Return HiGHS as the method with this index sets it up: with a starting vertex, unless it may presolve."""
+        if index in self._highs_by_method:
+            return self._highs_by_method[index]
 
-    def _new_highs(self, method: _Method) -> Highs:
-        """Set HiGHS up with the method's units and options, and with a starting vertex unless it may presolve."""
-        if method.magnification is None:
-            scaling = Scaling.identity(self.polytope)
-        else:
-            scaling = self.scaling.magnified(method.magnification)
+        method = self._methods[index]
+        scaling = Scaling.identity(self.polytope)
+        if method.magnification is not None:  # The coefficients stay, while limits, bounds and values are magnified.
+            row_factors, units = self.evidence.scaling
+            scaling = Scaling(rows=row_factors * method.magnification, columns=units / method.magnification)
 
         options = method.options
         if options is _PRIMAL:
@@ -198,6 +184,7 @@ class LinearSolver:
         highs = Highs(self.polytope, scaling, options)
         if options.get("presolve") == "off":
             highs.start_from_a_vertex(self._usual_cost)
+        self._highs_by_method[index] = highs
         return highs
 
     def _judge(self, proposals: Proposals, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -229,18 +216,17 @@ class LinearSolver:
 
         Changing the duals is safe, since any duals that pass the check are a proof.
         """
-        verdicts = self.evidence.verdicts(points, costs, duals, self.scaling.columns)
+        verdicts = self.evidence.verdicts(points, costs, duals)
         if not self.is_large:
             return verdicts
 
         for round_off in _DUAL_ROUND_OFFS:
             if (verdicts == Verdict.OPTIMAL).all():
                 break
-            sizes = np.abs(duals / self.scaling.rows)
+            sizes = np.abs(duals / self.evidence.scaling.rows)
             is_significant = sizes > round_off * sizes.max(1, keepdims=True)
             cleaned_duals = np.where(is_significant, duals, 0.0)
-            new_verdicts = self.evidence.verdicts(points, costs, cleaned_duals, self.scaling.columns)
-            verdicts = np.maximum(verdicts, new_verdicts)
+            verdicts = np.maximum(verdicts, self.evidence.verdicts(points, costs, cleaned_duals))
         return verdicts
 
 

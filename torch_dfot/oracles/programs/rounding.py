@@ -16,7 +16,6 @@ import numpy as np
 
 from torch_dfot.oracles.programs.elimination import DenseProgram, eliminate, meets_tight_limits
 from torch_dfot.oracles.programs.evidence import Evidence
-from torch_dfot.oracles.programs.scaling import Scaling
 from torch_dfot.runtime.arithmetic import divide_or_zero
 
 # A constraint is taken for tight within these shares of the point's size, which are tried in turn. The first is some
@@ -40,21 +39,17 @@ class VertexRounder:
     results are cached.
     """
 
-    def __init__(self, evidence: Evidence, scaling: Scaling) -> None:
+    def __init__(self, evidence: Evidence) -> None:
         self._evidence = evidence
-        self._scaling = scaling
+        row_factors, units = evidence.scaling
         # A fixed variable has no round-off, and so gets a unit of 0.
-        self._units = np.where(evidence.polytope.lower < evidence.polytope.upper, scaling.columns, 0.0)
+        self._units = np.where(evidence.polytope.lower < evidence.polytope.upper, units, 0.0)
         self._row_units = evidence.abs_matrix @ self._units
 
         self._dense_program = None
         if isinstance(evidence.matrix, np.ndarray):
-            self._dense_program = DenseProgram(
-                matrix=np.ascontiguousarray(evidence.matrix),
-                round_off=evidence.round_off / 2,
-                row_factors=scaling.rows,
-                units=scaling.columns,
-            )
+            matrix = np.ascontiguousarray(evidence.matrix)
+            self._dense_program = DenseProgram(matrix, evidence.round_off / 2, row_factors, units)
 
         rows, columns = evidence.matrix.shape
         cache_size = _CACHED_ENTRIES // (rows + columns + _OVERHEAD_ENTRIES)
@@ -84,7 +79,7 @@ class VertexRounder:
         """Return the partial vertex (n, columns) and the tight limits (n, rows) of each point."""
         evidence = self._evidence
         polytope = evidence.polytope
-        balanced_sizes = np.where(self._units > 0, np.abs(points), 0.0) / self._scaling.columns
+        balanced_sizes = np.where(self._units > 0, np.abs(points), 0.0) / evidence.scaling.columns
         noise = round_off * balanced_sizes.max(1, keepdims=True)
 
         tolerance = noise * self._units
@@ -144,11 +139,14 @@ class VertexRounder:
 
         def fit_unknowns(row_weights: np.ndarray, units: np.ndarray) -> None:
             solve = _least_squares_solver(matrix[:, unknowns] * row_weights[:, None] * units)
+            if solve is None:  # The vertex then fails its check.
+                return
             for _ in range(2):  # The second pass corrects the first one's rounding.
                 residuals = limits - matrix @ vertex
                 vertex[unknowns] += units * solve(row_weights * residuals)
 
-        fit_unknowns(self._scaling.rows[rows], self._scaling.columns[unknowns])
+        scaling = self._evidence.scaling
+        fit_unknowns(scaling.rows[rows], scaling.columns[unknowns])
         if not meets_limits(vertex):
             # Large rows that disagree by their rounding must bear that themselves, and not pass it on to small ones.
             row_weights = divide_or_zero(1.0, abs_matrix @ np.abs(vertex) + np.abs(limits))
@@ -168,11 +166,11 @@ def _reached_limits(values: np.ndarray, tolerance: np.ndarray, lower: np.ndarray
     return np.where(is_reached, nearer_limit, np.nan)
 
 
-def _least_squares_solver(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
+def _least_squares_solver(matrix: Any) -> Callable[[np.ndarray], np.ndarray] | None:
     """Factorise a matrix A, and return a function from a vector b to the x that minimises ‖A·x − b‖.
 
     A sparse A goes through the augmented system [[I, A], [Aᵀ, 0]], which does not square the condition number as the
-    normal equations would. If its columns are dependent, the function returns zeros.
+    normal equations would. If its columns are dependent, the result is None.
     """
     if isinstance(matrix, np.ndarray):
         return np.linalg.pinv(matrix).dot
@@ -182,20 +180,12 @@ def _least_squares_solver(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
     from scipy.sparse.linalg import splu
 
     rows, columns = matrix.shape
-
-    def give_up(right_side: np.ndarray) -> np.ndarray:
-        return np.zeros(columns)
-
     if structural_rank(matrix.tocsr()) < columns:  # SuperLU would print complaints about it.
-        return give_up
+        return None
     augmented = sparse.block_array([[sparse.eye_array(rows), matrix], [matrix.T, None]], format="csc")
     try:
         factors = splu(augmented)
-    except RuntimeError:  # It is singular, as where the set holds a whole line. The vertex then fails its check.
-        return give_up
-
-    def solve(right_side: np.ndarray) -> np.ndarray:
-        residuals_and_solution = factors.solve(np.r_[right_side, np.zeros(columns)])
-        return residuals_and_solution[rows:]
-
-    return solve
+    except RuntimeError:  # It is singular, as where the set holds a whole line.
+        return None
+    # The system's unknowns are the residuals, followed by x.
+    return lambda right_side: factors.solve(np.r_[right_side, np.zeros(columns)])[rows:]

@@ -47,10 +47,6 @@ class Scaling(NamedTuple):
         """Return the scaling that keeps the user's own units."""
         return Scaling(rows=np.ones(len(polytope.row_lower)), columns=np.ones(len(polytope.lower)))
 
-    def magnified(self, factor: float) -> "Scaling":
-        """Return a scaling that gives the same coefficients, but limits, bounds and values `factor` times as large."""
-        return Scaling(rows=self.rows * factor, columns=self.columns / factor)
-
     def apply(self, polytope: Polytope) -> Polytope:
         """Return the polytope in these units. Fixed variables move into the limits, where their size does no harm."""
         polytope = _without_fixed_variables(polytope)
@@ -67,21 +63,6 @@ class Scaling(NamedTuple):
         )
 
 
-class _LogMatrix(NamedTuple):
-    """The binary logarithms of a program's numbers, as a sparse matrix in coordinate format.
-
-    For a program with m rows and n variables, it is (m + 1) × (n + 1). The limits are column n, and the reciprocals of
-    the bounds are row m, since scaling changes them just as it would such entries. Neither of those two is scaled.
-    """
-
-    row: np.ndarray
-    column: np.ndarray
-    bits: np.ndarray
-    # The sign that `bits` has if the entry stands for no limit. It is 1 for what may be a big M, −1 for the reciprocal
-    # of what may be a loose bound, and 0 for any other entry.
-    loose_side: np.ndarray
-
-
 def balanced_scaling(polytope: Polytope, integer: np.ndarray | None = None, unit_bits: int = _UNIT_BITS) -> Scaling:
     """Return the scaling that brings the polytope's numbers near 1.
 
@@ -89,21 +70,32 @@ def balanced_scaling(polytope: Polytope, integer: np.ndarray | None = None, unit
     """
     polytope = _without_fixed_variables(polytope)
     m, n = polytope.matrix.shape
-    if integer is None:
-        integer = np.zeros(n, bool)
-
-    is_scalable = np.r_[~integer, False]  # The last column holds the limits.
-    shifts = _centring_shifts(_log_matrix(polytope, integer), m, is_scalable)[:n]
+    shifts = _centring_shifts(polytope, np.zeros(n, bool) if integer is None else integer)
     exponents = unit_bits * (shifts / unit_bits).round()
     units = np.exp2(exponents.clip(-_MOST_UNIT_BITS, _MOST_UNIT_BITS))
 
     entries = polytope.matrix.tocoo()
-    sizes_in_units = np.abs(entries.data) * units[entries.col]
-    return Scaling(rows=_row_factors(entries.row, sizes_in_units, m), columns=units)
+    sizes = np.abs(entries.data) * units[entries.col]
+    largest = np.zeros(m)
+    smallest = np.full(m, np.inf)
+    np.maximum.at(largest, entries.row, sizes)
+    np.minimum.at(smallest, entries.row, sizes)
+
+    # Each row's largest coefficient is brought into [1, 2), and then lifted by half of the row's unsafe bits.
+    _, largest_exponent = np.frexp(largest)
+    _, smallest_exponent = np.frexp(smallest)
+    unsafe_bits = largest_exponent - smallest_exponent - _SAFE_SPAN_BITS
+    lift = (unsafe_bits // 2).clip(0, _LARGEST_ENTRY_BITS)
+    return Scaling(rows=np.where(largest > 0, np.ldexp(1.0, 1 - largest_exponent + lift), 1.0), columns=units)
 
 
-def _log_matrix(polytope: Polytope, integer: np.ndarray) -> _LogMatrix:
-    """Collect the logarithms of the polytope's coefficients, limits and bounds, where those are finite and not zero."""
+def _log_matrix(polytope: Polytope, integer: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return `row, column, bits, loose_side` for the logarithms of the program's finite, non-zero numbers.
+
+    They form a sparse (m + 1) × (n + 1) matrix. The limits are column n, and the reciprocals of the bounds are row m,
+    since scaling changes them just as it would such entries. `loose_side` is the sign that `bits` has if the entry
+    stands for no limit: 1 for what may be a big M, −1 for what may be a loose bound, and 0 for any other entry.
+    """
     m, n = polytope.matrix.shape
     entries = polytope.matrix.tocoo()
     implied_lower, implied_upper = implied_bounds(polytope)
@@ -123,18 +115,20 @@ def _log_matrix(polytope: Polytope, integer: np.ndarray) -> _LogMatrix:
     bits = np.log2(sizes[is_kept])
     is_bound = row[is_kept] == m
     bits[is_bound] *= -1.0  # The bounds enter as their reciprocals.
-    return _LogMatrix(row[is_kept], column[is_kept], bits, loose_side[is_kept])
+    return row[is_kept], column[is_kept], bits, loose_side[is_kept]
 
 
-def _centring_shifts(logs: _LogMatrix, m: int, is_scalable: np.ndarray) -> np.ndarray:
+def _centring_shifts(polytope: Polytope, integer: np.ndarray) -> np.ndarray:
     """Return the shift of each column, in bits, that together with shifts of the rows brings the logarithms near 0.
 
     This is iteratively reweighted least squares. Each sweep centres the rows and then the columns on their weighted
-    means, and then lowers the weights of outliers. Row m never moves, and a column only if it `is_scalable`.
+    means, and then lowers the weights of outliers. Row m, column n and the `integer` columns never move.
     """
-    row, column, bits, loose_side = logs
+    m, n = polytope.matrix.shape
+    row, column, bits, loose_side = _log_matrix(polytope, integer)
+    is_scalable = np.r_[~integer, False]
     is_constraint = row < m
-    shifts = np.zeros(len(is_scalable))
+    shifts = np.zeros(n + 1)
     weights = np.where(loose_side != 0, _WEIGHT_OF_LOOSE_BOUND, 1.0)
     # Raising all scalable units together, and lowering the rows to match, changes none of those columns' coefficients.
     # Sweeps would make that move slowly, so it is a step of its own. One bit of it changes each logarithm by this much.
@@ -144,7 +138,7 @@ def _centring_shifts(logs: _LogMatrix, m: int, is_scalable: np.ndarray) -> np.nd
         row_means = _weighted_means(bits, weights, row, m + 1)
         bits = bits - np.where(is_constraint, row_means[row], 0.0)
 
-        column_means = _weighted_means(bits, weights, column, len(is_scalable))
+        column_means = _weighted_means(bits, weights, column, n + 1)
         column_steps = np.where(is_scalable, -column_means, 0.0)
         bits += column_steps[column]
 
@@ -159,30 +153,12 @@ def _centring_shifts(logs: _LogMatrix, m: int, is_scalable: np.ndarray) -> np.nd
         largest_step = np.abs(column_steps).max() + abs(joint_step)
         if sweep > 0 and largest_step < _CONVERGED_BITS:
             break
-    return shifts
+    return shifts[:n]
 
 
 def _weighted_means(values: np.ndarray, weights: np.ndarray, group: np.ndarray, count: int) -> np.ndarray:
     """Return the weighted mean of the values in each of `count` groups, or 0 for an empty group."""
     return divide_or_zero(np.bincount(group, weights * values, count), np.bincount(group, weights, count))
-
-
-def _row_factors(row: np.ndarray, sizes: np.ndarray, row_count: int) -> np.ndarray:
-    """Return the power of two to multiply each row by, given the row and the size of each coefficient.
-
-    It brings the row's largest coefficient into [1, 2). A row that spans more than `_SAFE_SPAN_BITS` is lifted higher,
-    by half of the further bits.
-    """
-    largest = np.zeros(row_count)
-    smallest = np.full(row_count, np.inf)
-    np.maximum.at(largest, row, sizes)
-    np.minimum.at(smallest, row, sizes)
-
-    _, largest_exponent = np.frexp(largest)
-    _, smallest_exponent = np.frexp(smallest)
-    unsafe_bits = largest_exponent - smallest_exponent - _SAFE_SPAN_BITS
-    lift = (unsafe_bits // 2).clip(0, _LARGEST_ENTRY_BITS)
-    return np.where(largest > 0, np.ldexp(1.0, 1 - largest_exponent + lift), 1.0)
 
 
 def _without_fixed_variables(polytope: Polytope) -> Polytope:
@@ -195,10 +171,6 @@ def _without_fixed_variables(polytope: Polytope) -> Polytope:
     matrix.data[is_fixed[matrix.indices]] = 0.0
     matrix.eliminate_zeros()
 
-    def remaining(limits: np.ndarray) -> np.ndarray:
-        rest = limits - fixed_activity
-        return np.where(np.abs(rest) <= rounding, 0.0, rest)
-
-    row_lower = remaining(polytope.row_lower)
-    row_upper = remaining(polytope.row_upper)
+    limits = np.array([polytope.row_lower, polytope.row_upper]) - fixed_activity
+    row_lower, row_upper = np.where(np.abs(limits) <= rounding, 0.0, limits)
     return replace(polytope, matrix=matrix, row_lower=row_lower, row_upper=row_upper)

@@ -5,7 +5,6 @@ problems). HiGHS has them too, but the units that it is given must already refle
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,68 +18,39 @@ _SAFETY = 1e-12
 _BIG_M_FROM = 1e3
 
 
-class _Inequalities(NamedTuple):
-    """A polytope's rows in the one form `a·v ≤ limit`, as a sparse matrix in coordinate format.
-
-    Each row gives two inequalities: one for its upper limit, and one, negated, for its lower limit. An inequality whose
-    limit is infinite has no entries.
-    """
-
-    row: np.ndarray  # (entries,)
-    column: np.ndarray  # (entries,)
-    value: np.ndarray  # (entries,)
-    limit: np.ndarray  # (inequalities,)
-
-    @staticmethod
-    def of(polytope: Polytope) -> "_Inequalities":
-        """Return the inequalities that the polytope's rows state."""
-        entries = polytope.matrix.tocoo()
-        row_count = len(polytope.row_lower)
-        row = np.r_[entries.row, entries.row + row_count]
-        column = np.r_[entries.col, entries.col]
-        value = np.r_[entries.data, -entries.data]
-        limit = np.r_[polytope.row_upper, -polytope.row_lower]
-        is_kept = np.isfinite(limit[row]) & (value != 0)
-        return _Inequalities(row[is_kept], column[is_kept], value[is_kept], limit)
-
-    def sum_by_row(self, terms: np.ndarray) -> np.ndarray:
-        """Add up one number for each entry into a total for each inequality."""
-        return np.bincount(self.row, terms, len(self.limit))
-
-    def bounds_by_entry(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the bound that each entry's inequality puts on its variable, and a mask of the bounds that are valid.
-
-        A term can be no larger than the limit less the least values of the row's other terms. That gives an upper bound
-        where the coefficient is positive, and otherwise a lower bound. It is valid if all those values are finite.
-        """
-        least_terms = self.value * np.where(self.value > 0, lower[self.column], upper[self.column])
-        is_infinite = np.isinf(least_terms)
-        least_terms[is_infinite] = 0.0
-        infinite_others = self.sum_by_row(is_infinite)[self.row] - is_infinite
-
-        margin = _SAFETY * (np.abs(self.limit) + self.sum_by_row(np.abs(least_terms)))
-        slack = self.limit - self.sum_by_row(least_terms) + margin
-        with np.errstate(over="ignore"):
-            bounds = (slack[self.row] + least_terms) / self.value
-        return bounds, infinite_others == 0
-
-
 def implied_bounds(polytope: Polytope, integer: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Return lower and upper bounds that every feasible point meets. They cross only if there is no such point.
 
     The polytope's own bounds are propagated through its rows, and those of `integer` variables are rounded inwards.
     """
-    inequalities = _Inequalities.of(polytope)
-    is_positive = inequalities.value > 0
+    # Write each row as two inequalities a·v ≤ limit, the second negated. One with an infinite limit keeps no entries.
+    entries = polytope.matrix.tocoo()
+    limit = np.r_[polytope.row_upper, -polytope.row_lower]
+    row = np.r_[entries.row, entries.row + len(polytope.row_lower)]
+    value = np.r_[entries.data, -entries.data]
+    is_kept = np.isfinite(limit[row]) & (value != 0)
+    row = row[is_kept]
+    value = value[is_kept]
+    column = np.r_[entries.col, entries.col][is_kept]
+
     lower = polytope.lower.copy()
     upper = polytope.upper.copy()
     for _ in range(_PASSES):
+        # A term is at most the limit less the least values of the row's other terms, if all of those are finite.
+        least_terms = value * np.where(value > 0, lower[column], upper[column])
+        is_infinite = np.isinf(least_terms)
+        least_terms[is_infinite] = 0.0
+        others_are_finite = np.bincount(row, is_infinite, len(limit))[row] == is_infinite
+        margin = _SAFETY * (np.abs(limit) + np.bincount(row, np.abs(least_terms), len(limit)))
+        slack = limit - np.bincount(row, least_terms, len(limit)) + margin
+        with np.errstate(over="ignore"):
+            bounds = (slack[row] + least_terms) / value
+
         previous = np.r_[lower, upper]
-        bounds, is_valid = inequalities.bounds_by_entry(lower, upper)
-        is_upper = is_valid & is_positive
-        is_lower = is_valid & ~is_positive
-        np.minimum.at(upper, inequalities.column[is_upper], bounds[is_upper])
-        np.maximum.at(lower, inequalities.column[is_lower], bounds[is_lower])
+        is_upper = others_are_finite & (value > 0)
+        is_lower = others_are_finite & (value < 0)
+        np.minimum.at(upper, column[is_upper], bounds[is_upper])
+        np.maximum.at(lower, column[is_lower], bounds[is_lower])
         if integer is not None:
             lower[integer] = np.ceil(lower[integer])
             upper[integer] = np.floor(upper[integer])
@@ -99,8 +69,7 @@ def without_big_m(polytope: Polytope, integer: np.ndarray, lower: np.ndarray, up
     from scipy.sparse import coo_array
 
     entries = polytope.matrix.tocoo()
-    row = entries.row
-    column = entries.col
+    row, column = entries.coords
     row_count = len(polytope.row_lower)
 
     # Write each row with one limit as a·v ≤ b. Any other row gets a sign of 0, and so is left alone.
