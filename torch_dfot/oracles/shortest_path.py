@@ -126,11 +126,8 @@ class ShortestPath(Oracle):
     @cached_property
     def _graph(self) -> AcyclicGraph | Network:
         """Return the form of the graph that finds the paths: the faster acyclic one, if the graph has no cycle."""
-        if self._directed:
-            acyclic = acyclic_graph(to_numpy(self.edges), self.source, self.target)
-            if acyclic is not None:
-                return acyclic
-        return self._network
+        acyclic = acyclic_graph(to_numpy(self.edges), self.source, self.target) if self._directed else None
+        return self._network if acyclic is None else acyclic
 
 
 def _as_node(node: Any, name: str) -> Hashable:

@@ -66,7 +66,12 @@ class SpanningTree(Oracle):
         decisions = np.zeros(costs.shape)
 
         def solve_span(start: int, stop: int) -> None:
-            orders = _stable_orders(costs[start:stop])
+            # A stable sort takes several times as long as the default one, so only the rows with a tie get one.
+            rows = costs[start:stop]
+            orders = np.argsort(rows)
+            sorted_rows = np.take_along_axis(rows, orders, 1)
+            has_tie = (sorted_rows[:, 1:] == sorted_rows[:, :-1]).any(1)
+            orders[has_tie] = np.argsort(rows[has_tie], kind="stable")
             _kruskal(orders, self._ends, decisions[start:stop])
 
         run_in_chunks(solve_span, len(costs), 20 * costs.shape[1])
@@ -120,18 +125,6 @@ def _check_connected(graph: EdgeList) -> None:
             f"edges must connect all nodes, but they fall into {part_count} parts: "
             f"no path joins {node_of_id[ids[0]]!r} and {node_of_id[ids[first_outside]]!r}"
         )
-
-
-def _stable_orders(rows: np.ndarray) -> np.ndarray:
-    """Return the stable argsort of each row.
-
-    A stable sort takes several times as long as the default one, so only the rows with a tie get one.
-    """
-    orders = np.argsort(rows)
-    sorted_rows = np.take_along_axis(rows, orders, 1)
-    has_tie = (sorted_rows[:, 1:] == sorted_rows[:, :-1]).any(1)
-    orders[has_tie] = np.argsort(rows[has_tie], kind="stable")
-    return orders
 
 
 @kernel

@@ -77,18 +77,38 @@ class TravellingSalesman(Oracle):
 
     @on_arrays
     def minimize(self, costs: np.ndarray) -> np.ndarray:
-        item_of_edge = _items_of_edges(self.n)
-        tours = _shortest_tours(costs, item_of_edge)
+        n = self.n
+        first, second = np.triu_indices(n, 1)
+        item_of_edge = np.zeros((n, n), np.int64)  # Each edge's position in a cost vector.
+        item_of_edge[first, second] = item_of_edge[second, first] = np.arange(len(first))
+        tours = np.empty((len(costs), n, 2), np.int64)  # The two nodes of each edge of each tour.
+
+        def search(start: int, stop: int, steps: int) -> None:
+            tables = _cost_tables(costs[start:stop], item_of_edge)
+            search_tours(0, stop - start, tables, steps // n**2, tours[start:stop])
+
+        run_in_chunks(search, len(costs), 3 * n**4, _FEW_STEPS)
+
+        # The few rows that the first budget did not finish are solved one at a time.
+        for row in np.flatnonzero(tours[:, 0, 0] == UNSOLVED).tolist():
+            if n <= _MOST_TABULATED_NODES:
+                table = _cost_tables(costs[row, None], item_of_edge)[0]
+                tours[row] = tabulate_tour(table)
+            else:
+                run_interruptibly(_MOST_STEPS, search, row, row + 1, _MOST_STEPS)
+            if tours[row, 0, 0] == UNSOLVED:
+                raise TooLargeError(
+                    f"no tour of cost vector {row} was proven the shortest within {_MOST_STEPS // n**2:,} bounds; "
+                    f"with {n} nodes, wrap a dedicated solver in oracles.Function"
+                )
+
         items = item_of_edge[tours[..., 0], tours[..., 1]]
         decisions = np.zeros(costs.shape)
         np.put_along_axis(decisions, items, 1.0, axis=1)
         return decisions
 
     def relaxation(self, dim: int) -> Polytope:
-        """Return a loose relaxation, which requires only a degree of two at each node.
-
-        Subtours are not ruled out, as that takes exponentially many rows.
-        """
+        """Return a loose relaxation: a degree of two at each node. Barring subtours takes exponentially many rows."""
         from scipy.sparse import coo_array
 
         nodes = np.ravel(np.triu_indices(self.n, 1))
@@ -98,42 +118,6 @@ class TravellingSalesman(Oracle):
 
     def extra_repr(self) -> str:
         return f"n={self.n}, sense={self.sense!r}"
-
-
-def _items_of_edges(n: int) -> np.ndarray:
-    """Return the symmetric table (n, n) whose entry (i, j) is the position of that edge in a cost vector."""
-    first, second = np.triu_indices(n, 1)
-    items = np.arange(len(first))
-    item_of_edge = np.zeros((n, n), np.int64)
-    item_of_edge[first, second] = items
-    item_of_edge[second, first] = items
-    return item_of_edge
-
-
-def _shortest_tours(costs: np.ndarray, item_of_edge: np.ndarray) -> np.ndarray:
-    """Return the shortest tour of each cost vector, as the two nodes of each of its n edges, (count, n, 2)."""
-    n = len(item_of_edge)
-    tours = np.empty((len(costs), n, 2), np.int64)
-
-    def search(start: int, stop: int, steps: int) -> None:
-        tables = _cost_tables(costs[start:stop], item_of_edge)
-        search_tours(0, stop - start, tables, steps // n**2, tours[start:stop])
-
-    run_in_chunks(search, len(costs), 3 * n**4, _FEW_STEPS)
-
-    # The few rows that the first budget did not finish are solved one at a time.
-    for row in np.flatnonzero(tours[:, 0, 0] == UNSOLVED).tolist():
-        if n <= _MOST_TABULATED_NODES:
-            table = _cost_tables(costs[row, None], item_of_edge)[0]
-            tours[row] = tabulate_tour(table)
-        else:
-            run_interruptibly(_MOST_STEPS, search, row, row + 1, _MOST_STEPS)
-        if tours[row, 0, 0] == UNSOLVED:
-            raise TooLargeError(
-                f"no tour of cost vector {row} was proven the shortest within {_MOST_STEPS // n**2:,} bounds; "
-                f"with {n} nodes, wrap a dedicated solver in oracles.Function"
-            )
-    return tours
 
 
 def _cost_tables(costs: np.ndarray, item_of_edge: np.ndarray) -> np.ndarray:

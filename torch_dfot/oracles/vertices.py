@@ -95,14 +95,8 @@ class Vertices(Oracle):
         """Return the convex hull of the vertices V: the points `w = Vᵀλ`, with λ in the simplex."""
         vertices = to_numpy(self.vertices)
         count = len(vertices)
-        simplex = Polytope(
-            dim=count,
-            matrix=np.ones((1, count)),
-            row_lower=np.ones(1),
-            row_upper=np.ones(1),
-            lower=np.zeros(count),
-            upper=np.full(count, np.inf),
-        )
+        one = np.ones(1)
+        simplex = Polytope(count, np.ones((1, count)), one, one, lower=np.zeros(count), upper=np.full(count, np.inf))
         # The part that all vertices share goes into the rows' limits, and stays out of the matrix.
         common_part = np.clip(0.0, vertices.min(0), vertices.max(0))
         return simplex.mapped((vertices - common_part).T, common_part)

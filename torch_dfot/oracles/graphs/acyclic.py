@@ -28,10 +28,7 @@ class AcyclicGraph(NamedTuple):
     source: int
 
     def cheapest_paths(self, costs: np.ndarray) -> np.ndarray:
-        """Return, for each row of `costs`, a 1 on the arcs of its cheapest path.
-
-        On a tie, a node is left by the arc that is listed first.
-        """
+        """Return a 1 on the arcs of each row's cheapest path. On a tie, a node is left by the arc listed first."""
         decisions = np.zeros(costs.shape)
         run_in_chunks(_mark_paths, len(costs), 3 * costs.shape[1], costs, self, decisions)
         return decisions

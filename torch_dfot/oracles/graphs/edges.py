@@ -36,9 +36,19 @@ def read_edges(edges: Any) -> EdgeList:
         nodes = list(edges.nodes)
         directed = edges.is_directed()
         edges = list(edges.edges())
-    else:
-        edges = _as_list_or_array(edges)
-    edges = _without_keys(edges)
+    elif is_frame(edges):
+        edges = _ends_in_frame(edges)
+    elif not hasattr(edges, "shape") and hasattr(edges, "__iter__"):
+        edges = list(edges)
+    elif getattr(getattr(edges, "dtype", None), "kind", None) in ("O", "U"):  # It is an array of objects or strings.
+        edges = edges.tolist()
+
+    # Keep the two nodes of each `(u, v, key)`, `(u, v, data)` or `(u, v, key, data)`, as networkx lists them.
+    shape = tuple(getattr(edges, "shape", ()))
+    if isinstance(edges, list):
+        edges = [edge[:2] if _has_key_or_data(edge) else edge for edge in edges]
+    elif shape[1:] == (3,) and shape[0] != 2:  # The shape (2, 3) may also be a transposed list of three edges.
+        edges = edges[:, :2]
 
     needs_numbering = not all(isinstance(node, numbers.Integral) for node in nodes) or _has_named_nodes(edges)
     if needs_numbering:
@@ -52,23 +62,14 @@ def read_edges(edges: Any) -> EdgeList:
     return EdgeList(ends, ids, directed)
 
 
-def _as_list_or_array(edges: Any) -> Any:
-    """Turn a frame, an iterable or an array of strings or objects into a list. Return anything else as it is."""
-    if is_frame(edges):
-        return _ends_in_frame(edges)
-    if not hasattr(edges, "shape") and hasattr(edges, "__iter__"):
-        return list(edges)
-    dtype = getattr(edges, "dtype", None)
-    if getattr(dtype, "kind", None) in ("O", "U"):
-        return edges.tolist()
-    return edges
-
-
 def _as_ends(edges: Any) -> Tensor:
     """Return pairs of whole numbers as a new int64 tensor (d, 2), and raise `ValueError` for anything else."""
     ends = as_integers(edges, "edges").to(CPU, torch.int64, copy=True)
     if ends.ndim != 2 or ends.shape[1] != 2 or len(ends) == 0:
-        raise ValueError(f"edges must have shape (d, 2) with d ≥ 1, got {tuple(ends.shape)}{_advice_on_shape(ends)}")
+        advice = f"; {ONE_FEASIBLE_SET}" if ends.ndim > 2 else ""
+        if ends.ndim == 2 and len(ends) == 2 and ends.shape[1] > 2:
+            advice = "; transpose an index of shape (2, d)"
+        raise ValueError(f"edges must have shape (d, 2) with d ≥ 1, got {tuple(ends.shape)}{advice}")
     return ends
 
 
@@ -86,7 +87,8 @@ def _ends_in_frame(frame: Any) -> list[tuple[Any, ...]]:
             f"got {format_list(map(repr, columns), 12) or 'a series'}"
         )
     for name in names:
-        if any(_is_missing(node) for node in columns[name]):
+        # NaN and pandas's NA are known by how they print. The text "nan" is a valid name.
+        if any(not isinstance(node, str) and str(node) in ("None", "nan", "<NA>") for node in columns[name]):
             raise ValueError(f"edges must have no missing nodes, got one in the column {name!r}")
 
     tail_name, head_name = names
@@ -112,27 +114,7 @@ def _columns_of_nodes(columns: dict[str, list[Any]]) -> list[str]:
     return [name for name, entries in candidates.items() if all(isinstance(entry, int) for entry in entries)]
 
 
-def _is_missing(node: Any) -> bool:
-    """Return whether an entry of a frame is None, NaN or pandas's NA. The text "nan" is a valid name."""
-    if isinstance(node, str):
-        return False
-    return node is None or str(node) in ("nan", "<NA>")
-
-
-def _without_keys(edges: Any) -> Any:
-    """Keep the two nodes of each `(u, v, key)`, `(u, v, data)` or `(u, v, key, data)`, as networkx lists them."""
-    if isinstance(edges, list):
-        return [edge[:2] if _has_key_or_data(edge) else edge for edge in edges]
-
-    # An array of the shape (2, 3) is left alone, since it may also be a transposed list of three edges.
-    shape = tuple(getattr(edges, "shape", ()))
-    if shape[1:] == (3,) and shape[0] != 2:
-        return edges[:, :2]
-    return edges
-
-
 def _has_key_or_data(edge: Any) -> bool:
-    """Return whether an edge is two nodes followed by a key, by data or by both."""
     if not isinstance(edge, list | tuple) or any(isinstance(node, list) for node in edge[:2]):
         return False
     return len(edge) == 3 or (len(edge) == 4 and isinstance(edge[3], Mapping))
@@ -140,18 +122,7 @@ def _has_key_or_data(edge: Any) -> bool:
 
 def _has_named_nodes(edges: Any) -> bool:
     """Return whether `edges` is a list of pairs in which some nodes are strings, or tuples such as (row, column)."""
-    if not isinstance(edges, list):
-        return False
-    if not all(isinstance(edge, list | tuple) and len(edge) == 2 for edge in edges):
+    if not isinstance(edges, list) or not all(isinstance(edge, list | tuple) and len(edge) == 2 for edge in edges):
         return False
     nodes = [node for edge in edges for node in edge]
     return any(isinstance(node, str | tuple) for node in nodes) and all(isinstance(node, Hashable) for node in nodes)
-
-
-def _advice_on_shape(ends: Tensor) -> str:
-    """Return the end of the message about edges of a wrong shape: a remedy for the likely cause, or nothing."""
-    if ends.ndim > 2:
-        return f"; {ONE_FEASIBLE_SET}"
-    if ends.ndim == 2 and len(ends) == 2 and ends.shape[1] > 2:
-        return "; transpose an index of shape (2, d)"
-    return ""

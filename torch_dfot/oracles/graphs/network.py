@@ -16,21 +16,27 @@ _MOST_SWEPT_ARCS = 8192
 class Network:
     """A directed graph with a source and a target, whose arcs each pay one entry of a cost vector.
 
-    Args:
-        pairs: the (tail, head) pair of each arc, (arcs, 2). The nodes' ids may be any integers.
-        item: the entry of a cost vector that each arc pays, (arcs,). Several arcs may share one.
-        source: the id of the node where paths start.
-        target: the id of the node where they end.
-
-    Attributes:
-        has_a_path: whether the target can be reached from the source.
+    `pairs` (arcs, 2) holds each arc's tail and head, whose ids may be any integers. `item` (arcs,) holds the entry that
+    it pays, which several arcs may share.
     """
 
     def __init__(self, pairs: np.ndarray, item: np.ndarray, source: int, target: int) -> None:
-        self._arcs = _arcs_by_tail(pairs, item, source, target)
-        rank = _breadth_first_ranks(self._arcs)
-        self.has_a_path = bool(rank[self._arcs.target] < len(rank))
-        self._sweep = _sweep_over(self._arcs, rank)
+        # Number the nodes from 0, and sort the arcs by their tails, as Dijkstra's algorithm needs.
+        ids, numbers = np.unique(np.r_[pairs.ravel(), source, target], return_inverse=True)
+        tail, head = numbers[:-2].reshape(-1, 2).T
+        source, target = numbers[-2:].tolist()
+        order = np.argsort(tail, kind="stable")
+        start = np.searchsorted(tail[order], np.arange(len(ids) + 1))
+        self._arcs = arcs = Arcs(start, tail[order], head[order], item[order], source, target)
+
+        rank = _breadth_first_ranks(arcs)
+        self.has_a_path = bool(rank[target] < len(ids))
+
+        # A sweep takes the arcs that lead away from the source by rising rank of their tails, then the rest by falling.
+        tail_rank = rank[arcs.tail]
+        leads_away = tail_rank < rank[arcs.head]
+        order = np.argsort(np.where(leads_away, tail_rank, 3 * len(ids) - tail_rank), kind="stable")
+        self._sweep = Sweep(arcs.tail[order], arcs.head[order], arcs.item[order], len(ids), source, target)
 
     def cheapest_paths(self, costs: np.ndarray) -> np.ndarray:
         """Return, for each row of `costs` clipped at zero, a 1 on the entries that its cheapest path pays.
@@ -80,30 +86,6 @@ class Network:
 
         sum_by_item = coo_array((np.ones(arc_count), (item, arc)), shape=(dim, arc_count))
         return flows.mapped(sum_by_item, offset)
-
-
-def _arcs_by_tail(pairs: np.ndarray, item: np.ndarray, source: int, target: int) -> Arcs:
-    """Number the nodes from 0, and sort the arcs by their tails, as Dijkstra's algorithm needs."""
-    ids, numbers = np.unique(np.r_[pairs.ravel(), source, target], return_inverse=True)
-    tail, head = numbers[:-2].reshape(-1, 2).T
-    source, target = numbers[-2:].tolist()
-
-    order = np.argsort(tail, kind="stable")
-    start = np.searchsorted(tail[order], np.arange(len(ids) + 1))
-    return Arcs(start, tail[order], head[order], item[order], source, target)
-
-
-def _sweep_over(arcs: Arcs, rank: np.ndarray) -> Sweep:
-    """Put the arcs in the order of a sweep, given each node's `rank` in a search from the source.
-
-    The arcs that lead away from the source come first, by rising rank of their tails. The others follow, by falling
-    rank.
-    """
-    node_count = len(rank)
-    tail_rank = rank[arcs.tail]
-    leads_away = tail_rank < rank[arcs.head]
-    order = np.argsort(np.where(leads_away, tail_rank, 3 * node_count - tail_rank), kind="stable")
-    return Sweep(arcs.tail[order], arcs.head[order], arcs.item[order], node_count, arcs.source, arcs.target)
 
 
 def _breadth_first_ranks(arcs: Arcs) -> np.ndarray:

@@ -46,7 +46,10 @@ def pack_within_one_limit(costs: np.ndarray, weights: np.ndarray, capacity: floa
     def pack(first: int, stop: int, state_limit: int) -> None:
         rows = slice(first, stop)
         if len(weights) > _RANKED_UP_TO:
-            orders[rows] = _orders_by_rate(costs[rows], weights, capacity)
+            # The items that the search leaves out get a rate of 0, and so come last.
+            is_candidate = (costs[rows] < 0) & ((weights > 0) & (weights <= capacity))
+            rates = np.divide(costs[rows], weights, out=np.zeros(is_candidate.shape), where=is_candidate)
+            orders[rows] = rates.argsort(1, kind="stable")
         all_solved = _pack_rows(costs[rows], weights, capacity, state_limit, orders[rows], decisions[rows])
         if not all_solved:
             unsolved.extend(row for row in range(first, stop) if decisions[row, 0] == _UNSOLVED)
@@ -61,13 +64,6 @@ def pack_within_one_limit(costs: np.ndarray, weights: np.ndarray, capacity: floa
                 "or use LinearProgram"
             )
     return decisions
-
-
-def _orders_by_rate(costs: np.ndarray, weights: np.ndarray, capacity: float) -> np.ndarray:
-    """Return each row's items in order of cost per unit of weight. Those that the search leaves out come last."""
-    is_candidate = (costs < 0) & ((weights > 0) & (weights <= capacity))
-    rates = np.divide(costs, weights, out=np.zeros(costs.shape), where=is_candidate)
-    return rates.argsort(1, kind="stable")
 
 
 @kernel
