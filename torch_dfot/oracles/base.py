@@ -1,4 +1,8 @@
-"""The base class of all oracles, and the checks and error messages that they share."""
+"""The base class of all oracles, and the checks and error messages that they share.
+
+A call goes through `check_dim`, `clipped` and `as_costs` to `minimize`. A training step takes the same way from
+`problem/`, but ends in `listed_minimizers`, whose default is `minimize`.
+"""
 
 import math
 from collections.abc import Callable
@@ -124,6 +128,66 @@ class Oracle(StatedProblem):
         with full_precision(vectors.device):
             decisions = self.minimize(to_minimize.reshape(-1, vectors.shape[-1]))
         return decisions.to(result_dtype(costs)).reshape(vectors.shape)
+
+    def new_column_order(self, fixed_names: Names | None = None, owner: str = "x") -> ColumnOrder:
+        """Return what matches a call's frames to the variables, or to the `fixed_names` of an earlier input `owner`."""
+        return ColumnOrder(self.variable_names, fixed_names, owner, self.stated_objective)
+
+    def check_dim(self, costs: Tensor, name: str) -> None:
+        """Require that the problem has its data, and that the last dimension of `costs` suits it."""
+        self._follow_changes()
+        if costs.ndim > 0 and costs.shape[-1] > 0 and self.dim in (None, costs.shape[-1]):
+            return
+
+        advice = ""
+        if any(math.prod(costs.shape[axis:]) == self.dim for axis in range(costs.ndim - 1)):
+            advice = f"; {FLATTEN_IMAGES}"
+        elif self.stated_objective is not None:
+            advice = "; if the other costs are known, use oracle.complete(costs, variables), or name the columns"
+        raise ValueError(
+            f"{name} must have shape (..., {self.dim or 'd'}) for this {type(self).__name__} oracle, "
+            f"got {tuple(costs.shape)}{advice}"
+        )
+
+    def clipped(self, vectors: Array) -> Array:
+        """Return the user's vectors, clipped at zero if the oracle needs non-negative costs."""
+        return vectors.clip(min=0) if self.nonnegative else vectors
+
+    def as_costs(self, vectors: Array) -> Array:
+        """Turn the user's vectors into costs to minimise. This is the only place that reads the sense."""
+        return -vectors if self.sense == "max" else vectors
+
+    def minimize(self, costs: Tensor) -> Tensor:
+        """Return the decisions that minimise the costs, whatever the sense. Every subclass implements this.
+
+        Args:
+            costs: the cost vectors, (n, d), already negated if `sense` is "max". The tensor is float32 or float64,
+                finite, detached and not empty. It must not be changed.
+
+        Returns:
+            The decisions, (n, d), on the device of `costs`, in a floating dtype that holds them exactly.
+
+        Raises:
+            NotImplementedError: if the subclass does not implement it.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must implement minimize(costs)")
+
+    def listed_minimizers(self, costs: Any) -> tuple[Any, Any]:
+        """Minimise a model's cost vectors (n, d), and return `(decisions, index)`.
+
+        By default the decisions are (n, d), one for each vector, and the index is None. An oracle that can list its
+        distinct decisions cheaply returns those, (K, d), with each vector's position among them, (n,).
+        """
+        return self.minimize(costs), None
+
+    @property
+    def takes_arrays(self) -> bool:
+        """Whether `listed_minimizers` also takes and returns NumPy arrays."""
+        return hasattr(self.minimize, "on_arrays")
+
+    def _cuda_form(self, dim: int) -> CudaForm | None:
+        """Return the twin of an `on_arrays` method on a CUDA device, or None if no kernel takes this problem."""
+        return None
 
     @property
     def stated_objective(self) -> Tensor | None:
@@ -275,29 +339,6 @@ class Oracle(StatedProblem):
             "for it. Write the constraints in cvxpy yourself, or list the decisions in oracles.Vertices"
         )
 
-    def new_column_order(self, fixed_names: Names | None = None, owner: str = "x") -> ColumnOrder:
-        """Return a `ColumnOrder`, which matches the columns of a call's frames to each other and to the variables.
-
-        `fixed_names` holds the columns' names if an earlier input has fixed their order, and `owner` is what error
-        messages call that input.
-        """
-        return ColumnOrder(self.variable_names, fixed_names, owner, self.stated_objective)
-
-    def minimize(self, costs: Tensor) -> Tensor:
-        """Return the decisions that minimise the costs, whatever the sense. Every subclass implements this.
-
-        Args:
-            costs: the cost vectors, (n, d), already negated if `sense` is "max". The tensor is float32 or float64,
-                finite, detached and not empty. It must not be changed.
-
-        Returns:
-            The decisions, (n, d), on the device of `costs`, in a floating dtype that holds them exactly.
-
-        Raises:
-            NotImplementedError: if the subclass does not implement it.
-        """
-        raise NotImplementedError(f"{type(self).__name__} must implement minimize(costs)")
-
     def relaxation(self, dim: int) -> Polytope:
         """Return the linear relaxation of the feasible set, for cost vectors of length `dim`."""
         raise ValueError(
@@ -306,45 +347,8 @@ class Oracle(StatedProblem):
         )
 
     def improving_rays(self, costs: Tensor) -> Tensor:
-        """Return, for each of `costs` (n, d), a feasible direction along which the objective falls without limit.
-
-        The result is (n, d) and float64. A row is zero if no such direction is known.
-        """
+        """Return for each cost (n, d) a feasible direction in which it falls for ever, or zeros if none is known."""
         return torch.zeros_like(costs, dtype=torch.float64)
-
-    def listed_minimizers(self, costs: Any) -> tuple[Any, Any]:
-        """Minimise a model's cost vectors (n, d), and return `(decisions, index)`.
-
-        By default the decisions are (n, d), one for each vector, and the index is None. An oracle that can list its
-        distinct decisions cheaply returns those, (K, d), with each vector's position among them, (n,).
-        """
-        return self.minimize(costs), None
-
-    @property
-    def takes_arrays(self) -> bool:
-        """Whether `listed_minimizers` also takes and returns NumPy arrays."""
-        return hasattr(self.minimize, "on_arrays")
-
-    def _cuda_form(self, dim: int) -> CudaForm | None:
-        """Return the twin of an `on_arrays` method on a CUDA device, or None if no kernel takes this problem."""
-        return None
-
-    def as_costs(self, vectors: Array) -> Array:
-        """Turn the user's vectors into costs to minimise. This is the only place that reads the sense."""
-        return -vectors if self.sense == "max" else vectors
-
-    def clipped(self, vectors: Array) -> Array:
-        """Return the user's vectors, clipped at zero if the oracle needs non-negative costs."""
-        return vectors.clip(min=0) if self.nonnegative else vectors
-
-    def check_dim(self, costs: Tensor, name: str) -> None:
-        """Require that the problem has its data, and that the last dimension of `costs` suits it."""
-        self._follow_changes()
-        if costs.ndim == 0 or costs.shape[-1] == 0 or self.dim not in (None, costs.shape[-1]):
-            raise ValueError(
-                f"{name} must have shape (..., {self.dim or 'd'}) for this {type(self).__name__} oracle, "
-                f"got {tuple(costs.shape)}{_advice_on_shape(self, costs)}"
-            )
 
     def extra_repr(self) -> str:
         return f"sense={self.sense!r}, dim={self.dim}"
@@ -371,16 +375,6 @@ def on_arrays(method: Callable[[Any, np.ndarray], np.ndarray]) -> Callable[[Any,
     # `Oracle.takes_arrays` looks for this mark.
     minimize.on_arrays = True  # type: ignore[attr-defined]
     return minimize
-
-
-def _advice_on_shape(oracle: Oracle, costs: Tensor) -> str:
-    """Return the end of the message about costs of a wrong shape: a remedy for the likely cause, or nothing."""
-    is_image = any(math.prod(costs.shape[axis:]) == oracle.dim for axis in range(costs.ndim - 1))
-    if is_image:
-        return f"; {FLATTEN_IMAGES}"
-    if oracle.stated_objective is not None:
-        return "; if the other costs are known, use oracle.complete(costs, variables), or name the columns"
-    return ""
 
 
 def check_oracle(oracle: object) -> None:

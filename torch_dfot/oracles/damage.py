@@ -24,29 +24,25 @@ _FLOAT32_DRIFT = 1e-6
 
 
 def changed_tensors(stored: Mapping[str, Tensor], current: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Return the stored tensors that differ from the current ones by more than rounding.
-
-    Raises:
-        ValueError: if the stored tensors are damaged copies of the current ones.
-    """
+    """Return the stored tensors that differ from the current ones, or raise `ValueError` if they are damaged copies."""
     pairs = {}
     for name, tensor in stored.items():
-        if _can_compare(current[name]):
-            pairs[name] = (tensor.cpu(), current[name].cpu())
+        own = current[name]
+        if own.layout == torch.strided and not (own.is_meta or own.is_complex()):
+            pairs[name] = (tensor.cpu(), own.cpu())
     unchanged = {name for name, pair in pairs.items() if _is_same_but_for_drift(*pair)}
 
-    if len(unchanged) < len(pairs):
-        _check_not_rounded(list(pairs.values()))
+    # The stored dtype does not show a cast to half precision, since FSDP saves the rounded values in the full dtype.
+    for dtype in (torch.bfloat16, torch.float16):
+        if len(unchanged) < len(pairs) and all(_is_rounded_copy(*pair, dtype) for pair in pairs.values()):
+            raise ValueError(f"it is this oracle's own, rounded to {dtype}")
     for name in sorted(pairs.keys() - unchanged):
         _check_not_averaged(name, *pairs[name])
     return {name: tensor for name, tensor in stored.items() if name not in unchanged}
 
 
 def check_same_meaning(stored: Mapping[str, Any], own: Mapping[str, Any], tensors_differ: bool, kind: str) -> None:
-    """Raise `ValueError` if stored tensors would state another problem under the oracle's own labels.
-
-    The labels are such things as the variables' names and a path's target.
-    """
+    """Raise `ValueError` if stored tensors would mean another problem under the oracle's labels, such as its sense."""
     names = own["variable_names"]
     stored_names = stored["variable_names"]
     is_reordered = names and stored_names and names != stored_names and set(names) == set(stored_names)
@@ -59,7 +55,6 @@ def check_same_meaning(stored: Mapping[str, Any], own: Mapping[str, Any], tensor
 
 
 def checksum_of(tensors: Mapping[str, Tensor], text: str = "") -> int:
-    """Return a checksum of some text and of the tensors' values."""
     checksum = zlib.crc32(text.encode())
     for tensor in tensors.values():
         if not tensor.is_meta:
@@ -67,28 +62,12 @@ def checksum_of(tensors: Mapping[str, Tensor], text: str = "") -> int:
     return checksum
 
 
-def _can_compare(tensor: Tensor) -> bool:
-    """Return whether a tensor is dense and real, and has values."""
-    return tensor.layout == torch.strided and not (tensor.is_meta or tensor.is_complex())
-
-
 def _is_same_but_for_drift(stored: Tensor, current: Tensor) -> bool:
-    """Return whether two tensors differ by no more than averaging or a cast to float32 would explain."""
     share_a_narrow_dtype = stored.dtype == current.dtype and stored.dtype != torch.float64
     if share_a_narrow_dtype or not stored.is_floating_point():
         return torch.equal(stored, current)
     drift = _FLOAT64_DRIFT if stored.dtype == torch.float64 else _FLOAT32_DRIFT
     return torch.allclose(stored.double(), current.double(), rtol=drift, atol=0.0, equal_nan=True)
-
-
-def _check_not_rounded(pairs: list[tuple[Tensor, Tensor]]) -> None:
-    """Raise `ValueError` if every stored tensor is the current one, rounded to half precision.
-
-    The stored dtype does not show this, since FSDP saves such rounded values in the full dtype.
-    """
-    for dtype in (torch.bfloat16, torch.float16):
-        if all(_is_rounded_copy(stored, current, dtype) for stored, current in pairs):
-            raise ValueError(f"it is this oracle's own, rounded to {dtype}")
 
 
 def _is_rounded_copy(stored: Tensor, current: Tensor, dtype: torch.dtype) -> bool:

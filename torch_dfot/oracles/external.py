@@ -7,6 +7,8 @@ visible. If the decision already puts every clipped variable as far as it can go
 costs would not change it, and it is optimal. Otherwise the limit rises to the next tier.
 """
 
+import contextlib
+
 import numpy as np
 
 from torch_dfot.oracles.base import IF_NEVER_NEGATIVE, Oracle, Sense, on_arrays
@@ -53,9 +55,7 @@ class ExternalOracle(Oracle):
         return _TIER
 
     def recall(self, costs: np.ndarray) -> np.ndarray:
-        """Return the decision of each row for which it is known without a solver, and a row of NaN for the others.
-
-        A recalled decision must be the one that `solve_scaled` would give.
+        """Return what `solve_scaled` would give, for each row where that is known already, and NaN for the others.
 
         This method is called before any thread asks for a solve, so it is also the place to build what they share.
         """
@@ -77,10 +77,7 @@ class ExternalOracle(Oracle):
         return decisions[index]
 
     def _solve_unknown(self, costs: np.ndarray, first_block: np.ndarray) -> np.ndarray:
-        """Return the decisions of all rows. In each block, recall those that are known and solve for the rest.
-
-        `first_block` is what `recall` has already returned for the first block.
-        """
+        """Recall what is known in each block of rows, as was done for `first_block`, and solve for the rest."""
         from tqdm import tqdm
 
         decisions = np.empty(costs.shape)
@@ -113,11 +110,9 @@ class ExternalOracle(Oracle):
 
     def _solve_rows(self, costs: np.ndarray) -> np.ndarray:
         """Return the decision of each row. A row is rescaled and solved once, unless its entries span too much."""
-        sizes = np.abs(costs)
-        largest = sizes.max(1, keepdims=True)
-        smallest = sizes.min(1, where=sizes > 0, initial=np.inf)
-        fits_one_tier = self.widest_span(costs.shape[1]) * smallest >= largest[:, 0]
+        largest = np.abs(costs).max(1, keepdims=True)
         scaled = costs / np.where(largest > 0, largest, 1.0) * LARGEST_COST
+        fits_one_tier = self._fits_one_tier(costs)
 
         decisions = np.empty_like(costs)
         decisions[fits_one_tier] = self.solve_scaled(scaled[fits_one_tier])
@@ -125,36 +120,22 @@ class ExternalOracle(Oracle):
             decisions[row] = self._solve_in_tiers(costs[row])
         return decisions
 
+    def _fits_one_tier(self, costs: np.ndarray) -> np.ndarray:
+        sizes = np.abs(costs)
+        return sizes.max(1) <= self.widest_span(costs.shape[1]) * sizes.min(1, where=sizes > 0, initial=np.inf)
+
     def _solve_in_tiers(self, cost: np.ndarray) -> np.ndarray:
-        """Return the decision for one vector (d,) whose large entries would drown the others.
-
-        The vector is clipped to ever higher limits, until the clipping provably does not change the decision.
-        """
+        """Clip one vector (d,) to ever higher limits, until that provably does not change its decision."""
         sizes = np.abs(cost)
-        largest = sizes.max()
         limit = _TIER * sizes.min(where=sizes > 0, initial=np.inf)
-        while limit < largest:
-            decision = self._solve_clipped(cost, limit)
-            if decision is not None:
-                return decision
+        while limit < sizes.max():
+            with contextlib.suppress(UnboundedError):
+                decision = self.solve_scaled(cost[None].clip(-limit, limit) / limit * LARGEST_COST)[0]
+                clipped = np.flatnonzero(sizes > limit).tolist()
+                if all(decision[i] == self._extreme_value(len(cost), i, np.sign(cost[i])) for i in clipped):
+                    return decision
             limit = _TIER * sizes.min(where=sizes > limit, initial=np.inf)
-        return self.solve_scaled(cost[None] / largest * LARGEST_COST)[0]
-
-    def _solve_clipped(self, cost: np.ndarray, limit: float) -> np.ndarray | None:
-        """Solve for `cost` clipped to ±`limit`. Return the decision if it is optimal for `cost` too, or else None.
-
-        It is optimal if every clipped variable is already as far as it can go in its cheap direction.
-        """
-        scaled = cost.clip(-limit, limit) / limit * LARGEST_COST
-        try:
-            decision = self.solve_scaled(scaled[None])[0]
-        except UnboundedError:
-            return None
-
-        for variable in np.flatnonzero(np.abs(cost) > limit).tolist():
-            if decision[variable] != self._extreme_value(len(cost), variable, np.sign(cost[variable])):
-                return None
-        return decision
+        return self.solve_scaled(cost[None] / sizes.max() * LARGEST_COST)[0]
 
     def _extreme_value(self, dim: int, variable: int, sign: float) -> float:
         """Return a variable's least feasible value if `sign` is 1, or its greatest if -1. It is NaN if unbounded."""

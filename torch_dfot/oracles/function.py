@@ -80,14 +80,9 @@ class Function(Oracle):
 
 
 def _required_arguments(fn: Callable[..., object]) -> list[str]:
-    """Return the names of the arguments that `fn` cannot be called without."""
     try:
         parameters = inspect.signature(fn, follow_wrapped=False).parameters.values()
     except (TypeError, ValueError):  # Compiled functions may have no signature.
         return []
     variadic = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
-    return [
-        parameter.name
-        for parameter in parameters
-        if parameter.default is parameter.empty and parameter.kind not in variadic
-    ]
+    return [each.name for each in parameters if each.default is each.empty and each.kind not in variadic]

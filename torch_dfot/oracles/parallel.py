@@ -68,14 +68,19 @@ class Parallel(Wrapper):
             warn("Parallel solves on one core here, since a daemon such as a DataLoader's worker can start no process")
             return self.oracle.minimize(costs)
 
-        workers = self._running_workers()
+        # The workers live in the cache, so a change to the problem ends them. A forked child needs its own.
+        count = self.workers or cores_for_this_rank()
+        key = ("workers", id(self.oracle), count, os.getpid())
+        workers = self.cache.get(key)
+        if workers is None:
+            workers = Workers(self.oracle, count, f"the {type(self.oracle).__name__} oracle")
+            workers = self.cache.setdefault(key, workers)  # Another thread may have stored its workers meanwhile.
+
         first, index = label_rows(to_numpy(costs))
         distinct = to_numpy_same_dtype(costs)[first]
-
         expected_seconds = self._seconds_per_row * len(distinct)
         parts_per_worker = min(1 + int(expected_seconds / _SECONDS_PER_PART), _MOST_PARTS_PER_WORKER)
-        part_count = min(len(distinct), parts_per_worker * workers.count)
-        parts = np.array_split(distinct, part_count)
+        parts = np.array_split(distinct, min(len(distinct), parts_per_worker * count))
 
         start = time.perf_counter()
         decisions = np.concatenate(workers.map(_minimize, parts))
@@ -84,19 +89,6 @@ class Parallel(Wrapper):
 
     def extra_repr(self) -> str:
         return f"workers={self.workers}"
-
-    def _running_workers(self) -> Workers:
-        """Return this process's workers, and create them if it has none.
-
-        They live in the cache, which is emptied when the problem changes, and that ends them. The key holds the
-        process's id, because a forked child needs workers of its own.
-        """
-        count = self.workers or cores_for_this_rank()
-        key = ("workers", id(self.oracle), count, os.getpid())
-        if key not in self.cache:
-            workers = Workers(self.oracle, count, f"the {type(self.oracle).__name__} oracle")
-            self.cache.setdefault(key, workers)  # Another thread may have stored its workers meanwhile.
-        return self.cache[key]
 
 
 def _minimize(oracle: Oracle, costs: np.ndarray) -> np.ndarray:

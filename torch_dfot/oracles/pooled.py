@@ -34,15 +34,9 @@ class Pool:
 class Pooled(Wrapper):
     """The oracle of one training step, which solves only a share of a model's cost vectors.
 
-    `listed_minimizers` solves a random `share` of the vectors, and adds their decisions to the known ones. Every vector
-    then gets the best known decision. `minimize` stays exact. Call `learn` with the decisions of the step's data first,
-    so that there is always a decision to choose.
-
-    Args:
-        oracle: the slow oracle.
-        share: the share of a model's vectors that `oracle` solves, from 0 to 1.
-        pool: the place where the known decisions are kept for later steps.
-        known: the decisions (K, d) that `pool` held when this step first ran.
+    `listed_minimizers` solves a random `share` of the vectors, and adds their decisions to the `known` ones, which are
+    those that `pool` held when this step first ran. Every vector then gets the best known decision. `minimize` stays
+    exact. Call `learn` with the decisions of the step's data first, so that there is always a decision to choose.
     """
 
     always_optimal = False

@@ -15,7 +15,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import IF_NEVER_NEGATIVE, Sense
@@ -108,18 +107,14 @@ class PyEPO(ExternalOracle):
         declares_known_costs = as_flag(known_costs, "known_costs") and not is_from_dsl
         behaviour = examine(model, self.nonnegative, declares_known_costs)
         self._examined: Behaviour | None = behaviour
-
+        # Known costs are one more item.
         if is_from_dsl:
-            predicted_count = model.num_cost
-            has_known_costs = bool(_known_costs_in_dsl(model).any())
+            self.dim = model.num_cost + int(_known_costs_in_dsl(model).any())
         else:
-            predicted_count = behaviour.size
-            has_known_costs = behaviour.has_known_costs
-        self.dim = predicted_count + 1 if has_known_costs else predicted_count
+            self.dim = behaviour.size + int(behaviour.has_known_costs)
 
         self._follow_changes()  # Otherwise the first call would discard the stand-in.
-        copy = checked_copy(model, behaviour)
-        if copy is not None:
+        if copy := checked_copy(model, behaviour):
             self.model, self._edits, self._stand_in = copy
         else:
             self.model = model
@@ -144,7 +139,7 @@ class PyEPO(ExternalOracle):
 
     def solve_scaled(self, costs: np.ndarray) -> np.ndarray:
         # Changing the sign a second time restores the user's vectors, which the model takes in its own sense.
-        vectors = self.as_costs(torch.from_numpy(costs)).numpy()
+        vectors = self.as_costs(costs)
         if self.model.c_pred_index is not None:
             return self._decisions_in_dsl(vectors)
         if self._behaviour.has_known_costs:
@@ -158,13 +153,10 @@ class PyEPO(ExternalOracle):
 
         # Rows beyond the examined size are first tried as they are. Scaling them down could hide known costs of their
         # size, which the model would then merely avoid.
-        sizes = np.abs(costs)
-        largest = sizes.max(1)
-        smallest = sizes.min(1, where=sizes > 0, initial=np.inf)
+        largest = np.abs(costs).max(1)
         is_large = (largest > LARGEST_EXAMINED_COST) & (largest <= _LARGEST_UNSCALED_COST)
-        fits_one_tier = largest <= self.widest_span(costs.shape[1]) * smallest
         decisions = np.full(costs.shape, np.nan)
-        for row in np.flatnonzero(is_large & fits_one_tier):
+        for row in np.flatnonzero(is_large & self._fits_one_tier(costs)):
             with contextlib.suppress(_NoDecisionError):
                 decisions[row] = self.solve_scaled(costs[row, None])[0]
 
@@ -188,10 +180,7 @@ class PyEPO(ExternalOracle):
         return StandIn(self.model, self._edits, self._behaviour, self._is_copy)
 
     def _decisions_in_dsl(self, vectors: np.ndarray) -> np.ndarray:
-        """Return the decisions of a model from PyEPO's DSL.
-
-        Such a model is given a cost for each of its variables, so its known costs can be weighted exactly.
-        """
+        """A model from PyEPO's DSL is given a cost for each variable, so its known costs can be weighted exactly."""
         predicted = self.model.c_pred_index
         known_costs = _known_costs_in_dsl(self.model)
         # If the model has no known costs, the last entry is no weight, but it then multiplies only zeros.
@@ -207,7 +196,6 @@ class PyEPO(ExternalOracle):
         """Return the decisions of a model with known costs, each followed by its total of those costs.
 
         The model always gives its known costs the weight 1, so the predicted costs are divided by the weight instead.
-        The total is the part of the model's objective that the given costs do not explain.
         """
         predicted = vectors[:, :-1]
         weights = vectors[:, -1:]
@@ -217,8 +205,15 @@ class PyEPO(ExternalOracle):
 
         decisions, objectives = self._answers(costs)
         totals = objectives - (costs * decisions).sum(1)
-        rounded_totals = [self._rounded_total(total) for total in totals]
-        return np.c_[decisions, rounded_totals]
+
+        # Equal decisions must have equal digits, so the totals of the first solves set the decimals for all later ones.
+        # If those were only round-off, each total is rounded by its own size.
+        probed_totals = [answer.objective - cost @ answer.decision for cost, answer in self._behaviour.probes]
+        largest = max(map(abs, probed_totals), default=0.0)
+        for row, total in enumerate(totals):
+            size = largest if largest > _ROUND_OFF_OF_PROBES else abs(total) or 1.0
+            totals[row] = round(total, _DIGITS_OF_KNOWN_COSTS - 1 - math.floor(math.log10(size)))
+        return np.c_[decisions, totals + 0.0]  # Adding zero turns -0.0 into 0.0.
 
     def _checked_decisions(self, costs: np.ndarray) -> np.ndarray:
         """Return the model's decisions, and raise `ValueError` if its objectives show costs besides the given ones."""
@@ -257,23 +252,6 @@ class PyEPO(ExternalOracle):
                 cause = "it is infeasible"
             advice = f". {IF_NEVER_NEGATIVE}" if cost.min() < 0 and not self.nonnegative else ""
             raise _NoDecisionError(f"model found no decision: {type(error).__name__}: {cause}{advice}") from error
-
-    def _rounded_total(self, total: float) -> float:
-        """Round a total of known costs, so that equal decisions have equal digits.
-
-        The totals of the first solves set the number of decimals, which is therefore the same for all later solves.
-        If those totals were only round-off, each total is rounded by its own size.
-        """
-        probed_totals = [answer.objective - cost @ answer.decision for cost, answer in self._behaviour.probes]
-        largest = max(map(abs, probed_totals), default=0.0)
-        if largest > _ROUND_OFF_OF_PROBES:
-            size = largest
-        elif total != 0:
-            size = abs(total)
-        else:
-            size = 1.0
-        decimals = _DIGITS_OF_KNOWN_COSTS - 1 - math.floor(math.log10(size))
-        return round(total, decimals) + 0.0  # Adding zero turns -0.0 into 0.0.
 
     def __getstate__(self) -> dict[str, Any]:
         model = to_picklable(self.model) if self._is_copy else Uncopyable(self.model)

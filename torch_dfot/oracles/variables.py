@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from torch_dfot.runtime.wording import format_list
 
@@ -20,23 +20,13 @@ def positions_in(variables: Variables, names: Sequence[str] | None, count: int) 
     if isinstance(variables, str) or not isinstance(variables, Iterable):
         raise ValueError(f"variables must be a list of names or positions, a slice or a mask, got {variables!r}")
 
-    entries = [_as_python(entry) for entry in variables]
+    entries = [entry.tolist() if hasattr(entry, "tolist") else entry for entry in variables]
     is_mask = len(entries) > 0 and all(isinstance(entry, bool) for entry in entries)
     if is_mask:
         if len(entries) != count:
             raise ValueError(f"a mask of variables must have {count} entries, got {len(entries)}")
         return [position for position, is_given in enumerate(entries) if is_given]
 
-    positions = _look_up(entries, names, count)
-    repeated = [position for position, times in Counter(positions).items() if times > 1]
-    if repeated:
-        entry = entries[positions.index(repeated[0])]
-        raise ValueError(f"variables must not repeat, got {entry!r} more than once")
-    return positions
-
-
-def _look_up(entries: list[Any], names: Sequence[str] | None, count: int) -> list[int]:
-    """Return the position of each entry, which is either a position or a name. Raise `ValueError` for any other."""
     position_of_name = {name: position for position, name in enumerate(names or ())}
     positions = []
     unknown = []
@@ -53,9 +43,7 @@ def _look_up(entries: list[Any], names: Sequence[str] | None, count: int) -> lis
         if position_of_name:
             allowed = f"names such as {format_list(map(repr, position_of_name), 5)}, or {allowed}"
         raise ValueError(f"variables must be {allowed}, got {format_list(map(repr, unknown), 5)}")
+    for position, times in Counter(positions).items():
+        if times > 1:
+            raise ValueError(f"variables must not repeat, got {entries[positions.index(position)]!r} more than once")
     return positions
-
-
-def _as_python(entry: Any) -> Any:
-    """Turn a scalar of NumPy or torch into a Python value, and return anything else as it is."""
-    return entry.tolist() if hasattr(entry, "tolist") else entry

@@ -4,12 +4,29 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torch_dfot.oracles.base import Oracle, Sense, check_oracle
-from torch_dfot.oracles.polytope import Polytope
+from torch_dfot.oracles.base import Oracle, check_oracle
+
+
+def _wrapped(name: str) -> Any:
+    """Return a property that reads this attribute or method of the wrapped oracle."""
+    return property(lambda wrapper: getattr(wrapper.oracle, name))
 
 
 class Wrapper(Oracle):
     """An oracle that delegates everything to `oracle`. A subclass changes how the same problem is solved."""
+
+    sense = _wrapped("sense")
+    dim = _wrapped("dim")
+    nonnegative = _wrapped("nonnegative")
+    variable_names = _wrapped("variable_names")
+    stated_objective = _wrapped("stated_objective")
+    decision_resolution = _wrapped("decision_resolution")
+    always_optimal = _wrapped("always_optimal")
+    cache = _wrapped("cache")  # So what a wrapper keeps there is dropped whenever the problem changes.
+    check_dim = _wrapped("check_dim")
+    relaxation = _wrapped("relaxation")
+    improving_rays = _wrapped("improving_rays")
+    problem_fingerprint = _wrapped("problem_fingerprint")
 
     def __init__(self, oracle: Oracle) -> None:
         check_oracle(oracle)
@@ -22,52 +39,7 @@ class Wrapper(Oracle):
     def constraints(self, variable: Any) -> list[Any]:
         return self.oracle.constraints(variable)
 
-    def relaxation(self, dim: int) -> Polytope:
-        return self.oracle.relaxation(dim)
-
-    def improving_rays(self, costs: Tensor) -> Tensor:
-        return self.oracle.improving_rays(costs)
-
-    def check_dim(self, costs: Tensor, name: str) -> None:
-        self.oracle.check_dim(costs, name)
-
-    def problem_fingerprint(self) -> str:
-        return self.oracle.problem_fingerprint()
-
-    @property
-    def sense(self) -> Sense:  # type: ignore[override]
-        return self.oracle.sense
-
-    @property
-    def dim(self) -> int | None:  # type: ignore[override]
-        return self.oracle.dim
-
-    @property
-    def nonnegative(self) -> bool:  # type: ignore[override]
-        return self.oracle.nonnegative
-
-    @property
-    def variable_names(self) -> list[str] | None:  # type: ignore[override]
-        return self.oracle.variable_names
-
     @property
     def objective(self) -> Tensor | None:
         """Return the known costs (d,) of the wrapped oracle, or None if it has none."""
         return self.oracle.stated_objective
-
-    @property
-    def stated_objective(self) -> Tensor | None:
-        return self.oracle.stated_objective
-
-    @property
-    def decision_resolution(self) -> float:  # type: ignore[override]
-        return self.oracle.decision_resolution
-
-    @property
-    def always_optimal(self) -> bool:  # type: ignore[override]
-        return self.oracle.always_optimal
-
-    @property
-    def cache(self) -> dict[Any, Any]:
-        """Return the wrapped oracle's cache, which is emptied whenever the problem changes."""
-        return self.oracle.cache
