@@ -18,10 +18,6 @@ from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.oracles.programs.arguments import INFINITE_LIMIT, objective_from
 from torch_dfot.runtime.checks import as_finite, import_extra
 
-# An interior-point solve takes roughly this many nanoseconds, whatever its size.
-_CONIC_WORK = 200_000
-# It takes this many more for each entry of the constraint matrix.
-_CONIC_WORK_PER_ENTRY = 2_000
 # Along a curved boundary the objective hardly changes, so a solver finds the decision only to about this share of its
 # size. It becomes the oracle's `decision_resolution`.
 _CONIC_RESOLUTION = 1e-5
@@ -101,24 +97,21 @@ class Cvxpy(LinearProgram):
         entries = entries_of(variable)
         if not isinstance(constraints, Sequence) or not all(isinstance(c, cp.Constraint) for c in constraints):
             raise ValueError(f"constraints must be a list of cvxpy constraints, got {constraints!r}")
-        known_costs = None
-        if objective is not None:
-            known_costs = objective_from(as_finite(objective, "objective").flatten())
+        known_costs = None if objective is None else objective_from(as_finite(objective, "objective").flatten())
         if known_costs is not None and len(known_costs) != variable.size:
             raise ValueError(
                 f"objective must have a cost for each of variable's {variable.size} entries, got {len(known_costs)}"
             )
 
-        data = _standard_form(cp, variable, entries, constraints)
+        data = _compile(cp, entries, list(constraints))
+        if not isinstance(variable, cp.Variable) or np.count_nonzero(data["c"]) != variable.size:
+            # The entries are not columns of their own, as in a symmetric matrix. So a plain variable must equal them.
+            plain = cp.Variable(variable.size)
+            data = _compile(cp, plain, [*constraints, plain == entries])
         is_linear = "G" in data  # Only SciPy's form has this matrix of inequalities.
         arguments = _linear_arguments(data) if is_linear else _conic_arguments(data)
         super().__init__(
-            **arguments,
-            sense=sense,
-            progress=progress,
-            time_limit=time_limit,
-            strict=strict,
-            nonnegative=nonnegative,
+            **arguments, sense=sense, progress=progress, time_limit=time_limit, strict=strict, nonnegative=nonnegative
         )
 
         # The program's columns past these are auxiliary variables.
@@ -128,12 +121,12 @@ class Cvxpy(LinearProgram):
             self._cones = tuple(tuple(cone) for cone in _cones_of(data["dims"]))
             self.decision_resolution = _CONIC_RESOLUTION
         parameters = [parameter for part in (variable, *constraints) for parameter in part.parameters()]
-        self._read_parameters = [(parameter, _value_of(parameter).copy()) for parameter in parameters]
+        self._read_parameters = [(parameter, _dense_value(parameter).copy()) for parameter in parameters]
 
     def work(self, dim: int) -> float:
         if not self._cones:
             return super().work(dim)
-        return _CONIC_WORK + _CONIC_WORK_PER_ENTRY * len(self.coefficients)
+        return 200_000 + 2_000 * len(self.coefficients)  # An interior-point solve has a large overhead.
 
     def relaxation(self, dim: int) -> Polytope:
         if self._cones:
@@ -146,7 +139,7 @@ class Cvxpy(LinearProgram):
     def _follow_changes(self) -> None:
         # Following a parameter would silently change all the oracles that were built from its earlier values.
         for parameter, value in self._read_parameters:
-            if not np.array_equal(_value_of(parameter), value):
+            if not np.array_equal(_dense_value(parameter), value):
                 raise ValueError(
                     f"the cvxpy parameter {parameter.name()} has changed since this oracle was built. Build a new "
                     "oracle for the new value; for one that keeps its value, use parameter.value in the constraints"
@@ -157,7 +150,6 @@ class Cvxpy(LinearProgram):
         return super().__getstate__() | {"_read_parameters": ()}
 
     def _new_program(self, dim: int) -> tuple[Solver, int]:
-        """Build a conic solver if the set is not a polyhedron, and otherwise the linear program's usual one."""
         if not self._cones:
             return super()._new_program(dim)
         conic_set = self._conic_set(dim)
@@ -175,21 +167,9 @@ class Cvxpy(LinearProgram):
         return ConicSet(dim, rows.matrix, rows.row_upper, tuple(Cone(*fields) for fields in self._cones))
 
 
-def _value_of(parameter: Any) -> np.ndarray:
-    """Return the value of a cvxpy parameter as a dense array."""
+def _dense_value(parameter: Any) -> np.ndarray:
     value = parameter.value
     return np.asarray(value.toarray() if hasattr(value, "toarray") else value)
-
-
-def _standard_form(cp: Any, variable: Any, entries: Any, constraints: Sequence[Any]) -> dict[str, Any]:
-    """Return cvxpy's problem data for the constraints, with a column for each of the `entries` of `variable`."""
-    data = _compile(cp, entries, list(constraints))
-    if isinstance(variable, cp.Variable) and np.count_nonzero(data["c"]) == variable.size:
-        return data
-
-    # The entries are not columns of their own, as in a symmetric matrix. So a plain variable is set equal to them.
-    copy = cp.Variable(variable.size)
-    return _compile(cp, copy, [*constraints, copy == entries])
 
 
 def _compile(cp: Any, entries: Any, constraints: list[Any]) -> dict[str, Any]:

@@ -7,16 +7,6 @@ import numpy as np
 from torch_dfot.oracles.cones.conic_set import ConicSet
 from torch_dfot.runtime.checks import import_extra
 
-# Clarabel takes a new cost only if it has not reshaped the problem. One thread keeps its digits repeatable.
-_SETTINGS = {"verbose": False, "presolve_enable": False, "chordal_decomposition_enable": False, "max_threads": 1}
-
-
-class Method(NamedTuple):
-    """The settings in which one attempt by Clarabel differs from another."""
-
-    tolerance: float  # The duality gap and the residuals that it aims for.
-    longest_step: float  # The share of the way to the cones' boundary that a step may go.
-
 
 class Answer(NamedTuple):
     """Clarabel's status and its last iterate. Whatever the status, the slacks and the duals lie inside their cones."""
@@ -35,17 +25,14 @@ class Answer(NamedTuple):
 class Clarabel:
     """Solves one conic set for many objectives, by one method. It is safe in threads.
 
-    Every solve starts afresh, so that no answer depends on what was solved before.
+    Every solve starts afresh, so that no answer depends on what was solved before. `tolerance` is the duality gap and
+    the residuals that it aims for, and `longest_step` the share of the way to the cones' boundary that a step may go.
     """
 
-    def __init__(self, feasible_set: ConicSet, method: Method) -> None:
+    def __init__(self, feasible_set: ConicSet, tolerance: float, longest_step: float) -> None:
         self._set = feasible_set
-        self._settings = _SETTINGS | {
-            "tol_gap_abs": method.tolerance,
-            "tol_gap_rel": method.tolerance,
-            "tol_feas": method.tolerance,
-            "max_step_fraction": method.longest_step,
-        }
+        self._tolerance = tolerance
+        self._longest_step = longest_step
         self._idle_solvers: list[Any] = []  # Each call takes an instance of Clarabel from here, and then puts it back.
 
     def minimize(self, cost: np.ndarray) -> Answer:
@@ -57,21 +44,19 @@ class Clarabel:
         solver.update(q=cost)
         solution = solver.solve()
         self._idle_solvers.append(solver)
-        return Answer(
-            status=str(solution.status),
-            point=np.array(solution.x),
-            slacks=np.array(solution.s),
-            duals=np.array(solution.z),
-        )
+        return Answer(str(solution.status), np.array(solution.x), np.array(solution.s), np.array(solution.z))
 
     def _build(self) -> Any:
-        """Return a new instance of Clarabel that holds the set, with a placeholder for the cost."""
         from scipy import sparse
 
         clarabel = import_extra("clarabel", "cvx")
         settings = clarabel.DefaultSettings()
-        for name, value in self._settings.items():
-            setattr(settings, name, value)
+        settings.verbose = False
+        settings.max_threads = 1  # This keeps its digits repeatable.
+        # Clarabel takes a new cost only if it has not reshaped the problem.
+        settings.presolve_enable = settings.chordal_decomposition_enable = False
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = self._tolerance
+        settings.max_step_fraction = self._longest_step
 
         cones = [getattr(clarabel, cone.kind)(*cone.arguments) for cone in self._set.cones]
         matrix = self._set.matrix.tocsc().sorted_indices()

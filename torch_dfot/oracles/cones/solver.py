@@ -8,7 +8,7 @@ constraints that bind at it, and rounded.
 import numpy as np
 
 from torch_dfot.errors import ConvergenceError
-from torch_dfot.oracles.cones.clarabel import Answer, Clarabel, Method
+from torch_dfot.oracles.cones.clarabel import Answer, Clarabel
 from torch_dfot.oracles.cones.conic_set import EQUALITIES, ConicSet
 from torch_dfot.oracles.programs.errors import InfeasibleError, UnboundedError
 from torch_dfot.runtime.arithmetic import divide_or_zero
@@ -16,11 +16,11 @@ from torch_dfot.runtime.arithmetic import divide_or_zero
 # These are tried in turn. Clarabel seldom reaches the first's tolerance, but its last point is then its best. Shorter
 # steps get past the stalls that exponential cones can cause.
 _METHODS = (
-    Method(tolerance=1e-12, longest_step=0.99),
-    Method(tolerance=1e-10, longest_step=0.9),
-    Method(tolerance=1e-9, longest_step=0.7),
-    Method(tolerance=1e-8, longest_step=0.5),
-    Method(tolerance=1e-8, longest_step=0.99),
+    {"tolerance": 1e-12, "longest_step": 0.99},
+    {"tolerance": 1e-10, "longest_step": 0.9},
+    {"tolerance": 1e-9, "longest_step": 0.7},
+    {"tolerance": 1e-8, "longest_step": 0.5},
+    {"tolerance": 1e-8, "longest_step": 0.99},
 )
 # In balanced units, an answer is accepted if each row's residual and the duality gap are below this.
 _ACCURACY = 1e-7
@@ -45,7 +45,7 @@ class ConicSolver:
         for _ in range(_ROUNDS_OF_BALANCING):
             self._balance()
         self._matrix = self._set.matrix.tocsr()
-        self._solvers = [Clarabel(self._set, method) for method in _METHODS]
+        self._solvers = [Clarabel(self._set, **method) for method in _METHODS]
         self._fixed_directions = _fixed_directions(self._set)
 
     def solve(self, costs: np.ndarray) -> np.ndarray:
@@ -105,10 +105,7 @@ class ConicSolver:
         )
 
     def _is_accurate(self, answer: Answer, cost: np.ndarray) -> bool:
-        """Return whether the answer meets the rows and closes the duality gap, both to within `_ACCURACY`.
-
-        The gap includes what the primal and the dual residuals could add to it.
-        """
+        """Check the rows and the duality gap, which includes what the primal and the dual residuals could add to it."""
         primal_residuals = np.abs(self._matrix @ answer.point + answer.slacks - self._set.limits)
         dual_residuals = np.abs(answer.duals @ self._matrix + cost)
         variable_sizes = np.maximum(np.abs(answer.point), 1 / len(cost))
@@ -155,7 +152,7 @@ def _sizes_at_generic_optima(feasible_set: ConicSet) -> np.ndarray:
     generic_cost = np.cos(np.arange(columns))
     generic_cost[feasible_set.dim :] = 0.0
 
-    solver = Clarabel(feasible_set, _METHODS[0])
+    solver = Clarabel(feasible_set, **_METHODS[0])
     sizes = np.zeros(columns)
     for cost in (generic_cost, -generic_cost):
         answer = solver.minimize(cost)
@@ -165,10 +162,7 @@ def _sizes_at_generic_optima(feasible_set: ConicSet) -> np.ndarray:
 
 
 def _fixed_directions(feasible_set: ConicSet) -> np.ndarray:
-    """Return an orthonormal basis, as rows, of the directions in which the equalities let no point move.
-
-    The basis is left empty if it would take too long to compute.
-    """
+    """Return orthonormal rows that span the directions which the equalities fix, or none if that would take long."""
     from scipy.linalg import orth
 
     equalities = feasible_set.matrix.tocsr()[feasible_set.row_kinds == EQUALITIES]

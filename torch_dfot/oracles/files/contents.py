@@ -21,27 +21,17 @@ SEVERAL_OBJECTIVES = "it has several objectives, and must have one"
 
 @dataclass
 class ProgramFile:
-    """The program that a file states. It holds no object for each variable, as those would slow a large file down.
-
-    Attributes:
-        positions: the position of each variable, by its name, in order of first appearance.
-        costs: the objective's coefficients, by position.
-        lower: the lower bounds that the file states, by name. Any other is 0.
-        upper: the upper bounds that it states. Any other is infinite.
-        integers: the names of the integer variables.
-        binaries: the names of the variables that are 0 or 1, whatever their bounds.
-        semis: the names of the variables that may be zero besides their bounds.
-        rows: each constraint's coefficients by position, its lower limit and its upper one.
-    """
+    """The program that a file states. It holds no object for each variable, as those would slow a large file down."""
 
     sense: Sense = "min"
-    positions: dict[str, int] = field(default_factory=dict)
-    costs: dict[int, float] = field(default_factory=dict)
-    lower: dict[str, float] = field(default_factory=dict)
-    upper: dict[str, float] = field(default_factory=dict)
+    positions: dict[str, int] = field(default_factory=dict)  # The variables, in order of first appearance.
+    costs: dict[int, float] = field(default_factory=dict)  # The objective's coefficients, by position.
+    lower: dict[str, float] = field(default_factory=dict)  # Any other lower bound is 0.
+    upper: dict[str, float] = field(default_factory=dict)  # Any other upper bound is infinite.
     integers: set[str] = field(default_factory=set)
-    binaries: set[str] = field(default_factory=set)
-    semis: set[str] = field(default_factory=set)
+    binaries: set[str] = field(default_factory=set)  # These are 0 or 1, whatever their bounds.
+    semis: set[str] = field(default_factory=set)  # These may be zero besides their bounds.
+    # Each constraint has its coefficients by position, its lower limit and its upper one.
     rows: list[tuple[dict[int, float], float, float]] = field(default_factory=list)
 
     def arguments(self) -> dict[str, Any]:

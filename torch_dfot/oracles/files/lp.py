@@ -34,20 +34,15 @@ _REFUSED_SECTIONS = {
     "sos": contents.SPECIAL_ORDERED_SETS,
 }
 _COMPARISON = r"[<>]=?|=[<>=]?"
-_SPACE = re.compile(r"\s*")
+_END_OF_TEXT = re.compile(r"\s*+\Z")
 _END_OF_LINE = re.compile(r"[ \t]*(?:\n|\Z)")
 _ARROW = re.compile(r"\s*<?->")
 _PRODUCT = re.compile(r"\s*(?:[\[^]|\*\s*[^\W\d])")
 _FREE = re.compile(r"(?i)\s+free(?!\S)")
 
 
-def read_lp(text: str) -> ProgramFile:
-    """Return the program in `text`, which starts with its sense. A `ValueError` names the line that is wrong."""
-    return _Reader(text).read()
-
-
-class _Reader:
-    """A parser that goes through the text once, and matches a whole term or limit at a time."""
+class LpReader:
+    """A parser that goes once through a text that starts with its sense, and matches a term or a limit at a time."""
 
     def __init__(self, text: str) -> None:
         self._dialect = dialect_of(text)
@@ -68,23 +63,23 @@ class _Reader:
         self._term = re.compile(rf"\s*+((?:[+-]\s*+)*+)({number})?(?:(?(2)[ \t]*+(\n)?[\s*]*+)({name}))?")
 
     def read(self) -> ProgramFile:
-        """Read the objective and then each section, up to the last line that says End."""
+        """Read the objective and then each section, up to the last line that says End. An error names its line."""
         end = re.match(r"(?is).*\n(?=[ \t]*end[ \t]*(\n|\Z))", self._text)
         if end is None:
             raise ValueError("it has no line 'End', so it is probably cut off")
         self._position = end.end(1)
-        if not self._is_at_end():
+        if not self._peek(_END_OF_TEXT):
             self._refuse("it goes on after End; move that text before it, or delete it")
         self._text = end[0]
         self._position = 0
 
         self._read_objective()
-        while not self._is_at_end():
+        while not self._peek(_END_OF_TEXT):
             heading = self._take(_HEADING) or self._expected("a sign, or a heading such as Subject To")
             section = str(heading.lastgroup)
             if section in ("integers", "binaries", "semis"):
                 self._read_list(heading)
-            while not self._is_at_end() and not self._is_at_heading():
+            while not self._peek(_END_OF_TEXT) and not self._is_at_heading():
                 if section == "constraints":
                     self._read_constraint()
                 elif section == "bounds":
@@ -284,16 +279,8 @@ class _Reader:
             self._position = match.end()
         return match
 
-    def _next_position(self) -> int:
-        """Return the position of the next character that is no white space."""
-        space = self._peek(_SPACE)
-        return space.end() if space else self._position
-
     def _column(self, position: int) -> int:
         return position - self._text.rfind("\n", max(position - 200, 0), position)
-
-    def _is_at_end(self) -> bool:
-        return self._next_position() == len(self._text)
 
     def _is_at_heading(self) -> bool:
         heading = self._peek(_HEADING)
@@ -310,12 +297,13 @@ class _Reader:
         )
 
     def _expected(self, what: str) -> NoReturn:
-        found, *_ = [*self._text[self._next_position() :].split(maxsplit=1), "End"]
+        found, *_ = [*self._text[self._position :].split(maxsplit=1), "End"]
         self._refuse(f"it has {found[:30]!r} in place of {what}")
 
     def _refuse(self, cause: str) -> NoReturn:
         """Raise a `ValueError` with the line on which the next word stands."""
-        number = self._text.count("\n", 0, self._next_position()) + 1
+        rest = self._text[self._position :].lstrip()
+        number = self._text.count("\n") - rest.count("\n") + 1
         excerpt = " ".join(self._text.split("\n")[number - 1].split())[:80] or "End"
         raise ValueError(f"{cause} (line {number}: {excerpt!r})")
 

@@ -33,21 +33,13 @@ _OTHER_TOOLS = (
 
 
 class Dialect(NamedTuple):
-    """What the writer of a file allows.
+    """What the writer of a file allows."""
 
-    Attributes:
-        name: the pattern of a name.
-        number: the pattern of a number.
-        is_by_tool: whether a name need not be plain.
-        lists_unused: whether a variable may stand only in the bounds or in a list.
-        omits_free_lower: whether `x <= 4` means that x has no lower bound, and not the usual one of 0.
-    """
-
-    name: str = _COMPACT_NAME
-    number: str = NUMBER
-    is_by_tool: bool = True
-    lists_unused: bool = False
-    omits_free_lower: bool = False
+    name: str = _COMPACT_NAME  # The pattern of a name.
+    number: str = NUMBER  # The pattern of a number.
+    is_by_tool: bool = True  # A name need not be plain.
+    lists_unused: bool = False  # A variable may stand only in the bounds or in a list.
+    omits_free_lower: bool = False  # `x <= 4` means that x has no lower bound, and not the usual one of 0.
 
 
 def dialect_of(text: str) -> Dialect:

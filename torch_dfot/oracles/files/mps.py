@@ -261,7 +261,6 @@ class _Reader:
 
 
 def _as_number(word: str) -> float:
-    """Convert a word to a number, which may be infinite but not NaN."""
     try:
         number = float(word.lower().replace("d", "e"))  # Fortran writes 1D3 for 1E3.
     except ValueError:

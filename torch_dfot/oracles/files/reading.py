@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from torch_dfot.oracles.files.contents import ProgramFile
-from torch_dfot.oracles.files.lp import read_lp
+from torch_dfot.oracles.files.lp import LpReader
 from torch_dfot.oracles.files.mps import read_mps
 from torch_dfot.runtime.files import Unpacker, decoded, is_zip, sizes_in_zip
 
@@ -28,7 +28,7 @@ def read_program(path: str | os.PathLike[str]) -> tuple[ProgramFile, dict[str, A
         if re.match(r"(?i)(\s|\*.*)*+(name|rows|objsen(se)?)\b", text):
             program = read_mps(text)
         elif re.match(r"(?i)(\s|\\.*)*+(min|max)(imi[sz]e|imum)?[\s\\]", text):
-            program = read_lp(text)
+            program = LpReader(text).read()
         else:
             raise ValueError(
                 "an MPS file starts with NAME or ROWS, and an LP file in CPLEX's format with Minimize or Maximize, "

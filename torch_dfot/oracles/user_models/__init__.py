@@ -1,1 +1,1 @@
-"""The parts that examine, copy and call a user's own PyEPO model."""
+"""A user's PyEPO model is examined, then copied, and then solved by a stand-in that has checked the copy."""

@@ -1,9 +1,8 @@
 """Call a PyEPO model, and give it its objective back afterwards."""
 
 import contextlib
-import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,10 +23,7 @@ class Answer(NamedTuple):
 
 
 def set_costs(model: Any, cost: np.ndarray, as_tensor: bool) -> None:
-    """Give the model a copy of one cost vector, as a tensor or as an array.
-
-    For a model from PyEPO's DSL, `cost` has an entry for each of its variables, predicted or not.
-    """
+    """Give the model one cost vector. For one from PyEPO's DSL, it has an entry for each variable, predicted or not."""
     cost = cost.copy()
     model._setFullObj(torch.from_numpy(cost) if as_tensor else cost)
 
@@ -40,17 +36,11 @@ def answer_of(model: Any) -> Answer:
     decision = np.array(solution, np.float64).ravel()
     if not math.isfinite(decision.sum()):
         raise ValueError(f"its solve returned {str(solution)[:60]}, and must return finite numbers")
-    return Answer(decision, _finite_or_zero(objective))
 
-
-def _finite_or_zero(objective: Any) -> float:
-    """Convert a number, or an array or tensor with one entry, to a float. None, NaN and infinity become 0."""
-    if objective is None:
-        return 0.0
-    if hasattr(objective, "item"):
+    if hasattr(objective, "item"):  # It is an array or a tensor with one entry.
         objective = objective.item()
-    value = float(objective)
-    return value if math.isfinite(value) else 0.0
+    objective = 0.0 if objective is None else float(objective)
+    return Answer(decision, objective if math.isfinite(objective) else 0.0)
 
 
 def without_round_off(decisions: np.ndarray) -> np.ndarray:
@@ -77,33 +67,19 @@ def uses_cp_sat(model: Any) -> bool:
 @contextlib.contextmanager
 def objective_restored(model: Any) -> Iterator[None]:
     """On leaving this context, give the model back the attributes and the objective that it had on entering."""
-    attributes = dict(vars(model))
-    restore_objective = _objective_restorer(model)
-    try:
-        yield
-    finally:
-        restore_objective()
-        vars(model).clear()
-        vars(model).update(attributes)
-
-
-def _objective_restorer(model: Any) -> Callable[[], object]:
-    """Return a function that gives the model's solver its present objective back, if that solver is a known one."""
     problem: Any = getattr(model, "_model", None)
-    if library_of(problem) == "gurobipy":
-        problem.update()
-        return functools.partial(problem.setObjective, problem.getObjective(), problem.ModelSense)
-    if is_linear_solver(problem):
-        costs = [(variable, problem.Objective().GetCoefficient(variable)) for variable in problem.variables()]
-        return functools.partial(_set_linear_costs, problem, costs)
-    if library_of(problem) == "pyomo" and hasattr(getattr(problem, "cost", None), "store_values"):
-        return functools.partial(problem.cost.store_values, problem.cost.extract_values())
-    if uses_cp_sat(model):
-        return functools.partial(problem.Proto().copy_from, problem.clone().Proto())
-    return lambda: None
-
-
-def _set_linear_costs(solver: Any, costs: list[tuple[Any, float]]) -> None:
-    """Set the objective of a linear solver of OR-Tools, from pairs of a variable and its cost."""
-    for variable, cost in costs:
-        solver.Objective().SetCoefficient(variable, cost)
+    with contextlib.ExitStack() as on_exit:  # It runs its callbacks in reverse order.
+        on_exit.callback(vars(model).update, dict(vars(model)))
+        on_exit.callback(vars(model).clear)
+        if library_of(problem) == "gurobipy":
+            problem.update()
+            on_exit.callback(problem.setObjective, problem.getObjective(), problem.ModelSense)
+        elif is_linear_solver(problem):
+            objective = problem.Objective()
+            for variable in problem.variables():
+                on_exit.callback(objective.SetCoefficient, variable, objective.GetCoefficient(variable))
+        elif library_of(problem) == "pyomo" and hasattr(getattr(problem, "cost", None), "store_values"):
+            on_exit.callback(problem.cost.store_values, problem.cost.extract_values())
+        elif uses_cp_sat(model):
+            on_exit.callback(problem.Proto().copy_from, problem.clone().Proto())
+        yield

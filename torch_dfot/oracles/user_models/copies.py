@@ -26,17 +26,18 @@ def fresh_copy(model: Any, edits: bytes | str | None) -> Any:
     if isinstance(edits, bytes):
         _write_linear_record(copy._model, edits)
     elif isinstance(edits, str):
-        _write_cp_sat_record(copy._model, edits)
+        empty_problem = type(copy._model)()
+        record = empty_problem.Proto()
+        record.parse_text_format(edits)
+        copy._model.Proto().copy_from(record)
     return copy
 
 
 def edits_of(model: Any) -> bytes | str | None:
     """Return the solver's record of an OR-Tools model if a plain copy would differ from it, and otherwise None."""
     record = _record(model)
-    if record is None:
-        return None
-    plain_copy = fresh_copy(model, edits=None)
-    return None if record == _record(plain_copy) else record
+    is_edited = record is not None and record != _record(fresh_copy(model, edits=None))
+    return record if is_edited else None
 
 
 def to_picklable(model: Any) -> Any:
@@ -66,9 +67,7 @@ def from_picklable(stored: Any) -> Any:
 
 def _recipe(model: Any) -> tuple[Any, list[Any]]:
     """Return what it takes to build the model again: PyEPO's specification, and the constraints from `addConstr`."""
-    specification = model.to_spec()
-    added_constraints = list(getattr(model, "_extra_constrs", []))
-    return specification, added_constraints
+    return model.to_spec(), list(getattr(model, "_extra_constrs", []))
 
 
 def _record(model: Any) -> bytes | str | None:
@@ -82,14 +81,6 @@ def _record(model: Any) -> bytes | str | None:
     record = MPModelProto()
     model._model.ExportModelToProto(record)
     return record.SerializeToString()
-
-
-def _write_cp_sat_record(problem: Any, serialised: str) -> None:
-    """Make a problem of CP-SAT state what the record does."""
-    empty_problem = type(problem)()
-    record = empty_problem.Proto()
-    record.parse_text_format(serialised)
-    problem.Proto().copy_from(record)
 
 
 def _write_linear_record(solver: Any, serialised: bytes) -> None:

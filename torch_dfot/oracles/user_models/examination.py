@@ -67,22 +67,16 @@ class Behaviour(NamedTuple):
 def examine(model: Any, nonnegative: bool, has_known_costs: bool) -> Behaviour:
     """Solve the model for the probes, and return what they show. The model gets its objective back afterwards.
 
-    A model that answers none of the probes is not refused, as it may be bounded only for its user's costs.
-
-    Args:
-        model: the user's model.
-        nonnegative: whether the model must never be given a negative cost.
-        has_known_costs: whether the user says that it has known costs, even if the probes do not show them.
-
-    Raises:
-        ValueError: if the model's decision is not the vector that its costs multiply.
+    A model that answers none of them is not refused, as it may be bounded only for its user's costs. `nonnegative`
+    spares it negative costs, and `has_known_costs` is the user's word, which holds even if the probes show none.
     """
     with objective_restored(model), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         behaviour = _interface_of(model)
         probes = list(_solve_probes(model, behaviour, sign=1.0))
+        decisions = {without_round_off(answer.decision).tobytes() for cost, answer in probes if cost.any()}
         # Negative costs come only if they must, since they can send a path search round a cycle for ever.
-        if not nonnegative and _count_distinct_decisions(probes) < 2:
+        if not nonnegative and len(decisions) < 2:
             probes += _solve_probes(model, behaviour, sign=-1.0)
         has_known_costs = has_known_costs or _gurobi_shows_known_costs(model, behaviour)
     behaviour = behaviour._replace(probes=tuple(probes))
@@ -97,8 +91,7 @@ def examine(model: Any, nonnegative: bool, has_known_costs: bool) -> Behaviour:
             "costs. It gets each cost vector as it is, and regret counts those costs alone"
         )
         return fitted
-    answered_a_nonzero_cost = any(probe.cost.any() for probe in probes)
-    return fitted._replace(is_rescalable=answered_a_nonzero_cost)
+    return fitted._replace(is_rescalable=any(probe.cost.any() for probe in probes))
 
 
 def is_same_answer(probe: Probe, answer: Answer) -> bool:
@@ -115,12 +108,6 @@ def is_same_answer(probe: Probe, answer: Answer) -> bool:
 def _term_size(probe: Probe) -> float:
     """Return the sum of the absolute values of the terms of `cost·decision`, which tolerances are a share of."""
     return np.abs(probe.cost * probe.answer.decision).sum()
-
-
-def _count_distinct_decisions(probes: list[Probe]) -> int:
-    """Return the number of different decisions among the probes whose costs are not all zero."""
-    decisions = [without_round_off(probe.answer.decision) for probe in probes if probe.cost.any()]
-    return len({decision.tobytes() for decision in decisions})
 
 
 def _interface_of(model: Any) -> Behaviour:
@@ -168,30 +155,16 @@ def _try_setting_costs(model: Any, size: int, prefers_tensors: bool) -> tuple[bo
     return prefers_tensors, refusals[0]
 
 
-def _probe_costs(size: int) -> list[np.ndarray]:
-    """Return the non-negative costs to examine a model with: zeros, and two opposite rankings in several units.
+def _solve_probes(model: Any, behaviour: Behaviour, sign: float) -> Iterator[Probe]:
+    """Yield the model's answers to zeros, and to two opposite rankings in several units, all with this sign.
 
     All but the smallest are whole numbers, in case a model rounds its costs. The first two vectors have many ties.
     """
-    ranks = np.random.default_rng(0).permutation(np.linspace(1, 1000, size).round())
-    opposite_ranks = 1001 - ranks
-    coarse_ranks = np.ceil(ranks / 125)  # These run from 1 to 8.
-    return [
-        np.zeros(size),
-        coarse_ranks,
-        ranks,
-        opposite_ranks,
-        coarse_ranks * 1e5,
-        opposite_ranks * 1e3,
-        ranks / 2**13,
-        opposite_ranks / 2**13,
-    ]
-
-
-def _solve_probes(model: Any, behaviour: Behaviour, sign: float) -> Iterator[Probe]:
-    """Solve the model for each probe's costs times `sign`, and yield the probes that it answers."""
-    for unsigned_cost in _probe_costs(behaviour.size):
-        cost = sign * unsigned_cost
+    ranks = np.random.default_rng(0).permutation(np.linspace(1, 1000, behaviour.size).round())
+    opposite = 1001 - ranks
+    coarse = np.ceil(ranks / 125)  # These run from 1 to 8.
+    for unsigned in (0 * ranks, coarse, ranks, opposite, coarse * 1e5, opposite * 1e3, ranks / 2**13, opposite / 2**13):
+        cost = sign * unsigned
         try:
             set_costs(model, cost, behaviour.takes_tensors)
             answer = answer_of(model)
@@ -263,14 +236,8 @@ def _check_known_costs(probes: list[Probe], sense: int) -> None:
 def _decisions_depend_on_units(probes: list[Probe]) -> bool:
     """Return whether two probes whose costs differ only in their units got decisions that are not equally good."""
     for probe, other in itertools.product(probes, repeat=2):
-        difference = abs(probe.cost @ (probe.answer.decision - other.answer.decision))
-        if _is_positive_multiple(probe.cost, other.cost) and difference > _GAP * _term_size(probe):
-            return True
+        if probe.cost @ other.cost > 0 and np.allclose(probe.cost / probe.cost.sum(), other.cost / other.cost.sum()):
+            difference = abs(probe.cost @ (probe.answer.decision - other.answer.decision))
+            if difference > _GAP * _term_size(probe):
+                return True
     return False
-
-
-def _is_positive_multiple(cost: np.ndarray, other_cost: np.ndarray) -> bool:
-    """Return whether one probe's costs are a positive multiple of another's, and not all zero."""
-    if cost @ other_cost <= 0:
-        return False
-    return np.allclose(cost / cost.sum(), other_cost / other_cost.sum())

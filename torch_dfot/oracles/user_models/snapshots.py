@@ -42,26 +42,30 @@ class Snapshot(NamedTuple):
         return Snapshot(content.getvalue(), pickler.references)
 
     def build(self) -> Any:
-        """Return a new copy of the model."""
         return _Unpickler(io.BytesIO(self.content), self.references).load()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        references = [_ByValue(value) if _is_local_function(value) else value for value in self.references]
+        references = list(self.references)
+        for position, value in enumerate(references):
+            # `pickle` itself refuses a lambda or a nested function, which cannot be imported by its name.
+            if isinstance(value, FunctionType) and "<" in value.__qualname__:
+                import cloudpickle
+
+                references[position] = _Call(pickle.loads, cloudpickle.dumps(value))
         return {"content": self.content, "references": references}
 
 
-class _ByValue(NamedTuple):
-    """A wrapper that pickles a function's code, since `pickle` itself refuses a function that cannot be imported."""
+class _Call(NamedTuple):
+    """A placeholder that unpickles as `function(argument)`."""
 
-    function: FunctionType
+    function: Any
+    argument: Any
 
     def __reduce__(self) -> tuple[Any, ...]:
-        import cloudpickle
-
-        return pickle.loads, (cloudpickle.dumps(self.function),)
+        return self.function, (self.argument,)
 
 
 class _GurobiProblem:
@@ -72,7 +76,6 @@ class _GurobiProblem:
         self._problem = problem.copy()
 
     def copy(self) -> Any:
-        """Return a new Gurobi model that states the same problem."""
         return self._problem.copy()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -106,13 +109,6 @@ class _GurobiProblem:
         self._problem.update()
 
 
-class _PartsOf(NamedTuple):
-    """A placeholder that unpickles as the list that a method of a Gurobi model returns, such as its variables."""
-
-    problem: Any
-    method: str
-
-
 class _Pickler(pickle.Pickler):
     """Pickles one model, with its objects of Gurobi and Pyomo, and collects in `references` what stays outside."""
 
@@ -121,7 +117,8 @@ class _Pickler(pickle.Pickler):
         self.references: list[Any] = []
         self._model = model
         problem = getattr(model, "_model", None)
-        self._parts = {"Var": _PartsOf(problem, "getVars"), "Constr": _PartsOf(problem, "getConstrs")}
+        # These stand for the lists of Gurobi's variables and constraints, which a copy then fetches only once.
+        self._parts = {kind: _Call(operator.methodcaller(f"get{kind}s"), problem) for kind in ("Var", "Constr")}
 
     def persistent_id(self, value: Any) -> int | None:
         """Return the position in `references` of a value that stays outside the pickle, and None for any other."""
@@ -135,8 +132,6 @@ class _Pickler(pickle.Pickler):
 
     def reducer_override(self, value: Any) -> Any:
         """Return how to rebuild a solver's object, as `__reduce__` would, or `NotImplemented` to pickle it as usual."""
-        if isinstance(value, _PartsOf):
-            return operator.methodcaller(value.method), (value.problem,)
         if library_of(value) == "gurobipy":
             return self._reduced_for_gurobi(value)
         is_models_solver = value is getattr(self._model, "_solverfac", None)
@@ -182,18 +177,12 @@ class _Unpickler(pickle.Unpickler):
         return self._references[position]
 
 
-def _is_local_function(value: object) -> bool:
-    """Return whether `value` is a lambda or a nested function, which cannot be imported by its name."""
-    return isinstance(value, FunctionType) and "<" in value.__qualname__
-
-
+# Stored snapshots name the functions below.
 def _add_attributes(problem: Any, added: dict[str, Any]) -> None:
-    """Give a Gurobi model the attributes that the user added to the original."""
     vars(problem).update(added)
 
 
 def _linear_expression(kind: type, terms: list[tuple[float, Any]], constant: float) -> Any:
-    """Rebuild a Gurobi expression of the class `kind`, from its (coefficient, variable) pairs and its constant."""
     return kind(terms) + constant
 
 

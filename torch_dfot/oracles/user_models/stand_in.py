@@ -20,16 +20,8 @@ HOW_TO_COPY = (
 class StandIn:
     """Solves a model for one cost vector after another, so that no answer depends on the earlier ones.
 
-    It is safe in threads. If the solver's ties do depend on earlier solves, each cost vector gets a new copy.
-
-    Args:
-        model: a copy of the user's model that has solved nothing, or else the user's model itself.
-        edits: the record to write over each further copy, from `copies.edits_of`.
-        behaviour: what was learnt from the user's model.
-        is_copy: whether `model` is a copy. Only then is it copied further, and checked.
-
-    Raises:
-        ValueError: if a copy does not give the answers that `behaviour` records.
+    It is safe in threads. `model` is a copy that has solved nothing, or else the user's own. A copy must give the
+    answers that `behaviour` records. If its ties depend on earlier solves, it is copied again for each cost vector.
     """
 
     def __init__(self, model: Any, edits: bytes | str | None, behaviour: Behaviour, is_copy: bool) -> None:
@@ -73,26 +65,18 @@ class StandIn:
 
 
 def checked_copy(model: Any, behaviour: Behaviour) -> tuple[Any, bytes | str | None, StandIn] | None:
-    """Copy the model, and check that the copy states the same problem.
-
-    Return a copy that has solved nothing, its edits, and a stand-in that solves it. Return None if no copy can be made,
-    if the copy differs, or if there are no probes to check it with.
-    """
+    """Return a copy that has solved nothing, its edits and its stand-in, or None if no copy proves faithful."""
     # A user's class may fail to be copied with any error.
     with contextlib.suppress(Exception):
         edits = edits_of(model)
         copy = fresh_copy(model, edits)
         if behaviour.probes and _constraint_checksum(copy) == _constraint_checksum(model):
-            stand_in = StandIn(copy, edits, behaviour, is_copy=True)
-            return copy, edits, stand_in
+            return copy, edits, StandIn(copy, edits, behaviour, is_copy=True)
     return None
 
 
 def _constraint_checksum(model: Any) -> int | None:
-    """Return Gurobi's checksum of the model without its objective, or None if the model has another solver.
-
-    It shows a lost constraint even if that binds at no probe.
-    """
+    """Gurobi's checksum of a model without its objective shows a lost constraint, even one that binds at no probe."""
     if library_of(getattr(model, "_model", None)) != "gurobipy":
         return None
     model._model.update()

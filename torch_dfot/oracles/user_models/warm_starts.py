@@ -12,11 +12,9 @@ _SCIP_SETTINGS = "limits/gap = 0\nlimits/maxorigsol = 0\nmisc/transsolsorig = FA
 
 def forget_earlier_solves(model: Any) -> None:
     """Make the model's solver start its next solve from scratch, if it is one that can. Glop cannot."""
-    solver: Any
+    solver: Any = getattr(model, "_model", None)
     if hasattr(model, "_solverfac"):  # Pyomo keeps the solver's own model one level down.
         solver = getattr(model._solverfac, "_solver_model", None)
-    else:
-        solver = getattr(model, "_model", None)
 
     if library_of(solver) in ("gurobipy", "coptpy"):
         solver.reset()
