@@ -83,7 +83,7 @@ def test_the_scored_weights_never_saw_the_held_out_rows(command, monkeypatch):
     command()
     after, held_out, _ = scored[1]
     (seen,) = [table for table, weights in fits if np.array_equal(weights, after.weights)]
-    assert sorted([*seen.values[:, 0], *held_out.table.values[:, 0]]) == sorted(HISTORY[:, -1])
+    assert sorted([*seen.values[:, 0], *held_out.values[:, 0]]) == sorted(HISTORY[:, -1])
 
 
 def test_draws_follow_the_weights_and_the_seed(command):

@@ -1,11 +1,11 @@
 """The `torch-dfot` command. Nothing here imports torch until the arguments are parsed, so help comes at once."""
 
+import os
 import sys
 from argparse import ArgumentError
 from importlib import import_module
 
 from torch_dfot.cli.arguments import TRAINING_COMMANDS, parse
-from torch_dfot.cli.imports import import_from_working_directory
 from torch_dfot.errors import ConvergenceError
 from torch_dfot.runtime.console import spell_out_what_cannot_be_printed
 
@@ -27,13 +27,14 @@ def main() -> None:
             command = import_module(f"{__name__}.{arguments.command}")
             sys.exit(command.run(arguments))
     except (ArgumentError, ConvergenceError, ImportError, OSError, ValueError) as error:
-        sys.exit(f"torch-dfot: {_in_one_line(error)}")
+        lines = [line.strip(" -") for line in str(error).splitlines()]
+        sys.exit("torch-dfot: " + " ".join(line for line in lines if not line.startswith(_PARSER_NOISE)))
 
 
-def _in_one_line(error: Exception) -> str:
-    """Return an error's message as one line, without the noise that jsonargparse adds."""
-    lines = [line.strip(" -") for line in str(error).splitlines()]
-    return " ".join(line for line in lines if not line.startswith(_PARSER_NOISE))
+def import_from_working_directory() -> None:
+    """Let a config name a module in the working directory. That is searched last, so that no file hides a library."""
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
 
 
 def _train() -> None:

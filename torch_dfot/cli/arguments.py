@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import itertools
+import math
 import os
 import re
 from collections.abc import Callable, Sequence
@@ -19,16 +20,23 @@ DRIFT_STATUS = 3
 _ABOUT = """\
 Decision-focused optimal transport: judge a change in costs by the regret that
 it causes in the decisions made from them."""
-_ABOUT_COMPARE = """\
+NOT_FOR_RISK = """\
+A menu's scenarios are typical ones, and lack the bad days. To judge or to limit
+a risk, use the whole table, or a sample from torch-dfot reweight --draw."""
+
+# A command's help has four paragraphs: its line in the list of commands, its usage, its description and its examples.
+_COMPARE_HELP = """\
+tell whether two tables of costs lead to different decisions
+
+%(prog)s OLD NEW --oracle SPEC [options]
+       %(prog)s FILE... --split-at DATE --oracle SPEC [options]
+
 Say whether the change from OLD to NEW costs matters for decisions, by how much
 beyond sampling noise, and for which items. Each file is a CSV, TSV, Excel,
 Parquet or NumPy table, with a cost vector in each row or with a row for each
 time and item. It may be zipped, and a quoted pattern such as "2024-*.csv" reads
-several files as one table. With --split-at, one table gives both sides."""
-_COMPARE_USAGE = """\
-%(prog)s OLD NEW --oracle SPEC [options]
-       %(prog)s FILE... --split-at DATE --oracle SPEC [options]"""
-_COMPARE_EXAMPLES = """\
+several files as one table. With --split-at, one table gives both sides.
+
 examples:
   torch-dfot compare 2023.csv 2024.csv --oracle "TopK(6)" --block 7
   torch-dfot compare old.xlsx new.xlsx --oracle plan.lp --report drift.html
@@ -36,34 +44,45 @@ examples:
       --value price --missing drop-rows --json
   torch-dfot compare prices.csv --split-at 2024-01-01 --oracle "TopK(6)" \\
       --value price --where hub=North --repair-dst"""
-NOT_FOR_RISK = """\
-A menu's scenarios are typical ones, and lack the bad days. To judge or to limit
-a risk, use the whole table, or a sample from torch-dfot reweight --draw."""
-_ABOUT_REDUCE = f"""\
+
+_REDUCE_HELP = f"""\
+find the k scenarios whose decisions serve a table of costs best
+
+%(prog)s TABLE --oracle SPEC -k K [options]
+
 Reduce a table of costs to K weighted scenarios. Their decisions are a menu: the
 K plans to keep ready, if each row may take the best of them once it is known.
-{NOT_FOR_RISK}"""
-_REDUCE_EXAMPLES = """\
+{NOT_FOR_RISK}
+
 examples:
   torch-dfot reduce 2023.csv --oracle "TopK(6)" -k 4 --scenarios four.csv
   torch-dfot reduce 2023.csv --oracle plan.lp -k 8 --held-out 2024.csv \\
       --plot regret.png"""
-_ABOUT_REWEIGHT = """\
+
+_REWEIGHT_HELP = """\
+weigh any generator's scenarios, so that they decide as history does
+
+%(prog)s SCENARIOS HISTORY --oracle SPEC --out FILE [options]
+
 Give any generator's SCENARIOS weights, under which their decisions, costs and
 optimal objectives are like those of the HISTORY. Print the scores before and
-after, on a quarter of the history that is held out of a second fit."""
-_REWEIGHT_EXAMPLES = """\
+after, on a quarter of the history that is held out of a second fit.
+
 examples:
   torch-dfot reweight vendor.csv 2024.csv --oracle "TopK(6)" --out weighted.csv
   torch-dfot reweight vendor.csv hourly.csv --oracle "Storage(2, 0.5)" \\
       --value price --out sample.csv --draw 500"""
 
-_ABOUT_SAMPLE = """\
+_SAMPLE_HELP = """\
+draw scenarios from a checkpoint (needs Lightning)
+
+%(prog)s CHECKPOINT -n N --out FILE [--data TABLE] [options]
+
 Draw scenarios from a checkpoint of torch-dfot fit, with the columns and in the
 unit of the table that it was fitted to. A model with inputs draws for each row
 of --data whose costs are still blank. If lags are its only inputs, the step
-after the file's end is such a row. That file is read as the model's table was."""
-_SAMPLE_EXAMPLES = """\
+after the file's end is such a row. That file is read as the model's table was.
+
 examples:
   torch-dfot sample best.ckpt -n 1000 --out scenarios.csv
   torch-dfot sample best.ckpt -n 200 --out tomorrow.xlsx --data prices.csv"""
@@ -129,12 +148,10 @@ def _with_bare_flag_closed(words: Sequence[str]) -> list[str]:
     return closed
 
 
-def _least_cost(text: str) -> LeastCost | bool:
-    """Parse the cost of `--fail-on-drift`. Without a cost, return True, which makes any drift fail."""
+def _least_cost(text: str) -> LeastCost:
     if not text:
-        return True
-    match = _COST.fullmatch(text)
-    if match is not None:
+        return LeastCost(-math.inf, is_percentage=False)  # Any drift fails, even one whose excess is negative.
+    if match := _COST.fullmatch(text):
         with contextlib.suppress(ValueError):  # The pattern also lets through text such as "1.2.3".
             amount = float(match["amount"])
             if amount >= 0:
@@ -150,54 +167,25 @@ def parser() -> argparse.ArgumentParser:
     )
     commands = main_parser.add_subparsers(title="commands", dest="command", metavar="COMMAND", required=True)
 
-    def add_command(name: str, *add_own_options: Callable[[argparse.ArgumentParser], None], **texts: Any) -> None:
-        command = commands.add_parser(name, formatter_class=as_written, **texts)
+    def add_command(name: str, help_text: str, *add_own_options: Callable[[argparse.ArgumentParser], None]) -> None:
+        purpose, usage, about, examples = help_text.split("\n\n")
+        command = commands.add_parser(
+            name, help=purpose, usage=usage, description=about, epilog=examples, formatter_class=as_written
+        )
         command.register("action", None, _Once)
-        for add_options in (*add_own_options, _add_reading_options, _add_time_options):
+        for add_options in (*add_own_options, _add_reading_options):
             add_options(command)
 
-    add_command(
-        "compare",
-        _add_shared_options,
-        _add_compare_options,
-        help="tell whether two tables of costs lead to different decisions",
-        usage=_COMPARE_USAGE,
-        description=_ABOUT_COMPARE,
-        epilog=_COMPARE_EXAMPLES,
-    )
-    add_command(
-        "reweight",
-        _add_shared_options,
-        _add_reweight_options,
-        help="weigh any generator's scenarios, so that they decide as history does",
-        usage="%(prog)s SCENARIOS HISTORY --oracle SPEC --out FILE [options]",
-        description=_ABOUT_REWEIGHT,
-        epilog=_REWEIGHT_EXAMPLES,
-    )
-    add_command(
-        "reduce",
-        _add_shared_options,
-        _add_reduce_options,
-        help="find the k scenarios whose decisions serve a table of costs best",
-        usage="%(prog)s TABLE --oracle SPEC -k K [options]",
-        description=_ABOUT_REDUCE,
-        epilog=_REDUCE_EXAMPLES,
-    )
+    add_command("compare", _COMPARE_HELP, _add_oracle_options, _add_compare_options)
+    add_command("reweight", _REWEIGHT_HELP, _add_oracle_options, _add_reweight_options)
+    add_command("reduce", _REDUCE_HELP, _add_oracle_options, _add_reduce_options)
     for name, purpose in TRAINING_COMMANDS.items():
         commands.add_parser(name, help=f"{purpose} (needs Lightning)")
-    add_command(
-        "sample",
-        _add_sample_options,
-        help="draw scenarios from a checkpoint (needs Lightning)",
-        usage="%(prog)s CHECKPOINT -n N --out FILE [--data TABLE] [options]",
-        description=_ABOUT_SAMPLE,
-        epilog=_SAMPLE_EXAMPLES,
-    )
+    add_command("sample", _SAMPLE_HELP, _add_sample_options)
     return main_parser
 
 
-def _add_shared_options(command: argparse.ArgumentParser) -> None:
-    """Add the general options that every command for tables takes."""
+def _add_oracle_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add(
         "--oracle",
@@ -213,7 +201,6 @@ def _add_shared_options(command: argparse.ArgumentParser) -> None:
 
 
 def _add_compare_options(command: argparse.ArgumentParser) -> None:
-    """Add the arguments that only `compare` takes."""
     add = command.add_argument
     add("old", metavar="OLD", help="the costs that decisions were made for")
     new = add("new", metavar="NEW", help="the costs that they face now")
@@ -229,7 +216,7 @@ def _add_compare_options(command: argparse.ArgumentParser) -> None:
         "--fail-on-drift",
         nargs="?",
         type=_least_cost,
-        const=True,
+        const="",
         default=False,
         metavar="COST",
         help=f"exit with status {DRIFT_STATUS} if decisions have changed; with a COST such as 2.5 or 1%%, only if the "
@@ -238,7 +225,6 @@ def _add_compare_options(command: argparse.ArgumentParser) -> None:
 
 
 def _add_reweight_options(command: argparse.ArgumentParser) -> None:
-    """Add the arguments that only `reweight` takes."""
     add = command.add_argument
     add("scenarios", metavar="SCENARIOS", help="a CSV, TSV, Excel, Parquet or NumPy file of generated costs")
     add("history", metavar="HISTORY", help="such a file of observed costs")
@@ -250,7 +236,6 @@ def _add_reweight_options(command: argparse.ArgumentParser) -> None:
 
 
 def _add_reduce_options(command: argparse.ArgumentParser) -> None:
-    """Add the arguments that only `reduce` takes."""
     add = command.add_argument
     add("table", metavar="TABLE", help="a CSV, TSV, Excel, Parquet or NumPy file of costs")
     add("-k", "--k", type=int, required=True, help="how many scenarios to keep")
@@ -275,7 +260,6 @@ def _add_sample_options(command: argparse.ArgumentParser) -> None:
 
 
 def _add_reading_options(command: argparse.ArgumentParser) -> None:
-    """Add the options that say how to read a table."""
     group = command.add_argument_group("reading the tables", "What is not given is worked out from each file.")
     add = group.add_argument
     add("--columns", nargs="+", metavar="NAME", help="the items to read, in the oracle's order")
@@ -293,11 +277,7 @@ def _add_reading_options(command: argparse.ArgumentParser) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
     add("--encoding", metavar="NAME", help="of a text file, such as cp1250")
 
-
-def _add_time_options(command: argparse.ArgumentParser) -> None:
-    """Add the options that say how to read a table's dates and times."""
-    group = command.add_argument_group("reading their times")
-    add = group.add_argument
+    add = command.add_argument_group("reading their times").add_argument
     add("--dayfirst", action=_OnceYesOrNo, help="whether 01/02/2024 is in February")
     add("--timezone", metavar="ZONE", help="whose days and hours to use, such as Europe/Berlin or UTC")
     add("--stamps", action="append", choices=("start", "end"), help="of their intervals; twice for two tables")

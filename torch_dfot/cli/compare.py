@@ -5,13 +5,13 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from torch_dfot.cli.arguments import DRIFT_STATUS, LeastCost
+from torch_dfot.cli.arguments import DRIFT_STATUS
 from torch_dfot.cli.files import check_choice_remains, check_writable, match_columns, read_tables
 from torch_dfot.cli.options import collected_warnings, generator_of, reworded, with_flags
 from torch_dfot.cli.report import is_report, report_page
 from torch_dfot.cli.spec import oracle_from
 from torch_dfot.runtime.wording import format_figure
-from torch_dfot.stats import Comparison, compare
+from torch_dfot.stats import compare
 from torch_dfot.tables.reading import name_of
 from torch_dfot.tables.table import Table, as_time, outline
 
@@ -51,7 +51,16 @@ def run(arguments: Namespace) -> int:
     if arguments.report is not None:
         html = report_page(comparison, sides, arguments.oracle, cautions)
         Path(arguments.report).write_text(html, encoding="utf-8", errors="replace")
-    return _exit_status(comparison, arguments.fail_on_drift)
+
+    least_cost = arguments.fail_on_drift
+    if not least_cost or not comparison.drifted:
+        return 0
+    threshold = least_cost.amount / 100 * abs(comparison.objective) if least_cost.is_percentage else least_cost.amount
+    if comparison.excess >= threshold:
+        return DRIFT_STATUS
+    finding = f"The excess of {format_figure(comparison.excess)} is below the {format_figure(threshold)} that matters"
+    print(f"\n{finding}, so the status is 0.", file=sys.stderr)
+    return 0
 
 
 def _two_sides(arguments: Namespace) -> tuple[list[str], list[Table]]:
@@ -71,37 +80,12 @@ def _two_sides(arguments: Namespace) -> tuple[list[str], list[Table]]:
             tables = list(whole.split_at(arguments.split_at))
 
     if arguments.since or arguments.before:
-        tables = [_within_limits(label, table, arguments) for label, table in zip(labels, tables, strict=True)]
+        for side, label in enumerate(labels):
+            try:
+                tables[side] = tables[side].between(arguments.since, arguments.before)
+            except ValueError as error:
+                raise ValueError(f"in {label}, {with_flags(str(error))}") from None
     if dates:  # The sides are then only parts of what was read, so each is described too.
         for side, table in zip(_ARGUMENT_NAMES.values(), tables, strict=True):
             print(f"{side}: {outline(table)}", file=sys.stderr)
     return labels, tables
-
-
-def _within_limits(label: str, table: Table, arguments: Namespace) -> Table:
-    """Return the rows of a table that `--since` and `--before` select."""
-    try:
-        return table.between(arguments.since, arguments.before)
-    except ValueError as error:
-        raise ValueError(f"in {label}, {with_flags(str(error))}") from None
-
-
-def _exit_status(comparison: Comparison, fail_on_drift: LeastCost | bool) -> int:
-    """Return the exit status. If decisions have changed, but at too small a cost to fail on, say so."""
-    if fail_on_drift is False or not comparison.drifted:
-        return 0
-    if fail_on_drift is True:
-        return DRIFT_STATUS
-
-    threshold = fail_on_drift.amount
-    if fail_on_drift.is_percentage:
-        threshold = fail_on_drift.amount / 100 * abs(comparison.objective)
-    if comparison.excess >= threshold:
-        return DRIFT_STATUS
-
-    excess = format_figure(comparison.excess)
-    print(
-        f"\nThe excess of {excess} is below the {format_figure(threshold)} that matters, so the status is 0.",
-        file=sys.stderr,
-    )
-    return 0

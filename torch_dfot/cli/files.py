@@ -5,20 +5,19 @@ import os
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from torch_dfot.cli.options import READING_OPTIONS, reworded, with_flags
 from torch_dfot.oracles import Oracle
-from torch_dfot.runtime.frames import Names, completion_note, how_names_differ, positions_of, positions_of_some
+from torch_dfot.runtime.frames import completion_note, how_names_differ, positions_of, positions_of_some
 from torch_dfot.runtime.wording import format_count, format_list
-from torch_dfot.tables import Table
 from torch_dfot.tables.options import Options
 from torch_dfot.tables.reading import Paths, name_of, read_together
-from torch_dfot.tables.table import outline
+from torch_dfot.tables.table import AnyTable, Table, outline
 
 # These options may be given once for all tables, or once for each.
 _FOR_EACH_TABLE = ("sheet", "section", "stamps")
@@ -28,11 +27,11 @@ _PROBES = 8
 _ORACLE = "the oracle"  # Messages call it this, where they call a table by its path.
 
 
-class WeightedTable(NamedTuple):
-    """A table of costs, and the weights of its rows if it has any."""
+@dataclass(frozen=True, eq=False, repr=False)
+class WeightedTable(Table):
+    """A table of costs, with the weights of its rows if it has any."""
 
-    table: Table
-    weights: np.ndarray | None
+    weights: np.ndarray | None = None
 
 
 def check_writable(what: str, path: str, endings: Sequence[str], others: Sequence[str], force: bool) -> None:
@@ -55,23 +54,20 @@ def check_writable(what: str, path: str, endings: Sequence[str], others: Sequenc
         raise ValueError(f"{path} exists; choose another name, or pass --force to replace it")
 
 
-def read_tables(paths: Sequence[Paths], arguments: Namespace, not_for_first: Sequence[str] = ()) -> list[Table]:
+def read_tables(paths: Sequence[Paths], arguments: Namespace, optional_for_first: Sequence[str] = ()) -> list[Table]:
     """Read the tables at `paths`, and print to standard error what was read, set aside and assumed.
 
-    The options that `not_for_first` names keep their defaults for the first table.
+    If the first table lacks a column that its options need, it is read without those that `optional_for_first` names.
     """
     with reworded():
         options = [reading_options(arguments, position, len(paths)) for position in range(len(paths))]
-        options[0] = replace(options[0], **{name: getattr(Options, name) for name in not_for_first})
-        tables_as_read = read_together(paths, options)
+        tables_as_read = read_together(paths, options, optional_for_first)
 
     tables = []
     for path, table in zip(paths, tables_as_read, strict=True):
         notes = tuple(with_flags(note) for note in table.notes)
         tables.append(replace(table, notes=notes))
-        print(f"{name_of(path)}: {outline(table)}", file=sys.stderr)
-        for note in notes:
-            print(f"  {note}", file=sys.stderr)
+        print(f"{name_of(path)}: {outline(table)}", *notes, sep="\n  ", file=sys.stderr)
     return tables
 
 
@@ -81,25 +77,17 @@ def reading_options(arguments: Namespace, position: int, table_count: int) -> Op
     if keywords["separator"] == "\\t":  # A real tab is hard to type in a shell.
         keywords["separator"] = "\t"
     for name in _FOR_EACH_TABLE:
-        keywords[name] = _value_for_table(name, keywords[name], position, table_count)
+        values = keywords[name] or [None]
+        if len(values) not in (1, table_count):
+            raise ValueError(f"give --{name} once, or once for each file, not {len(values)} times")
+        keywords[name] = values[0] if len(values) == 1 else values[position]
     return Options(**keywords)
-
-
-def _value_for_table(name: str, values: list[str] | None, position: int, table_count: int) -> str | None:
-    """Return one table's value of an option that may be given once, or once for each table."""
-    if values is None:
-        return None
-    if len(values) == 1:
-        return values[0]
-    if len(values) != table_count:
-        raise ValueError(f"give --{name} once, or once for each file, not {len(values)} times")
-    return values[position]
 
 
 def split_off_weights(path: str, table: Table, name: str | None) -> WeightedTable:
     """Separate the column `name`, which holds the rows' weights, from the rest of a table."""
     if name is None:
-        return WeightedTable(table, None)
+        return WeightedTable(**vars(table))
     columns = table.columns or ()
     if name not in columns:
         reason = f"its columns of numbers are {format_list(map(repr, columns), 12)}" if columns else "it has no header"
@@ -112,7 +100,7 @@ def split_off_weights(path: str, table: Table, name: str | None) -> WeightedTabl
 
     costs = np.delete(table.values, position, axis=1)
     cost_columns = columns[:position] + columns[position + 1 :]
-    return WeightedTable(replace(table, values=costs, columns=cost_columns), weights)
+    return WeightedTable(costs, cost_columns, table.rows, table.notes, table.times, weights)
 
 
 def check_choice_remains(label: str, table: Table, oracle: Oracle) -> None:
@@ -139,7 +127,7 @@ def check_choice_remains(label: str, table: Table, oracle: Oracle) -> None:
     )
 
 
-def match_columns(paths: Sequence[str], tables: Sequence[Table], oracle: Oracle, by_position: bool) -> list[Table]:
+def match_columns(paths: list[str], tables: list[AnyTable], oracle: Oracle, by_position: bool) -> list[AnyTable]:
     """Check that the tables' columns can be matched with each other and with the oracle's, and return the tables.
 
     Columns are matched by name. Names that differ are refused, unless `by_position` is true. All tables then take
@@ -147,66 +135,37 @@ def match_columns(paths: Sequence[str], tables: Sequence[Table], oracle: Oracle,
     """
     tables = [_with_known_costs(path, table, oracle) for path, table in zip(paths, tables, strict=True)]
     headers = [(path, table.columns) for path, table in zip(paths, tables, strict=True) if table.columns]
-    if not headers:
-        _check_widths(paths, tables, oracle, difference=None)
-        return tables
-
     variables = tuple(oracle.variable_names or ())
-    _, first_names = headers[0]
-    oracle_shares_names = not set(variables).isdisjoint(first_names)
+    reference_label, reference_names = headers[0] if headers else ("", ())
+    oracle_shares_names = not set(variables).isdisjoint(reference_names)
     if oracle_shares_names:
-        headers.insert(0, (_ORACLE, variables))
-    difference = _first_difference(headers)
-    _check_widths(paths, tables, oracle, difference)
+        reference_label, reference_names = _ORACLE, variables
+    differences = [
+        how_names_differ(reference_names, names, (reference_label, path))
+        for path, names in headers
+        if names != reference_names and positions_of(reference_names, names) is None
+    ]
 
-    if difference is None:
-        if variables and not oracle_shares_names:
+    widths = {path: table.values.shape[1] for path, table in zip(paths, tables, strict=True)}
+    if oracle.dim is not None:
+        widths[_ORACLE] = oracle.dim
+    if len(set(widths.values())) > 1:
+        counts = ", ".join(f"{label} has {width}" for label, width in widths.items())
+        clauses = [f"the numbers of items differ: {counts}", *differences[:1], "set --columns or --ignore"]
+        raise ValueError("; ".join(clauses))
+
+    if not differences:
+        if headers and variables and not oracle_shares_names:
             print("The oracle's variables have other names than the columns, and follow their order.", file=sys.stderr)
         return tables
     if not by_position:
         raise ValueError(
-            f"the columns' names differ: {difference}. Rename them, or pass --by-position to match them in order"
+            f"the columns' names differ: {differences[0]}. Rename them, or pass --by-position to match them in order"
         )
-    _, reference_names = headers[0]
     return [replace(table, columns=reference_names) for table in tables]
 
 
-def match_weighted(
-    paths: Sequence[str], samples: Sequence[WeightedTable], oracle: Oracle, by_position: bool
-) -> list[WeightedTable]:
-    """Do what `match_columns` does, and keep each table's weights with it."""
-    matched = match_columns(paths, [sample.table for sample in samples], oracle, by_position)
-    return [WeightedTable(table, sample.weights) for table, sample in zip(matched, samples, strict=True)]
-
-
-def _first_difference(headers: Sequence[tuple[str, Names]]) -> str | None:
-    """Describe the first header that differs from the reference by more than its order, or return None if none does.
-
-    Each header is a label with its columns' names, and the first is the reference.
-    """
-    reference_label, reference_names = headers[0]
-    for label, names in headers[1:]:
-        if names != reference_names and positions_of(reference_names, names) is None:
-            return how_names_differ(reference_names, names, (reference_label, label))
-    return None
-
-
-def _check_widths(paths: Sequence[str], tables: Sequence[Table], oracle: Oracle, difference: str | None) -> None:
-    """Require the same number of items in the tables and the oracle. The message includes any `difference` in names."""
-    widths = {path: table.values.shape[1] for path, table in zip(paths, tables, strict=True)}
-    if oracle.dim is not None:
-        widths[_ORACLE] = oracle.dim
-    if len(set(widths.values())) == 1:
-        return
-
-    counts = ", ".join(f"{label} has {width}" for label, width in widths.items())
-    message = f"the numbers of items differ: {counts}"
-    if difference is not None:
-        message += f"; {difference}"
-    raise ValueError(f"{message}; set --columns or --ignore")
-
-
-def _with_known_costs(path: str, table: Table, oracle: Oracle) -> Table:
+def _with_known_costs(path: str, table: AnyTable, oracle: Oracle) -> AnyTable:
     """Complete a table that names only some of the oracle's variables from the oracle's objective, and say so."""
     variables = oracle.variable_names or ()
     columns = table.columns or ()

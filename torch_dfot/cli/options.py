@@ -35,14 +35,9 @@ def with_flags(message: str, argument_names: dict[str, str] | None = None) -> st
     message = message.replace("set time and item", "set time and --item")
     message = re.sub(r"set (header|dayfirst) to", r"set \1 or --no-\1 to", message)
 
-    keywords = "|".join([*READING_OPTIONS, "block", "data", "trust_code"])
-    return re.sub(rf"\b([Ss]et) ({keywords})\b", _as_flag, message)
-
-
-def _as_flag(match: re.Match[str]) -> str:
-    """Rewrite a match of "set some_keyword" as "set --some-keyword"."""
-    verb, keyword = match.groups()
-    return f"{verb} --{keyword.replace('_', '-')}"
+    for keyword in [*READING_OPTIONS, "block", "data", "trust_code"]:
+        message = re.sub(rf"\b([Ss]et) {keyword}\b", rf"\1 --{keyword.replace('_', '-')}", message)
+    return message
 
 
 @contextlib.contextmanager

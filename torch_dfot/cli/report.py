@@ -31,16 +31,9 @@ def is_report(path: Path) -> bool:
 def report_page(
     comparison: Comparison, tables: Sequence[tuple[str, Table]], oracle: str, cautions: Sequence[str]
 ) -> str:
-    """Fill in the template `report.html`, and return the page.
-
-    Args:
-        comparison: the result to show.
-        tables: the old and the new table, each after its path.
-        oracle: the text of `--oracle`.
-        cautions: the warnings to show beside the verdict.
-    """
+    """Fill in `report.html`. `tables` has the old and the new one after their paths, and `oracle` is as typed."""
     verdict, *findings = findings_of(comparison)
-    (old_path, old_table), (new_path, new_table) = tables
+    (old_path, _), (new_path, _) = tables
     split_figure, _ = regret_shares_of(comparison)
 
     if comparison.binary:
@@ -52,6 +45,15 @@ def report_page(
     else:
         treatment_of_rows = f"stay together in runs of {comparison.block}"
 
+    figure_rows = [
+        f'<tr><th scope="row">{name}<td>{value}<td class="words">{escape(meaning)}'
+        for name, value, meaning in summary_figures(comparison)
+    ]
+    file_entries = []
+    for side, (path, table) in zip(("Old", "New"), tables, strict=True):
+        notes = "".join(f"<li>{escape(note)}" for note in table.notes)
+        file_entries.append(f"<dt>{side}<dd><code>{escape(path)}</code>: {escape(outline(table))}<ul>{notes}</ul>")
+
     placeholders = {
         "title": escape(f"{old_path} against {new_path}"),
         "outcome": "changed" if comparison.drifted else "steady",
@@ -60,11 +62,11 @@ def report_page(
         "cautions": "".join(f'<p class="caution"><b>Warning:</b> {escape(text)}.</p>' for text in cautions),
         "level": f"{100 * (1 - comparison.alpha):g}%",
         "bars": _distance_bars(comparison),
-        "figures": _figure_rows(comparison),
+        "figures": "".join(figure_rows),
         "use": meaning_of_use,
         "whole": split_figure,
         "items": _item_tables(comparison),
-        "files": _file_entry("Old", old_path, old_table) + _file_entry("New", new_path, new_table),
+        "files": "".join(file_entries),
         "oracle": escape(oracle),
         "rows": treatment_of_rows,
     }
@@ -76,10 +78,8 @@ class _Axis:
     """A horizontal axis that spans some values and zero. It draws bars and intervals as HTML elements."""
 
     def __init__(self, *values: float) -> None:
-        low = min(0, *values)
-        high = max(0, *values)
-        self._low = low
-        self._span = high - low if high > low else 1.0
+        self._low = min(0, *values)
+        self._span = (max(0, *values) - self._low) or 1.0
 
     def mark(self, css_class: str, start: float, end: float) -> str:
         """Return an element that stretches from one value to another."""
@@ -107,22 +107,13 @@ def _distance_bars(comparison: Comparison) -> str:
     return "".join(rows)
 
 
-def _figure_rows(comparison: Comparison) -> str:
-    """Return a table row for each of the comparison's figures, with its name, its value and its meaning."""
-    return "".join(
-        f'<tr><th scope="row">{name}<td>{value}<td class="words">{escape(meaning)}'
-        for name, value, meaning in summary_figures(comparison)
-    )
-
-
 def _item_tables(comparison: Comparison) -> str:
     """Return two tables: one of the items whose use has changed by more than its error bar, and one of all items."""
     items = comparison.items
     change = to_numpy(items.change)
     margin = to_numpy(items.margin)
     _, regret_shares = regret_shares_of(comparison)
-    used_more = changed_items(items, 1)
-    used_less = changed_items(items, -1)
+    trends = dict.fromkeys(changed_items(items, 1), "more") | dict.fromkeys(changed_items(items, -1), "less")
     reach = float((np.abs(change) + margin).max())
     axis = _Axis(-reach, reach)
 
@@ -130,12 +121,7 @@ def _item_tables(comparison: Comparison) -> str:
         return format_use(float(value), comparison.binary)
 
     def row(item: int) -> str:
-        if item in used_more:
-            trend = "more"
-        elif item in used_less:
-            trend = "less"
-        else:
-            trend = "steady"
+        trend = trends.get(item, "steady")
         sign = "+" if change[item] > 0 else ""
         bar = axis.mark(f"bar {trend}", 0, change[item])
         error_bar = axis.mark("interval", change[item] - margin[item], change[item] + margin[item])
@@ -158,15 +144,9 @@ def _item_tables(comparison: Comparison) -> str:
             html += f"<p>{len(listed) - len(shown):,} lesser ones are left out.</p>"
         return html
 
-    if used_more or used_less:
-        changed = table(used_more + used_less, priority=np.abs(change))
+    if trends:
+        changed = table(list(trends), priority=np.abs(change))
     else:
         changed = "<p>No item has changed by more than its error bar.</p>"
     everything = table(range(len(change)), priority=np.array(regret_shares))
     return f"{changed}<h2>All {format_count(len(change), 'item')}</h2>{everything}"
-
-
-def _file_entry(label: str, path: str, table: Table) -> str:
-    """Return an entry of the list of files, with a table's path, its outline and the notes from reading it."""
-    notes = "".join(f"<li>{escape(note)}" for note in table.notes)
-    return f"<dt>{label}<dd><code>{escape(path)}</code>: {escape(outline(table))}<ul>{notes}</ul>"

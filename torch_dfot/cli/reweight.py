@@ -3,6 +3,7 @@
 import json
 import sys
 from argparse import Namespace
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from torch_dfot.cli.files import (
     WeightedTable,
     check_choice_remains,
     check_writable,
-    match_weighted,
+    match_columns,
     read_tables,
     split_off_weights,
 )
@@ -36,8 +37,7 @@ _ARGUMENT_NAMES = {"x": "SCENARIOS", "y": "HISTORY"}
 _HELD_OUT_EVERY = 4
 _LONGEST_RUN = 7
 _FEWEST_RUNS = 20
-# The reader says this when a table lacks the columns or the dates that these options are about.
-_NOT_AN_EXPORT = ("it has no header with the columns", "needs a header and a column of dates")
+# A history is often a publisher's long table, while scenarios have a row each. These options then hold for it alone.
 _EXPORT_OPTIONS = ("value", "time", "item", "where", "resample", "repair_dst")
 
 
@@ -50,13 +50,12 @@ def run(arguments: Namespace) -> int:
 
     oracle = Cached(oracle_from(arguments.oracle))
     as_read = _read(paths, arguments)
-    unweighted, history, *others = match_weighted(paths, as_read, oracle, arguments.by_position)
-    scenarios = unweighted.table
-    check_choice_remains(arguments.history, history.table, oracle)
+    scenarios, history, *others = match_columns(paths, as_read, oracle, arguments.by_position)
+    check_choice_remains(arguments.history, history, oracle)
 
     def weights_for(data: WeightedTable) -> np.ndarray:
         options = {"realism": arguments.realism, "progress": sys.stderr.isatty()}
-        return reweight(scenarios, data.table, oracle, data.weights, **options).numpy()
+        return reweight(scenarios, data, oracle, data.weights, **options).numpy()
 
     with reworded(_ARGUMENT_NAMES):
         fitted, held_out = (history, others[0]) if others else _split(history, generator_of(arguments))
@@ -66,20 +65,24 @@ def run(arguments: Namespace) -> int:
     with reworded({"x": "HISTORY", "y": "the held-out table"}), collected_warnings(_ARGUMENT_NAMES):
         scored_weights = weights if others else weights_for(fitted)
         scores = {
-            "before": _scores(unweighted, held_out, oracle),
-            "after": _scores(WeightedTable(scenarios, scored_weights), held_out, oracle),
+            "before": _scores(scenarios, held_out, oracle),
+            "after": _scores(replace(scenarios, weights=scored_weights), held_out, oracle),
             "resampled history": _scores(fitted, held_out, oracle),
             "real data": _scores(fitted, held_out, oracle, x_is_sample=True),
         }
 
-    _write(as_read[0].table, weights, arguments)
+    _write(as_read[0], weights, arguments)
     effective = 1 / (weights @ weights)
     if arguments.json:
-        summary = {"scores": scores, "held_out_rows": len(held_out.table), "effective_scenarios": effective}
+        summary = {"scores": scores, "held_out_rows": len(held_out), "effective_scenarios": effective}
         print(json.dumps(summary | {"scenarios": len(weights), "warnings": cautions}, indent=2, allow_nan=False))
     else:
-        _print_scores(scores, len(held_out.table))
-        print(f"\nThe weights in use are fitted to all {format_count(len(history.table), 'row')} of the history.")
+        print(f"Scores on {format_count(len(held_out), 'row')} held out of the fit. Lower is better.")
+        print(f"{'':17}{'decision MMD':>14}{'cost MMD':>14}{'objective error':>17}")
+        for name, own in scores.items():
+            decisions, costs, objectives = ("none" if score is None else f"{score:z.4f}" for score in own.values())
+            print(f"{name:17}{decisions:>14}{costs:>14}{objectives:>17}")
+        print(f"\nThe weights in use are fitted to all {format_count(len(history), 'row')} of the history.")
         print(f"The effective number of scenarios is {effective:,.0f} of {len(weights):,}.", flush=True)
     for caution in cautions:
         print(f"\nWarning: {caution}.", file=sys.stderr)
@@ -88,27 +91,20 @@ def run(arguments: Namespace) -> int:
 
 def _read(paths: list[str], arguments: Namespace) -> list[WeightedTable]:
     """Return the scenarios without any earlier weights, and then the other tables with theirs."""
-    try:
-        scenarios, *tables = read_tables(paths, arguments)
-    except ValueError as error:
-        # A history is often a publisher's long table, while scenarios have a row each.
-        if not (str(error).startswith(f"{paths[0]} ") and any(sign in str(error) for sign in _NOT_AN_EXPORT)):
-            raise
-        scenarios, *tables = read_tables(paths, arguments, not_for_first=_EXPORT_OPTIONS)
-
+    first, *tables = read_tables(paths, arguments, optional_for_first=_EXPORT_OPTIONS)
     samples = [split_off_weights(path, table, arguments.weights) for path, table in zip(paths[1:], tables, strict=True)]
-    for name in scenarios.columns or ():
+    for name in first.columns or ():
         is_weights = name == arguments.weights or is_weight_heading(name)
-        if is_weights and scenarios.values.shape[1] > samples[0].table.values.shape[1]:
+        if is_weights and first.values.shape[1] > samples[0].values.shape[1]:
             print(f"{paths[0]}: its column {name!r} gives way to the new weights", file=sys.stderr)
-            scenarios = split_off_weights(paths[0], scenarios, name).table
-    return [WeightedTable(scenarios, None), *samples]
+            first = split_off_weights(paths[0], first, name)
+    return [WeightedTable(first.values, first.columns, first.rows, first.notes, first.times), *samples]
 
 
 def _split(history: WeightedTable, generator: torch.Generator | None) -> tuple[WeightedTable, WeightedTable]:
     """Return the rows to fit and those to hold out. The held-out runs are spread over the history, and its seasons."""
-    table, weights = history
-    rows = np.arange(len(table)) if table.times is None else table.times.argsort(kind="stable")
+    weights = history.weights
+    rows = np.arange(len(history)) if history.times is None else history.times.argsort(kind="stable")
     if weights is not None:
         rows = rows[weights[rows] > 0]
     if len(rows) < 2 * _HELD_OUT_EVERY:
@@ -119,14 +115,14 @@ def _split(history: WeightedTable, generator: torch.Generator | None) -> tuple[W
     is_held_out = place == numpy_generator(generator).integers(_HELD_OUT_EVERY, size=stretch[-1] + 1)[stretch]
 
     def part(chosen: np.ndarray) -> WeightedTable:
-        return WeightedTable(with_rows(table, chosen), None if weights is None else weights[chosen])
+        return replace(with_rows(history, chosen), weights=None if weights is None else weights[chosen])
 
     return part(rows[~is_held_out]), part(rows[is_held_out])
 
 
 def _scores(sample: WeightedTable, held_out: WeightedTable, oracle: Oracle, x_is_sample: bool = False) -> Scores:
     """Score a discrete distribution, or with `x_is_sample` its source. A score that would divide by zero is None."""
-    sides = checked_sides(oracle, sample.table, held_out.table, sample.weights, held_out.weights)
+    sides = checked_sides(oracle, sample, held_out, sample.weights, held_out.weights)
     model, data = (side.pooled(ALONE) for side in sides)
     shares = (model.shares, data.shares)
     decisions = mean_distances(*decision_rows(model, data, oracle), *shares, x_is_sample=x_is_sample)
@@ -137,14 +133,6 @@ def _scores(sample: WeightedTable, held_out: WeightedTable, oracle: Oracle, x_is
         "cost_mmd": (costs.energy_distance / costs.within_y).item() if costs.within_y > 0 else None,
         "objective_error": (distance / size).item() if size > 0 else None,
     }
-
-
-def _print_scores(scores: dict[str, Scores], held_out_count: int) -> None:
-    print(f"Scores on {format_count(held_out_count, 'row')} held out of the fit. Lower is better.")
-    print(f"{'':17}{'decision MMD':>14}{'cost MMD':>14}{'objective error':>17}")
-    for name, own in scores.items():
-        decisions, costs, objectives = ("none" if score is None else f"{score:z.4f}" for score in own.values())
-        print(f"{name:17}{decisions:>14}{costs:>14}{objectives:>17}")
 
 
 def _write(scenarios: Table, weights: np.ndarray, arguments: Namespace) -> None:

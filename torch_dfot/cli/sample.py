@@ -5,8 +5,8 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
+from torch_dfot.cli import import_from_working_directory
 from torch_dfot.cli.files import check_writable, reading_options
-from torch_dfot.cli.imports import import_from_working_directory
 from torch_dfot.cli.options import reworded
 from torch_dfot.lightning import load
 from torch_dfot.lightning.generation import Scenarios

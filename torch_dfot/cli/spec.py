@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from torch_dfot import oracles
-from torch_dfot.cli.imports import import_from_working_directory
+from torch_dfot.cli import import_from_working_directory
 from torch_dfot.oracles import LinearProgram, Oracle
 from torch_dfot.runtime.wording import format_list
 
@@ -26,7 +26,6 @@ _CONSTRUCTORS: dict[str, Callable[..., Oracle]] = {
 _CONSTRUCTORS["LinearProgram.from_file"] = LinearProgram.from_file
 # A call may hold these words without quotes. "min" and "max" are among them because a shell easily strips quotes.
 _BARE_WORDS = {"inf": math.inf, "-inf": -math.inf, "min": "min", "max": "max"}
-_FORMS = "a call such as 'TopK(6)', an MPS or LP file, or a YAML file"
 
 
 def oracle_from(spec: str) -> Oracle:
@@ -42,13 +41,12 @@ def oracle_from(spec: str) -> Oracle:
 
 
 def _from_call(spec: str) -> Oracle:
-    """Build an oracle from the text of a call, such as "TopK(6)"."""
     try:
         expression = ast.parse(spec.strip(), mode="eval").body
     except (SyntaxError, MemoryError):  # Python's parser raises MemoryError on text that is nested too deeply.
         expression = None
     if not isinstance(expression, ast.Call):
-        raise ValueError(f"it must be {_FORMS}")
+        raise ValueError("it must be a call such as 'TopK(6)', an MPS or LP file, or a YAML file")
     return _value_of(expression)
 
 
@@ -88,7 +86,18 @@ def _construct(constructor: Callable[..., Oracle], arguments: list[Any], keyword
 
 def _from_yaml(path: Path) -> Oracle:
     """Build an oracle from a YAML file with `class_path` and `init_args`, or the first oracle in a training config."""
-    config = _read_yaml(path)
+    import yaml
+
+    class Loader(yaml.SafeLoader):
+        """A safe loader that also reads 1e6 as a number, as YAML 1.2 and Lightning do."""
+
+    number_with_exponent = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$")
+    Loader.add_implicit_resolver("tag:yaml.org,2002:float", number_with_exponent, first=list("-+.0123456789"))
+    try:
+        config = yaml.load(path.read_bytes(), Loader)
+    except yaml.YAMLError as error:
+        raise ValueError(f"it is not valid YAML: {error}") from None
+
     is_an_oracle_itself = isinstance(config, dict) and "class_path" in config
     entry = config if is_an_oracle_itself else _first_oracle(config)
     if entry is None:
@@ -97,34 +106,13 @@ def _from_yaml(path: Path) -> Oracle:
     return _from_entry(entry)
 
 
-def _read_yaml(path: Path) -> Any:
-    """Return the contents of a YAML file as plain data."""
-    import yaml
-
-    class Loader(yaml.SafeLoader):
-        """A safe loader that also reads 1e6 as a number, as YAML 1.2 and Lightning do."""
-
-    number_with_exponent = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$")
-    first_characters = list("-+.0123456789")
-    Loader.add_implicit_resolver("tag:yaml.org,2002:float", number_with_exponent, first_characters)
-    try:
-        return yaml.load(path.read_bytes(), Loader)
-    except yaml.YAMLError as error:
-        raise ValueError(f"it is not valid YAML: {error}") from None
-
-
 def _first_oracle(config: Any) -> Any:
     """Search a config depth first, and return the value of the first key named "oracle", or None if there is none."""
-    if isinstance(config, dict):
-        if "oracle" in config:
-            return config["oracle"]
-        children = list(config.values())
-    elif isinstance(config, list):
-        children = config
-    else:
+    if isinstance(config, dict) and "oracle" in config:
+        return config["oracle"]
+    if not isinstance(config, dict | list):
         return None
-
-    for child in children:
+    for child in config.values() if isinstance(config, dict) else config:
         entry = _first_oracle(child)
         if entry is not None:
             return entry
@@ -146,7 +134,14 @@ def _from_entry(entry: Any) -> Oracle:
     name = str(entry["class_path"])
     is_built_in = name.partition(".")[0] in oracles.__all__
     constructor = _imported(f"torch_dfot.oracles.{name}" if is_built_in else name)
-    if not _makes_an_oracle(constructor):
+
+    # This check keeps a config from calling just any function.
+    result_type = constructor
+    if inspect.isfunction(constructor) or inspect.ismethod(constructor):
+        result_type = typing.get_type_hints(constructor).get("return")
+        if result_type is typing.Self:  # A class method returns an instance of the class that it is bound to.
+            result_type = getattr(constructor, "__self__", None)
+    if not (inspect.isclass(result_type) and issubclass(result_type, Oracle)):
         raise ValueError(f"{name} must be a subclass of Oracle, or a function that is annotated to return one")
 
     # Two arguments are not plain data: the oracle that a wrapper holds, and the function of a `Function`.
@@ -160,21 +155,7 @@ def _from_entry(entry: Any) -> Oracle:
 
 
 def _imported(name: str) -> Any:
-    """Import the object with this dotted name, and raise `ValueError` if there is none."""
     try:
         return pkgutil.resolve_name(str(name))
     except (ImportError, AttributeError, ValueError) as error:
         raise ValueError(f"{name} cannot be imported: {error}") from None
-
-
-def _makes_an_oracle(constructor: Any) -> bool:
-    """Return whether this is a subclass of `Oracle`, or a function that is annotated to return one.
-
-    The check keeps a config from calling just any function.
-    """
-    result_type = constructor
-    if inspect.isfunction(constructor) or inspect.ismethod(constructor):
-        result_type = typing.get_type_hints(constructor).get("return")
-        if result_type is typing.Self:  # A class method returns an instance of the class that it is bound to.
-            result_type = getattr(constructor, "__self__", None)
-    return inspect.isclass(result_type) and issubclass(result_type, Oracle)

@@ -16,6 +16,10 @@ Missing = Literal["error", "drop-rows", "drop-columns"]
 Where: TypeAlias = Mapping[str, Any] | Sequence[str] | str
 
 
+class AbsentColumnError(ValueError):
+    """A table lacks a column that the options name or need."""
+
+
 @dataclass(frozen=True)
 class Options:
     """The keyword arguments of `read_table`, whose docstring describes them. They are checked on construction."""
@@ -141,7 +145,9 @@ def find_columns(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
     """Return the position of each wanted name among a header's `names`, of which it must match exactly one."""
     matches = {str(name): positions_named(name, names) for name in wanted}
     if absent := [name for name, positions in matches.items() if not positions]:
-        raise ValueError(f"it has no header with the columns {', '.join(absent)}; it has {format_list(names, 20)}")
+        raise AbsentColumnError(
+            f"it has no header with the columns {', '.join(absent)}; it has {format_list(names, 20)}"
+        )
     for name, positions in matches.items():
         if len(positions) > 1:
             matching = format_list(names[position] for position in positions)

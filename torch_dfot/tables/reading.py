@@ -9,7 +9,7 @@ import glob
 import logging
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Literal, TypeAlias
 
@@ -19,7 +19,7 @@ from torch_dfot.runtime.memory import require_memory
 from torch_dfot.runtime.wording import format_list
 from torch_dfot.tables.archives import File
 from torch_dfot.tables.gaps import Draft, unusable_columns, without_gaps
-from torch_dfot.tables.options import Missing, Options, Where
+from torch_dfot.tables.options import AbsentColumnError, Missing, Options, Where
 from torch_dfot.tables.table import Table
 from torch_dfot.tables.times.zones import check_one_clock
 
@@ -139,13 +139,19 @@ def read_table(
     return table
 
 
-def read_together(paths: Sequence[Paths], options: Sequence[Options]) -> list[Table]:
+def read_together(paths: Sequence[Paths], options: Sequence[Options], optional: Sequence[str] = ()) -> list[Table]:
     """Read tables that will be compared, each with its own options.
 
     A column that is dropped from one table is dropped from all, and their times of day must be those of one zone. The
-    first table's `missing` holds for all.
+    first table's `missing` holds for all. If it lacks a column, it is read without the options named in `optional`.
     """
-    drafts = [read_draft(path, path_options) for path, path_options in zip(paths, options, strict=True)]
+    try:
+        drafts = [read_draft(paths[0], options[0])]
+    except AbsentColumnError:
+        if not optional:
+            raise
+        drafts = [read_draft(paths[0], replace(options[0], **{name: getattr(Options, name) for name in optional}))]
+    drafts += map(read_draft, paths[1:], options[1:])
 
     samples = {name_of(path): draft.clock_samples for path, draft in zip(paths, drafts, strict=True)}
     samples = {name: own for name, own in samples.items() if own}
@@ -216,5 +222,5 @@ def naming_file_in_errors(path: Paths) -> Iterator[None]:
     try:
         yield
     except (TooLargeError, ValueError) as error:
-        kind = TooLargeError if isinstance(error, TooLargeError) else ValueError
+        kind = type(error) if isinstance(error, AbsentColumnError | TooLargeError) else ValueError
         raise kind(f"{name_of(path)} cannot be read: {error}") from None

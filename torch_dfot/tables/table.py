@@ -3,7 +3,7 @@
 import datetime
 import re
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from torch_dfot.runtime.frames import NamedColumns, Names
 from torch_dfot.runtime.wording import format_count, format_list
 
 Time: TypeAlias = str | int | datetime.date | np.datetime64
+AnyTable = TypeVar("AnyTable", bound="Table")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,7 +119,7 @@ class Table(NamedColumns):
         return "\n".join(lines)
 
 
-def with_rows(table: Table, rows: np.ndarray) -> Table:
+def with_rows(table: AnyTable, rows: np.ndarray) -> AnyTable:
     """Select a table's rows by their positions or by a mask, with their labels and times."""
     labels = None if table.rows is None else tuple(np.array(table.rows, object)[rows])
     times = None if table.times is None else table.times[rows]

@@ -12,7 +12,7 @@ from torch_dfot.tables.doubts import check_are_totals
 from torch_dfot.tables.gaps import Draft
 from torch_dfot.tables.grid import Grid, skipped_note
 from torch_dfot.tables.long import check_input_is_no_cost, long_draft
-from torch_dfot.tables.options import Options
+from torch_dfot.tables.options import AbsentColumnError, Options
 from torch_dfot.tables.roles import LABELLING, Role, calendar_part, check_labels
 from torch_dfot.tables.table import Table, with_notes
 from torch_dfot.tables.timeline import Timeline
@@ -87,7 +87,8 @@ def _draft_through_long_form(
 ) -> Draft:
     """Melt a wide table into a long one and pivot it back, since times are repaired and averaged during a pivot."""
     if timeline.date is None or grid.names is None:
-        raise ValueError(f"{'resample' if options.resample else 'repair_dst'} needs a header and a column of dates")
+        option = "resample" if options.resample else "repair_dst"
+        raise AbsentColumnError(f"{option} needs a header and a column of dates")
 
     # The long table's columns are the date, the time of day if there is one, the inputs, the item and the value.
     kept_columns = [column for column in (timeline.date, timeline.clock, *input_columns) if column is not None]
