@@ -132,21 +132,12 @@ class Knapsack(Oracle):
         """Return the weights (r, d), and the r capacities with their margin for rounding."""
         weights = np.atleast_2d(to_numpy(self.weights))
         capacities = to_numpy(self.capacity).ravel() * (1 + self._rounding)
-        usable = [_usable_capacity(row, capacity) for row, capacity in zip(weights, capacities, strict=True)]
-        return weights, np.array(usable)
+        # Sums of integers are exact. Other sums get a margin for float64's rounding, so that 0.1 and 0.2 fit in 0.3.
+        is_exact = (capacities < 2**52) & (weights == weights.round()).all(1)
+        return weights, np.where(is_exact, np.floor(capacities), capacities * (1 + weights.shape[1] * 2.0**-52))
 
     @cached_property
     def _program(self) -> LinearProgram:
         """Return the knapsack as an integer program, for the cost vectors on which our own search gives up."""
         weights, capacities = self._limits
         return LinearProgram(weights, capacities, bounds=(0, 1), integrality=1)
-
-
-def _usable_capacity(weights: np.ndarray, capacity: float) -> float:
-    """Return the capacity that float64 sums of these weights are compared with.
-
-    Sums of integers are exact. Other sums get a margin for their rounding, so that 0.1 and 0.2 fit in 0.3.
-    """
-    if capacity < 2**52 and np.array_equal(weights, weights.round()):
-        return float(np.floor(capacity))
-    return capacity * (1 + len(weights) * 2.0**-52)

@@ -13,15 +13,7 @@ from torch_dfot.oracles.external import ExternalOracle
 from torch_dfot.oracles.files.reading import read_program
 from torch_dfot.oracles.polytope import Polytope
 from torch_dfot.oracles.precision import FLOAT32_ROUNDING, was_rounded
-from torch_dfot.oracles.programs.arguments import (
-    bounds_from,
-    constraints_from,
-    integrality_from,
-    objective_from,
-    split_limits,
-    with_switches,
-    without_round_off,
-)
+from torch_dfot.oracles.programs import arguments
 from torch_dfot.oracles.programs.feasibility import feasible_solver
 from torch_dfot.oracles.programs.integer import IntegerSolver, TimeLimit
 from torch_dfot.oracles.programs.linear import LinearSolver
@@ -49,16 +41,20 @@ class LinearProgram(ExternalOracle):
     The decision w holds the values of the d variables, which are the columns of the matrices, and `c[i]` is the cost
     of one unit of variable i. The constraints are given as SciPy's `linprog` takes them.
 
-    A decision is a vertex, and a vertex has the same digits every time that it is returned. Each decision is checked
-    against the constraints as you gave them, so they need no rescaling.
+    A decision is a vertex, with the same digits every time, and a repeated cost vector is solved once. Each decision is
+    checked against the constraints as you gave them, to the rounding of each row's terms, so they need no rescaling. An
+    LP's optimum is proven by its duals. A MIP's must meet HiGHS's bound, and is searched for twice if in doubt.
+
+    Data in float32 are read as the decimals that were typed, or else given room for their rounding. A coefficient below
+    1e-15 of the largest in both its row and its column counts as zero.
 
     Args:
         A_ub: the matrix of the inequalities, (m_ub, d). It may be dense, or sparse from SciPy or torch.
         b_ub: the right-hand side of the inequalities, (m_ub,).
         A_eq: the matrix of the equalities, (m_eq, d), dense or sparse.
         b_eq: the right-hand side of the equalities, (m_eq,).
-        bounds: a (lower, upper) pair of numbers or of vectors (d,), or a list with a pair for each variable. None or
-            NaN means no bound. By default all variables are non-negative.
+        bounds: a (lower, upper) pair of numbers or of vectors (d,), a list with a pair for each variable, or SciPy's
+            `Bounds`. None, NaN and 1e20 or more in size mean no bound. By default all variables are non-negative.
         integrality: one code for all variables, or one for each, (d,). 0 is a continuous variable, which is the
             default, and 1 is an integer. 2 and 3 are the same, but also allow zero outside the bounds.
         sense: "min" if the vectors are costs, or "max" if they are rewards.
@@ -70,13 +66,14 @@ class LinearProgram(ExternalOracle):
         nonnegative: whether costs are never negative, as a covering problem needs in order to be bounded. A model's
             output is then clipped at zero, and a negative observed cost is an error.
         objective: the known cost of each variable, (d,). `complete` takes from it the costs that are not predicted.
+            An LP of 100 rows or more starts each solve from its optimum, which is quicker, and decides ties.
 
     Attributes:
         objective: the known costs in float64, (d,), or None if there are none.
 
     Raises:
         ValueError: if an argument is malformed, or the arguments disagree on the number of variables. A call raises it
-            if the program is infeasible, or is unbounded for one of the cost vectors.
+            once a second program or search confirms that this one is infeasible, or unbounded for a cost vector.
         ConvergenceError: from a call, if HiGHS proves no decision optimal. That includes a search that runs out of
             time while `strict`, or before it has found any feasible decision.
 
@@ -122,11 +119,11 @@ class LinearProgram(ExternalOracle):
     ) -> None:
         from scipy import sparse
 
-        inequalities, upper_limits = constraints_from(A_ub, b_ub, "ub")
-        equalities, exact_limits = constraints_from(A_eq, b_eq, "eq")
-        bound_pairs = bounds_from(bounds)
-        codes = integrality_from(integrality)
-        known_costs = objective_from(objective)
+        inequalities, upper_limits = arguments.constraints_from(A_ub, b_ub, "ub")
+        equalities, exact_limits = arguments.constraints_from(A_eq, b_eq, "eq")
+        bound_pairs = arguments.bounds_from(bounds)
+        codes = arguments.integrality_from(integrality)
+        known_costs = arguments.objective_from(objective)
 
         matrices = {name: rows for name, rows in (("A_ub", inequalities), ("A_eq", equalities)) if rows is not None}
         counts = {name: rows.shape[1] for name, rows in matrices.items()}
@@ -192,9 +189,9 @@ class LinearProgram(ExternalOracle):
         See Also:
             - `oracles.Oracle.complete`: fills in the file's costs for the variables that are not predicted.
         """
-        file, arguments = read_program(path)
+        file, stated = read_program(path)
         program = LinearProgram(
-            **arguments,
+            **stated,
             sense=sense or file.sense,
             progress=progress,
             time_limit=time_limit,
@@ -259,7 +256,7 @@ class LinearProgram(ExternalOracle):
         for name, limits in (("row_limits", self.row_limits), ("bounds", self.bounds)):
             if not (limits[:, 0] <= limits[:, 1]).all():
                 raise ValueError(f"{name} must be pairs of a lower and an upper limit, without NaN")
-        integrality_from(self.integrality)
+        arguments.integrality_from(self.integrality)
         objective = self.stated_objective
         if objective is not None and as_finite(objective, "objective").shape != (self.dim,):
             raise ValueError(f"objective must have shape ({self.dim},), got {tuple(objective.shape)}")
@@ -293,11 +290,11 @@ class LinearProgram(ExternalOracle):
         rows, columns = to_numpy(self.positions)
         matrix = csr_array((to_numpy(self.coefficients), (rows, columns)), shape=(len(self.row_limits), column_count))
 
-        row_lower, row_upper = split_limits(self.row_limits)
-        lower, upper = split_limits(self.bounds.expand(column_count, 2))
-        polytope = Polytope(dim, without_round_off(matrix), row_lower, row_upper, lower, upper)
+        row_lower, row_upper = arguments.split_limits(self.row_limits)
+        lower, upper = arguments.split_limits(self.bounds.expand(column_count, 2))
+        polytope = Polytope(dim, arguments.without_round_off(matrix), row_lower, row_upper, lower, upper)
         codes = to_numpy(self.integrality.expand(column_count))
-        return with_switches(polytope, codes)
+        return arguments.with_switches(polytope, codes)
 
     def _program(self, dim: int) -> tuple[Solver, int]:
         """Return the solver for cost vectors of length `dim`, and its number of columns. It is built only once."""

@@ -70,10 +70,7 @@ class ShortestPath(Oracle):
         graph = read_edges(edges)
         super().__init__("min", len(graph.ends))
         self.register_buffer("edges", graph.ends)
-        if directed is None:
-            # A graph is directed unless it says that it is not.
-            directed = graph.directed is not False
-        self._directed = bool(directed)
+        self._directed = bool(graph.directed if directed is None else directed)
 
         start = _as_node(source, "source")
         end = _as_node(target, "target")
@@ -131,7 +128,6 @@ class ShortestPath(Oracle):
 
 
 def _as_node(node: Any, name: str) -> Hashable:
-    """Return a single node as a Python value, also if it was given as a scalar of NumPy or torch."""
     check_single(node, name)
     return node.item() if hasattr(node, "item") else node
 

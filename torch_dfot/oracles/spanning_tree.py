@@ -109,7 +109,6 @@ class SpanningTree(Oracle):
 
 
 def _check_connected(graph: EdgeList) -> None:
-    """Raise `ValueError`, naming two nodes that no path joins, unless the graph is connected."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 

@@ -60,9 +60,9 @@ class Storage(Oracle):
         capacity: the most that the store holds.
         power: the most that it buys, and the most that it sells, in one period. For 1 MW and prices by the quarter
             hour, that is 0.25 MWh.
-        efficiency: the share of a purchase that can be sold again, above 0 and at most 1.
+        efficiency: the share of a purchase that can be sold again, above 0 and at most 1. Give the round trip's.
         initial: the level before the first period.
-        final: the least level after the last period, or None for no such limit.
+        final: the least level after the last period, or None to let the store sell what it started with.
 
     Attributes:
         capacity, power, efficiency, initial, final: the arguments, as 0-d float64 tensors. A `final` of None is 0.
@@ -141,7 +141,6 @@ class Storage(Oracle):
             )
 
     def _numbers(self) -> list[float]:
-        """Return the constructor's five arguments."""
         return [getattr(self, name).item() for name in self._unchangeable_fields]
 
     def _store(self, periods: int) -> _Store:

@@ -50,6 +50,7 @@ class Vertices(Oracle):
     """
 
     vertices: Tensor
+    takes_arrays = True
     _unchangeable_fields = ("vertices",)
 
     def __init__(self, vertices: ArrayLike, sense: Sense = "min") -> None:
@@ -82,10 +83,6 @@ class Vertices(Oracle):
         """Return the distinct vertices, the same without the columns on which all agree, and offsets of zero."""
         vertices, _ = distinct_rows(self.vertices.cpu())
         return to_numpy(vertices), to_numpy(varying_part(vertices)), np.zeros(len(vertices))
-
-    @property
-    def takes_arrays(self) -> bool:
-        return True
 
     @property
     def _integer_columns(self) -> slice:  # type: ignore[override]

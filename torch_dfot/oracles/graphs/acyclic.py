@@ -34,7 +34,6 @@ class AcyclicGraph(NamedTuple):
         return decisions
 
     def cuda_form(self) -> CudaForm | None:
-        """Return the twin of `cheapest_paths`, unless the graph is too large for it."""
         is_small = len(self.item) <= _MOST_CUDA_ARCS
         return CudaForm("oracles.graphs.acyclic_cuda:cheapest_paths", *self) if is_small else None
 

@@ -22,7 +22,7 @@ class EdgeList(NamedTuple):
 
     ends: Tensor  # The ids of each edge's two nodes, (d, 2), in int64.
     ids: dict[Hashable, int]  # The id of each of the user's nodes, including those without an edge.
-    directed: bool | None  # This is None if the input does not say.
+    directed: bool  # A graph is directed unless it says that it is not.
 
 
 def read_edges(edges: Any) -> EdgeList:
@@ -31,7 +31,7 @@ def read_edges(edges: Any) -> EdgeList:
     If all nodes are whole numbers, those are their ids. Otherwise the nodes are numbered in order of appearance.
     """
     nodes = []
-    directed = None
+    directed = True
     if hasattr(edges, "is_directed") and hasattr(edges, "nodes"):  # It is a networkx graph.
         nodes = list(edges.nodes)
         directed = edges.is_directed()

@@ -38,8 +38,17 @@ def constraints_from(matrix: Any, limits: Any, kind: str) -> tuple[Any, np.ndarr
     if matrix is None:
         return None, np.zeros(0)
 
-    checked_matrix = _finite_matrix(matrix, f"A_{kind}")
+    checked_matrix = matrix
+    if isinstance(matrix, Tensor) and matrix.layout != torch.strided:
+        entries = matrix.to_sparse_coo().coalesce()
+        coordinates = tuple(to_numpy(entries.indices()))
+        checked_matrix = sparse.coo_array((to_numpy(entries.values()), coordinates), matrix.shape)
+    if sparse.issparse(checked_matrix):
+        as_finite(checked_matrix.tocoo().data, f"the entries of A_{kind}")
+    else:
+        checked_matrix = to_numpy(as_finite(matrix, f"A_{kind}"))
     checked_limits = to_numpy(as_finite(limits, f"b_{kind}"))
+
     shape = checked_matrix.shape
     last_axis_fits_rows = checked_limits.ndim > 1 and checked_limits.shape[-1:] == shape[:1]
     has_several_right_sides = last_axis_fits_rows and checked_limits.size != shape[0]
@@ -57,21 +66,6 @@ def constraints_from(matrix: Any, limits: Any, kind: str) -> tuple[Any, np.ndarr
     return rows, as_written(checked_limits.ravel(), limits)
 
 
-def _finite_matrix(matrix: Any, name: str) -> Any:
-    """Check that the entries are finite, and return a NumPy array, or a SciPy one if `matrix` is sparse."""
-    from scipy import sparse
-
-    if isinstance(matrix, Tensor) and matrix.layout != torch.strided:
-        entries = matrix.to_sparse_coo().coalesce()
-        values = to_numpy(entries.values())
-        coordinates = tuple(to_numpy(entries.indices()))
-        matrix = sparse.coo_array((values, coordinates), matrix.shape)
-    if sparse.issparse(matrix):
-        as_finite(matrix.tocoo().data, f"the entries of {name}")
-        return matrix
-    return to_numpy(as_finite(matrix, name))
-
-
 def without_round_off(matrix: Any) -> Any:
     """Drop the entries of a sparse matrix that are zeros but for rounding, as cos(π/2) is.
 
@@ -83,7 +77,6 @@ def without_round_off(matrix: Any) -> Any:
     sizes = np.abs(entries.data)
 
     def largest_in_group(group: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Return for each entry the largest of the values in its group, which is its row or its column."""
         largest = np.zeros(max(entries.shape))
         np.maximum.at(largest, group, values)
         return largest[group]
@@ -127,7 +120,6 @@ def bounds_from(bounds: Any) -> np.ndarray:
 
 
 def _as_nested_lists(value: Any) -> Any:
-    """Convert arrays, tensors and tuples to nested lists of floats, with NaN in place of None."""
     if type(value) is np.ndarray and value.dtype.kind == "f":
         return value.tolist()
     if hasattr(value, "tolist"):  # It gives None for a masked entry.
@@ -174,7 +166,6 @@ def integrality_from(integrality: Any) -> np.ndarray:
 
 
 def objective_from(objective: Any) -> np.ndarray | None:
-    """Check `objective`, and return a vector with the known cost of each variable, or None if it is not given."""
     if objective is None:
         return None
     costs = to_numpy(as_finite(objective, "objective"))

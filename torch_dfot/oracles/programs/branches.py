@@ -93,9 +93,7 @@ def _without_tiny_entries(polytope: Polytope, units: np.ndarray, lower: np.ndarr
     Each row's limits are widened by the most that the removed terms could add, within the bounds `lower` and `upper`.
     If no coefficient is tiny, the very same object is returned.
     """
-    from scipy.sparse import coo_array
-
-    entries = polytope.matrix.tocoo()
+    entries = polytope.matrix.tocoo(copy=True)
     row, column = entries.coords
     value = entries.data
     row_count = len(polytope.row_lower)
@@ -113,10 +111,8 @@ def _without_tiny_entries(polytope: Polytope, units: np.ndarray, lower: np.ndarr
     most_added = np.bincount(row[is_tiny], np.maximum(terms_at_lower, terms_at_upper), row_count)
     least_added = np.bincount(row[is_tiny], np.minimum(terms_at_lower, terms_at_upper), row_count)
 
-    is_kept = ~is_tiny
-    return replace(
-        polytope,
-        matrix=coo_array((value[is_kept], (row[is_kept], column[is_kept])), entries.shape).tocsr(),
-        row_lower=polytope.row_lower - most_added,
-        row_upper=polytope.row_upper - least_added,
-    )
+    entries.data[is_tiny] = 0.0
+    entries.eliminate_zeros()
+    row_lower = polytope.row_lower - most_added
+    row_upper = polytope.row_upper - least_added
+    return replace(polytope, matrix=entries.tocsr(), row_lower=row_lower, row_upper=row_upper)

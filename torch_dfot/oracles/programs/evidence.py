@@ -73,7 +73,6 @@ class Evidence:
         return bool((self.violations(point) <= allowed).all())
 
     def feasible(self, points: np.ndarray) -> np.ndarray:
-        """Return whether each point is within its bounds and meets every row, (n,)."""
         within_bounds = (self.polytope.lower <= points) & (points <= self.polytope.upper)
         meets_rows = self.violations(points) <= 0
         return np.asarray(within_bounds.all(1) & meets_rows.all(1))

@@ -155,7 +155,6 @@ class Highs:
         return solver.getModelStatus().name.removeprefix("k")
 
     def _build(self, options: dict[str, Any]) -> Any:
-        """Return a new instance of HiGHS that has these options, and holds the scaled polytope."""
         import highspy
 
         solver = highspy.Highs()

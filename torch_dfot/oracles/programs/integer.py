@@ -73,9 +73,7 @@ class _Incumbent:
             self.objective_size = np.abs(self.cost * point).sum()
 
     def is_as_good_as(self, point: np.ndarray, tolerance: float) -> bool:
-        """Return whether `point` improves on the incumbent by at most the share `tolerance` of its objective's size."""
-        improvement = self.objective - self.cost @ point
-        return bool(improvement <= tolerance * self.objective_size)
+        return bool(self.objective - self.cost @ point <= tolerance * self.objective_size)
 
 
 class IntegerSolver:
@@ -111,7 +109,6 @@ class IntegerSolver:
         self._solver_with_integers = functools.lru_cache(cache_size)(self._new_solver_with_integers)
 
     def solve(self, costs: np.ndarray) -> np.ndarray:
-        """Return the best decision for each cost, (n, columns)."""
         if not self._is_bounded and self.improving_rays(costs).any():
             # Only a program with a solution is unbounded. This raises `InfeasibleError` if there is none.
             self._solve_one(np.zeros_like(costs[0]))
@@ -122,7 +119,6 @@ class IntegerSolver:
         return self._relaxation.improving_rays(costs)
 
     def _solve_one(self, cost: np.ndarray) -> np.ndarray:
-        """Return the best decision for one cost. A second search is made if the first leaves any doubt."""
         if self._root is None:
             raise InfeasibleError
         incumbent = _Incumbent(cost, self._limit.seconds)
@@ -130,6 +126,7 @@ class IntegerSolver:
         if TIMED_OUT in first_statuses:
             return self._accept_unproven(incumbent)
 
+        # A second search is made if the first leaves any doubt.
         largest_cost = np.abs(cost * self._root.scaling.columns).max()
         was_too_coarse = 0 < incumbent.objective_size < _SMALL_OBJECTIVE * largest_cost
         if first_statuses != ["Optimal"] or was_too_coarse or self._root.is_badly_scaled:
@@ -321,5 +318,4 @@ def _limit_sizes(polytope: Polytope) -> np.ndarray:
 
 
 def _widened(polytope: Polytope, margins: np.ndarray) -> Polytope:
-    """Return the polytope with both limits of each row moved outwards by that row's margin."""
     return replace(polytope, row_lower=polytope.row_lower - margins, row_upper=polytope.row_upper + margins)

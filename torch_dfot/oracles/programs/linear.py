@@ -1,8 +1,7 @@
 """Solve linear programs, and prove each answer.
 
-HiGHS's tolerances are absolute, so no single setting suits every program. One method after another is therefore tried,
-until a vertex is proven optimal, or a ray shows that the program is unbounded. Each proposal has its round-off removed
-by `rounding.py`, and is then checked in the user's own units by `evidence.py`.
+No single setting of HiGHS suits every program. So one method after another is tried, until a vertex is proven optimal,
+or a ray shows that the program is unbounded.
 """
 
 from dataclasses import replace

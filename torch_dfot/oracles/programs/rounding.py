@@ -69,7 +69,14 @@ class VertexRounder:
             return vertices
 
         recomputed, tight_limits = self._tight_constraints(points[needs_rounding], round_off)
-        is_done = self._fill_by_elimination(recomputed, tight_limits)
+        is_done = np.zeros(len(recomputed), bool)
+        if self._dense_program is not None:
+            eliminate(self._dense_program, tight_limits, recomputed, is_done)
+            rounded = self._round_nearly_whole(recomputed)
+            for i in np.flatnonzero(is_done & (rounded != recomputed).any(1)):
+                if meets_tight_limits(self._dense_program, tight_limits[i], rounded[i]):
+                    recomputed[i] = rounded[i]
+
         for i in np.flatnonzero(~is_done):
             recomputed[i] = self._cached_fit(recomputed[i].tobytes(), tight_limits[i].tobytes())
         vertices[needs_rounding] = recomputed
@@ -93,22 +100,7 @@ class VertexRounder:
         tight_limits = _reached_limits(activity, row_tolerance, polytope.row_lower, polytope.row_upper)
         return partial_vertices, tight_limits
 
-    def _fill_by_elimination(self, vertices: np.ndarray, tight_limits: np.ndarray) -> np.ndarray:
-        """Complete, in place, those partial vertices that Gaussian elimination can, and return a mask of them."""
-        is_done = np.zeros(len(vertices), bool)
-        if self._dense_program is None:
-            return is_done
-        eliminate(self._dense_program, tight_limits, vertices, is_done)
-
-        rounded = self._round_nearly_whole(vertices)
-        is_changed = (rounded != vertices).any(1)
-        for i in np.flatnonzero(is_done & is_changed):
-            if meets_tight_limits(self._dense_program, tight_limits[i], rounded[i]):
-                vertices[i] = rounded[i]
-        return is_done
-
     def _round_nearly_whole(self, vertices: np.ndarray) -> np.ndarray:
-        """Round the entries that are whole but for round-off, and clip all entries to their bounds."""
         polytope = self._evidence.polytope
         nearest = vertices.round()
         is_nearly_whole = np.abs(vertices - nearest) < _NEARLY_WHOLE * np.abs(vertices)

@@ -44,7 +44,6 @@ class Scaling(NamedTuple):
 
     @staticmethod
     def identity(polytope: Polytope) -> "Scaling":
-        """Return the scaling that keeps the user's own units."""
         return Scaling(rows=np.ones(len(polytope.row_lower)), columns=np.ones(len(polytope.lower)))
 
     def apply(self, polytope: Polytope) -> Polytope:
@@ -157,7 +156,6 @@ def _centring_shifts(polytope: Polytope, integer: np.ndarray) -> np.ndarray:
 
 
 def _weighted_means(values: np.ndarray, weights: np.ndarray, group: np.ndarray, count: int) -> np.ndarray:
-    """Return the weighted mean of the values in each of `count` groups, or 0 for an empty group."""
     return divide_or_zero(np.bincount(group, weights * values, count), np.bincount(group, weights, count))
 
 

@@ -66,9 +66,7 @@ def without_big_m(polytope: Polytope, integer: np.ndarray, lower: np.ndarray, up
     variable. One step of that variable away from its worst value then makes the row redundant, as would any coefficient
     of at least d. So aⱼ shrinks to ±2d, and b moves so that the row says the same as before at that worst value.
     """
-    from scipy.sparse import coo_array
-
-    entries = polytope.matrix.tocoo()
+    entries = polytope.matrix.tocoo(copy=True)
     row, column = entries.coords
     row_count = len(polytope.row_lower)
 
@@ -96,11 +94,10 @@ def without_big_m(polytope: Polytope, integer: np.ndarray, lower: np.ndarray, up
     old_terms = np.bincount(big_rows, worst_terms[is_big], row_count)
     new_terms = np.bincount(big_rows, shrunk * worst_values[is_big], row_count)
     limit = limit - old_terms + new_terms
-    coefficients = entries.data.copy()
-    coefficients[is_big] = sign[big_rows] * shrunk
+    entries.data[is_big] = sign[big_rows] * shrunk
     return replace(
         polytope,
-        matrix=coo_array((coefficients, (row, column)), entries.shape).tocsr(),
+        matrix=entries.tocsr(),
         row_lower=np.where(only_lower, -limit, polytope.row_lower),
         row_upper=np.where(only_upper, limit, polytope.row_upper),
         lower=np.where(integer, lower, polytope.lower),
