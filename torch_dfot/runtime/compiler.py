@@ -13,13 +13,12 @@ from typing import Any
 
 import numba
 
-from torch_dfot.runtime.kernel_identity import digest_of, globals_of
-from torch_dfot.runtime.kernels import kernel
+from torch_dfot.runtime.kernel_identity import KernelSource, digest_of, globals_of
 
 _COMPILING = "torch_dfot is compiling its kernels, which takes a few seconds. Later runs load them from a cache."
 
 
-def dispatcher_for(root: kernel, *, cached: bool = True, trimmed: bool = True, from_python: bool = True) -> Any:
+def dispatcher_for(root: KernelSource, *, cached: bool = True, trimmed: bool = True, from_python: bool = True) -> Any:
     """Return a Numba dispatcher for a kernel: a function that compiles itself at its first call.
 
     Args:
@@ -32,7 +31,15 @@ def dispatcher_for(root: kernel, *, cached: bool = True, trimmed: bool = True, f
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     if trimmed:
         options |= {"no_cfunc_wrapper": True, "no_cpython_wrapper": not from_python}
-    function = _with_compiled_callees(root.function, trimmed)
+
+    # Numba gets a copy of the function, in whose globals each kernel that it calls is replaced by a dispatcher.
+    original = root.function
+    namespace = dict(original.__globals__)
+    for name, value in globals_of(original).items():
+        if isinstance(value, KernelSource):
+            namespace[name] = _callee_dispatcher(value, trimmed)
+    function = FunctionType(original.__code__, namespace, original.__name__, original.__defaults__)
+
     if cached:
         # Numba names a function's cache files after its qualified name, so each version of the code gets its own.
         function.__qualname__ += f"_{digest_of(root, options)}"
@@ -43,21 +50,21 @@ def dispatcher_for(root: kernel, *, cached: bool = True, trimmed: bool = True, f
 
 def arose_in_numba(error: Exception) -> bool:
     """Return whether an error came from compiling, loading or saving a kernel, and so before the kernel ran."""
-    for caller, _ in traceback.walk_tb(error.__traceback__):
-        module = caller.f_globals.get("__name__", "")
-        if module.startswith("numba."):
-            return True
-    return False
+    modules = [caller.f_globals.get("__name__", "") for caller, _ in traceback.walk_tb(error.__traceback__)]
+    return any(module.startswith("numba.") for module in modules)
 
 
-def working_dispatcher(root: kernel, failed: Any, arguments: tuple[Any, ...], error: Exception) -> Any:
+def working_dispatcher(root: KernelSource, failed: Any, arguments: tuple[Any, ...], error: Exception) -> Any:
     """Return a dispatcher that is compiled for `arguments`, to replace the one that `failed` on them with `error`.
 
     The cache files may be damaged, so they are deleted and written anew. If that does not help, the kernel is compiled
     without a cache, then without the undocumented options, and then without either. If all fail, `error` is raised.
     """
     signature = tuple(map(numba.typeof, arguments))
-    _delete_cache_files(failed)
+    with contextlib.suppress(AttributeError, OSError, TypeError):  # It may have no cache, or a read-only one.
+        for file in Path(failed.stats.cache_path).glob(f"*.{failed.py_func.__qualname__}-*.nb[ic]"):
+            file.unlink(missing_ok=True)
+
     candidates = [
         failed,  # If only saving went wrong, it already holds the code.
         dispatcher_for(root, cached=False),
@@ -73,59 +80,30 @@ def working_dispatcher(root: kernel, failed: Any, arguments: tuple[Any, ...], er
     raise error
 
 
-def _with_compiled_callees(function: FunctionType, trimmed: bool) -> FunctionType:
-    """Return a copy of the function, in whose globals each kernel that it calls is replaced by a dispatcher."""
-    namespace = dict(function.__globals__)
-    for name, value in globals_of(function).items():
-        if isinstance(value, kernel):
-            namespace[name] = _callee_dispatcher(value, trimmed)
-    return FunctionType(function.__code__, namespace, function.__name__, function.__defaults__)
-
-
 @functools.cache
-def _callee_dispatcher(callee: kernel, trimmed: bool) -> Any:
+def _callee_dispatcher(callee: KernelSource, trimmed: bool) -> Any:
     """Return the dispatcher through which other kernels call this one. Its code is cached on disk as part of theirs."""
     return dispatcher_for(callee, cached=False, trimmed=trimmed, from_python=False)
 
 
-def _delete_cache_files(dispatcher: Any) -> None:
-    """Delete a dispatcher's index (.nbi) and code (.nbc) files from Numba's cache, where that is possible."""
-    with contextlib.suppress(AttributeError, OSError, TypeError):  # It may have no cache, or a read-only one.
-        folder = Path(dispatcher.stats.cache_path)
-        for file in folder.glob(f"*.{dispatcher.py_func.__qualname__}-*.nb[ic]"):
-            file.unlink(missing_ok=True)
-
-
 @functools.cache
 def _say_once(message: str) -> None:
-    """Log a warning, unless this process has already logged the same one."""
     logging.getLogger("torch_dfot").warning(message)
-
-
-def _watch_compilations() -> None:
-    """Register a listener with Numba that tells the user when the first of this package's kernels is compiled."""
-    from numba.core import event
-
-    class WhileCompiling(event.Listener):
-        """A listener that says once why a call is slow."""
-
-        def on_start(self, started: event.Event) -> None:
-            if _is_ours(started):
-                _say_once(_COMPILING)
-
-        def on_end(self, ended: event.Event) -> None:
-            pass
-
-    event.register("numba:compile", WhileCompiling())
-
-
-def _is_ours(compilation: Any) -> bool:
-    """Return whether a compilation event is about one of this package's kernels."""
-    with contextlib.suppress(AttributeError, KeyError, TypeError):
-        return compilation.data["dispatcher"].py_func.__module__.startswith("torch_dfot.")
-    return False
 
 
 # Numba's events are meant for its own developers, and may change. Without them, kernels compile in silence.
 with contextlib.suppress(AttributeError, ImportError, TypeError, ValueError):
-    _watch_compilations()
+    from numba.core import event
+
+    class _WhileCompiling(event.Listener):
+        """A listener that says once why a call is slow."""
+
+        def on_start(self, started: Any) -> None:
+            with contextlib.suppress(AttributeError, KeyError, TypeError):
+                if started.data["dispatcher"].py_func.__module__.startswith("torch_dfot."):
+                    _say_once(_COMPILING)
+
+        def on_end(self, ended: Any) -> None:
+            pass
+
+    event.register("numba:compile", _WhileCompiling())

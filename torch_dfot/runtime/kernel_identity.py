@@ -6,42 +6,38 @@ compiled in too, and may come from other files.
 
 import hashlib
 import typing
-from collections.abc import Iterator
+from dataclasses import dataclass
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 
-from torch_dfot.runtime.kernels import kernel
+
+@dataclass(eq=False)
+class KernelSource:
+    """The Python function from which a kernel is compiled."""
+
+    function: FunctionType
 
 
-def digest_of(root: kernel, options: dict[str, Any]) -> str:
+def digest_of(root: KernelSource, options: dict[str, Any]) -> str:
     """Return a short hash of everything that Numba would now compile into this kernel with these options."""
     description = repr([np.__version__, options, _described(root)])
     return hashlib.sha256(description.encode()).hexdigest()[:16]
 
 
 def globals_of(function: FunctionType) -> dict[str, Any]:
-    """Return the global values that a function refers to, by name."""
-    used = {}
-    for code in _code_objects(function.__code__):
-        for name in code.co_names:
-            if name in function.__globals__:
-                used[name] = function.__globals__[name]
-    return used
-
-
-def _code_objects(code: CodeType) -> Iterator[CodeType]:
-    """Yield a function's code, and that of the comprehensions and functions within it."""
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _code_objects(constant)
+    """Return the global values that a function refers to, by name, also within its comprehensions."""
+    codes = [function.__code__]
+    for code in codes:
+        codes += [constant for constant in code.co_consts if isinstance(constant, CodeType)]
+    names = [name for code in codes for name in code.co_names]
+    return {name: function.__globals__[name] for name in names if name in function.__globals__}
 
 
 def _described(value: Any) -> Any:
     """Describe a value by plain data whose text is the same in every process, and changes with the compiled code."""
-    if isinstance(value, kernel):
+    if isinstance(value, KernelSource):
         function = value.function
         annotations = list(function.__annotations__.values())
         used_globals = list(globals_of(function).items())

@@ -11,6 +11,8 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import torch
 
+from torch_dfot.runtime.kernel_identity import KernelSource
+
 Returned = TypeVar("Returned")
 
 # In this module, work is a caller's estimate of a task's time in nanoseconds. It may be off by a factor of a few.
@@ -30,20 +32,22 @@ NOWHERE: Any = np.int64(-1)
 _cancels: dict[Future[Any], Callable[[], object]] = {}
 
 
-class kernel:
+class kernel(KernelSource):
     """A decorator that compiles a function with Numba at its first call, so that importing the package stays cheap.
 
-    A kernel may use other kernels and constants by their own names, but not as attributes of their modules.
-    Users wait for the compiler, so prefer plain loops: one `np.argsort` takes as long to compile as five kernels.
+    A kernel may use other kernels and constants by their own names, but not as attributes of their modules. It releases
+    the GIL, and runs on Python's threads and not on Numba's, which keeps it safe in forked workers and open to Ctrl-C.
+
+    Users wait for the compiler, so prefer plain loops over arrays that always have the same types: one `np.argsort`
+    takes as long to compile as five kernels. Let NumPy make the large arrays, as its pages are quicker to fill.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = cast(FunctionType, function)
+        super().__init__(cast(FunctionType, function))
         self.__doc__ = function.__doc__
 
     @functools.cached_property
     def _dispatcher(self) -> Any:
-        """Return Numba's dispatcher for this kernel. The first use of any kernel imports Numba."""
         from torch_dfot.runtime.compiler import dispatcher_for
 
         return dispatcher_for(self)
