@@ -138,7 +138,7 @@ def all_kernels():
 
 def test_a_kernel_uses_nothing_that_its_digest_cannot_see():
     used = [value for own in all_kernels().values() for value in globals_of(own.function).values()]
-    assert {value.__name__ for value in used if isinstance(value, ModuleType)} == {"math", "numpy"}
+    assert {value.__name__ for value in used if isinstance(value, ModuleType)} - {"math"} == {"numpy"}
     assert all(isinstance(value, ModuleType | kernel | type | int | float | np.number | tuple) for value in used)
 
 

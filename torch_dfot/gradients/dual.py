@@ -5,6 +5,7 @@ point is the mean decision that the plan sends there, less the target's own best
 the plan needs no derivative, and no iteration of a solver is unrolled.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
@@ -25,10 +26,7 @@ from torch_dfot.runtime.shards import Shards
 Reduction = Literal["mean", "sum", "none"]
 Surrogate = Callable[[Transport], np.ndarray]
 
-# A distance's four inputs x, a, y and b have the positions 0 to 3. Side 0 is x and side 1 is y, so the position of an
-# input is twice its side, plus one of these.
-_POINTS = 0
-_WEIGHTS = 1
+_WEIGHTS_OF = {"x": "a", "y": "b"}
 
 
 def differentiable_value(
@@ -58,18 +56,33 @@ def differentiable_value(
 
     # A derivative is collective, so every rank computes it if any rank needs it.
     is_recording = torch.is_grad_enabled()
-    needs_gradient = shards.any([is_recording and part is not None and part.requires_grad for part in (x, a, y, b)])
-    if not any(needs_gradient):
+    inputs = {"x": x, "a": a, "y": y, "b": b}
+    flags = shards.any([is_recording and part is not None and part.requires_grad for part in inputs.values()])
+    needed = set(itertools.compress(inputs, flags))
+    if not needed:
         return value
 
     # The derivatives are found now, and not in the backward pass. The ranks need not all run that pass, and this way
     # the plan need not be kept.
-    derivatives = _total_derivatives(solved, clouds, needs_gradient, surrogate, problem_weight)
+    derivatives: dict[str, np.ndarray] = {}
+    for term, batch in solved:
+        # DistributedDataParallel divides the sum of the ranks' gradients by their number, which this undoes.
+        factor = shards.count * problem_weight * term.factor
+        by_problem = [list(_derivatives(term, transport, needed, surrogate)) for transport in batch]
+        for for_one_input in zip(*by_problem, strict=True):
+            name, derivative = for_one_input[0]
+            if x.ndim > 2:
+                derivative = np.array([of_problem for _, of_problem in for_one_input])
+            if factor != 1:
+                derivative = factor * derivative
+            derivatives[name] = derivatives[name] + derivative if name in derivatives else derivative
     if not derivatives:
         return value
-    inputs = [_graph_input(clouds, position, shards) for position in derivatives]
+
+    # The derivatives in a and b are in the normalised weights.
+    variables = [inputs[name] if name in ("x", "y") else normalised(inputs[name], x, shards) for name in derivatives]
     derivative_tensors = [from_numpy(derivative, x.device) for derivative in derivatives.values()]
-    return _Envelope.apply((value, derivative_tensors), *inputs)
+    return _Envelope.apply((value, derivative_tensors), *variables)
 
 
 def with_gradient(value: Tensor, points: Tensor, gradient: Tensor) -> Tensor:
@@ -77,75 +90,32 @@ def with_gradient(value: Tensor, points: Tensor, gradient: Tensor) -> Tensor:
     return value + _Envelope.apply((torch.zeros_like(value), [gradient]), points)
 
 
-def _total_derivatives(
-    solved: list[tuple[Term, TransportBatch]],
-    clouds: tuple[Cloud, Cloud],
-    needs_gradient: list[bool],
-    surrogate: Surrogate | None,
-    problem_weight: float,
-) -> dict[int, np.ndarray]:
-    """Collective. Return the derivative of the sum of the terms in each input that needs one, by the input's position.
-
-    `problem_weight` is the factor that the reduction gives each problem of a batch.
-    """
-    x, _ = clouds[0]
-    is_batch = x.ndim > 2
-    totals: dict[int, np.ndarray] = {}
-    for term, batch in solved:
-        # DistributedDataParallel divides the sum of the ranks' gradients by their number, which this undoes.
-        factor = batch.shards.count * problem_weight * term.factor
-        by_problem = [list(_derivatives(term, transport, clouds, needs_gradient, surrogate)) for transport in batch]
-
-        # Every problem yields the same positions in the same order.
-        for for_one_input in zip(*by_problem, strict=True):
-            position, derivative = for_one_input[0]
-            if is_batch:
-                derivative = np.array([of_problem for _, of_problem in for_one_input])
-            if factor != 1:
-                derivative = factor * derivative
-            if position in totals:
-                derivative = totals[position] + derivative
-            totals[position] = derivative
-    return totals
-
-
 def _derivatives(
-    term: Term,
-    transport: Transport,
-    clouds: tuple[Cloud, Cloud],
-    needs_gradient: list[bool],
-    surrogate: Surrogate | None,
-) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield the position of each input that needs a gradient from one problem of a term, and the derivative in it.
+    term: Term, transport: Transport, needed: set[str], surrogate: Surrogate | None
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the name of each `needed` input of one problem of a term, and the derivative in it.
 
-    A position comes twice if its side is both the source and a part of the target.
+    A name comes twice if its side is both the source and a part of the target.
     """
     source = transport.problem.source
     target = transport.problem.target
     shards = transport.shards
 
-    source_is_x = term.source == 0
-    if source_is_x and needs_gradient[_POINTS] and surrogate is not None:
-        yield _POINTS, surrogate(transport)
-    weights_position = 2 * term.source + _WEIGHTS
-    if needs_gradient[weights_position]:
-        yield weights_position, _centred(transport.source_potentials, source.weights, shards)
+    if term.source == "x" and "x" in needed and surrogate is not None:
+        yield "x", surrogate(transport)
+    if _WEIGHTS_OF[term.source] in needed:
+        yield _WEIGHTS_OF[term.source], _centred(transport.source_potentials, source.weights, shards)
 
-    # A target that is a mixture holds the rows of x, and then those of y.
-    start = 0
-    for side in term.targets:
-        points, _ = clouds[side]
-        rows = slice(start, start + points.shape[-2])
-        start = rows.stop
-
-        points_position = 2 * side + _POINTS
-        if needs_gradient[points_position]:
-            yield points_position, transport.target_gradient()[rows]
-
-        weights_position = 2 * side + _WEIGHTS
-        if needs_gradient[weights_position]:
+    rows_of = dict.fromkeys(term.targets, slice(None))
+    if len(term.targets) == 2:  # A mixture holds the rows of x, and then those of y.
+        n = len(source.weights) if term.source == "x" else len(target.weights) - len(source.weights)
+        rows_of = {"x": slice(n), "y": slice(n, None)}
+    for side, rows in rows_of.items():
+        if side in needed:
+            yield side, transport.target_gradient()[rows]
+        if _WEIGHTS_OF[side] in needed:
             centred = _centred(transport.target_potentials[rows], target.weights[rows], shards)
-            yield weights_position, centred / len(term.targets)
+            yield _WEIGHTS_OF[side], centred / len(term.targets)
 
 
 def _centred(potentials: np.ndarray, weights: np.ndarray, shards: Shards) -> np.ndarray:
@@ -157,13 +127,6 @@ def _centred(potentials: np.ndarray, weights: np.ndarray, shards: Shards) -> np.
     local_sums = np.array([dot(weights, potentials), weights.sum()])
     weighted_sum, total_weight = shards.sum(local_sums)
     return potentials - weighted_sum / total_weight
-
-
-def _graph_input(clouds: tuple[Cloud, Cloud], position: int, shards: Shards) -> Tensor:
-    """Return the tensor that the derivative at this position is taken in: a side's points or normalised weights."""
-    side, kind = divmod(position, 2)
-    points, weights = clouds[side]
-    return points if kind == _POINTS else normalised(weights, points, shards)
 
 
 class _Envelope(torch.autograd.Function):
@@ -181,10 +144,7 @@ class _Envelope(torch.autograd.Function):
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         gradients: list[Tensor | None] = [None]  # The first argument, `computed`, has no gradient.
         for derivative in ctx.saved_tensors:
-            if upstream.ndim == 0:
-                gradients.append(derivative * upstream)
-            else:
-                # An unreduced batch has one upstream gradient for each problem.
-                shape = (-1,) + (1,) * (derivative.ndim - 1)
-                gradients.append(derivative * upstream.view(shape))
+            # An unreduced batch has one upstream gradient for each problem.
+            shape = upstream.shape + (1,) * (derivative.ndim - upstream.ndim)
+            gradients.append(derivative * upstream.view(shape))
         return tuple(gradients)

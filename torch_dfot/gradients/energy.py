@@ -13,7 +13,7 @@ The gradient of the costs' energy score is made of unit vectors too, so the two 
 import torch
 from torch import Tensor
 
-from torch_dfot.gradients.scaled_problem import LEAST_VARIANCE
+from torch_dfot.gradients.rescaling import without_rescaling
 from torch_dfot.problem.logs import ORACLE_ROUNDING
 from torch_dfot.problem.scenarios import distances
 
@@ -44,45 +44,33 @@ def decision_gradient(scenarios: Tensor, decisions: Tensor, best: Tensor) -> Ten
     moves = factors @ all_decisions - factors.sum(2, keepdim=True) * scenario_decisions
 
     points = scenarios.flatten(0, 1).double()
-    moves = _without_rescaling(moves.flatten(0, 1), points, all_decisions.flatten(0, 1))
+    moves = _in_units_of_spread(moves.flatten(0, 1), points, all_decisions.flatten(0, 1))
     return (_DECISION_WEIGHT / count) * moves.view(cases, count, -1)
 
 
-def _without_rescaling(moves: Tensor, points: Tensor, decisions: Tensor) -> Tensor:
-    """Drop the part of each move that would only rescale its point, and give a point with a small spread a larger move.
+def _in_units_of_spread(moves: Tensor, points: Tensor, decisions: Tensor) -> Tensor:
+    """Apply `without_rescaling`, in a way that is linear in the moves, so that a move with mean zero keeps that mean.
 
-    Rescaling changes no decision, and the moves would pull a model that is too small to fit towards zero for ever.
-    `scaled_problem.py` defines the spread and the radial direction, and does the same for the transport losses. Unlike
-    there, the result here is linear in the move, so a move with mean zero keeps that mean.
+    It uses the whole batch's decisions and spreads, so one case's surrogate depends a little on the others. The mean
+    spread leaves out the outcomes, which a log does not have. That leaves a bias which falls with the batch's size.
     """
     # The decisions and the points are brought to a size of 1, so that their squares cannot overflow.
     deviations = decisions - decisions.mean(0)
     deviations /= deviations.abs().max().item() or 1.0
-    varies = deviations.any(0)
-    points = points * varies
+    points = points * deviations.any(0)
     points /= points.abs().max().item() or 1.0
 
     radial = torch.linalg.multi_dot([points, deviations.T, deviations])
-    variances = (radial * points).sum(1, keepdim=True).clamp(min=0)
-    spreads = variances.sqrt()
+    spreads = (radial * points).sum(1).clamp(min=0).sqrt()
     if not spreads.any():
         return moves
     mean_spread = spreads.mean()
     unit = (spreads + mean_spread) / 2
 
-    # If the decisions lie on a line, the way to the right one leads through zero, and the radial part must stay.
-    dropped_share = (_effective_rank(deviations) - 1).clamp(0, 1)
-    move_dot_point = (moves * points).sum(1, keepdim=True)
-    radial_multiple = move_dot_point / variances.maximum(LEAST_VARIANCE * unit.square())
-    moves = moves - dropped_share * radial_multiple * radial
-
-    # The same step changes the decision of a point with a small spread more, so that point's gradient is larger.
-    return moves * (mean_spread / unit)
-
-
-def _effective_rank(deviations: Tensor) -> Tensor:
-    """Return the number of directions in which the rows vary, as `tr(Σ)² / tr(Σ²)` for their covariance Σ."""
-    # Both products have the same non-zero eigenvalues, so the smaller one is formed.
+    # If the decisions lie on a line, the way to the right one leads through zero, and the radial part must stay. They
+    # vary in `tr(Σ)² / tr(Σ²)` directions, which the smaller of their two Gram matrices gives too.
     n, d = deviations.shape
     gram = deviations @ deviations.T if n < d else deviations.T @ deviations
-    return gram.diagonal().sum().square() / gram.square().sum()
+    directions = gram.diagonal().sum().square() / gram.square().sum()
+    dropped_share = (directions - 1).clamp(0, 1)
+    return mean_spread * without_rescaling(moves, points, radial, unit, dropped_share)

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_dfot.gradients.scaled_problem import LEAST_SPREAD
+from torch_dfot.gradients.rescaling import LEAST_SPREAD
 from torch_dfot.runtime.devices import cumulative_sums
 from torch_dfot.runtime.markers import MARKER, without_markers
 from torch_dfot.solvers.matching.dispatch import match, partners
@@ -103,7 +103,7 @@ def _regret_tables(folds: Folds, eps: float) -> tuple[Tensor, Tensor, Tensor]:
     regret plus a little of the *reverse regret*, which is that of y's decision under the costs x. So among the points
     of one decision, those nearest to another decision are the ones sent there.
 
-    A model need not learn the data's scale, so each point is divided by its *spread*, as in `scaled_problem.py`.
+    A model need not learn the data's scale, so each point is divided by its *spread*, which `rescaling.py` defines.
     """
     count, _, k, _ = folds.points.shape
     decisions = folds.decisions.flatten(1, 2)

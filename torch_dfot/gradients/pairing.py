@@ -92,16 +92,24 @@ def _barycentric_pairs(scaled: ScaledProblem) -> Pairs:
 def _nearest_pairs(scaled: ScaledProblem, plan: Entries) -> Pairs:
     """Collective. Fill each cell of an exact plan with the points of its row that are nearest to its decision."""
     cells, partners, best = _cells_of(scaled, plan)
-    sources = _gathered_sources(scaled)
+    grouping = scaled.problem.grouping
+    shards = scaled.transport.shards
+    points, local_rows = shards.gather(scaled.points)
+    weights, _ = shards.gather(scaled.problem.source.weights)
+    row_of_point, _ = shards.gather(grouping.index)
+    members = row_of_point.argsort(kind="stable")
+    row_starts = row_of_point[members].searchsorted(np.arange(len(grouping.decisions) + 1))
+    sources = _Sources(points, weights, members, row_starts, local_rows.start, local_rows.stop)
+
     # The cells that have the most regret choose their points first. This product is the negative of that regret.
     costliest_first = np.vecdot(partners, cells.change).argsort(kind="stable")
 
     # Each pair uses up either a point or a cell, which bounds their number.
-    most_pairs = len(sources.points) + len(cells.flow)
+    most_pairs = len(points) + len(cells.flow)
     point = np.empty(most_pairs, np.int64)
     cell = np.empty(most_pairs, np.int64)
     share = np.empty(most_pairs)
-    work = sources.points.size * len(cells.flow) / len(scaled.problem.grouping.decisions)
+    work = points.size * len(cells.flow) / len(grouping.decisions)
     count = run_interruptibly(work, _take_nearest, sources, cells, costliest_first, point, cell, share)
     return Pairs(point[:count], cell[:count], share[:count], partners, best, cells.flow)
 
@@ -116,38 +124,13 @@ def _cells_of(scaled: ScaledProblem, plan: Entries) -> tuple[_Cells, np.ndarray,
     mass, _ = shards.gather(plan.mass)
     targets, _ = shards.gather(problem.target_points.take(plan.target, 0))
 
-    cell_keys, flow, partners = _total_by_key(keys, mass, targets)
+    cell_keys, cell_of_entry = np.unique(keys, return_inverse=True)
+    flow = np.bincount(cell_of_entry, mass)
+    partners = sum_rows_by_index(cell_of_entry, mass / flow[cell_of_entry], targets, np.arange(len(keys)), len(flow))
     row, best_index = divmod(cell_keys, len(decisions))
     best = decisions.take(best_index, 0)
     change = best - problem.grouping.decisions.take(row, 0)
     return _Cells(row, flow, change), partners, best
-
-
-def _total_by_key(keys: np.ndarray, mass: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the distinct keys in order, and the total mass and the mean target of each."""
-    # These three lines do what `np.unique` does, in a third of its time.
-    sorted_keys = np.sort(keys)
-    is_first = sorted_keys.searchsorted(sorted_keys) == np.arange(len(keys))
-    distinct_keys = sorted_keys[is_first]
-
-    index = distinct_keys.searchsorted(keys)
-    totals = np.bincount(index, mass)
-    mean_targets = sum_rows_by_index(index, mass / totals[index], targets, np.arange(len(keys)), len(totals))
-    return distinct_keys, totals, mean_targets
-
-
-def _gathered_sources(scaled: ScaledProblem) -> _Sources:
-    """Collective. Return the scaled source points of all ranks, grouped by their row of the plan."""
-    problem = scaled.problem
-    shards = scaled.transport.shards
-    points, local_rows = shards.gather(scaled.points)
-    weights, _ = shards.gather(problem.source.weights)
-    row_of_point, _ = shards.gather(problem.grouping.index)
-
-    members = row_of_point.argsort(kind="stable")
-    row_count = len(problem.grouping.decisions)
-    row_starts = row_of_point[members].searchsorted(np.arange(row_count + 1))
-    return _Sources(points, weights, members, row_starts, local_rows.start, local_rows.stop)
 
 
 @kernel

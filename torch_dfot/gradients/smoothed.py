@@ -83,31 +83,15 @@ def projection_onto(oracle: Oracle, dim: int, width: float) -> Projection:
     key = ("projection", dim, unit)
     if key not in oracle.cache:
         polytope = oracle.relaxation(dim)
-        origin = _origin_of(polytope, unit)
-        layer = _projection_layer(_shifted(polytope, origin, dim), dim, unit)
-        oracle.cache[key] = Projection(layer, origin[:dim], unit)
+        origin = np.clip(0.0, *implied_bounds(polytope))
+        origin[np.abs(origin) < unit] = 0.0
+        origin = origin.round(_ORIGIN_DIGITS - round(math.log10(unit)))
+
+        rows_at_origin = polytope.matrix @ origin
+        row_limits = (polytope.row_lower - rows_at_origin, polytope.row_upper - rows_at_origin)
+        shifted = Polytope(dim, polytope.matrix, *row_limits, polytope.lower - origin, polytope.upper - origin)
+        oracle.cache[key] = Projection(_projection_layer(shifted, dim, unit), origin[:dim], unit)
     return oracle.cache[key]
-
-
-def _origin_of(polytope: Polytope, unit: float) -> np.ndarray:
-    """Return the point nearest to zero within the polytope's bounds, rounded. Entries below `unit` become 0."""
-    lower, upper = implied_bounds(polytope)
-    origin = np.clip(0.0, lower, upper)
-    origin[np.abs(origin) < unit] = 0.0
-    return origin.round(_ORIGIN_DIGITS - round(math.log10(unit)))
-
-
-def _shifted(polytope: Polytope, origin: np.ndarray, dim: int) -> Polytope:
-    """Return the polytope in variables that are measured from `origin`. The first `dim` of them are the decision."""
-    rows_at_origin = polytope.matrix @ origin
-    return Polytope(
-        dim,
-        polytope.matrix,
-        polytope.row_lower - rows_at_origin,
-        polytope.row_upper - rows_at_origin,
-        polytope.lower - origin,
-        polytope.upper - origin,
-    )
 
 
 def _projection_layer(polytope: Polytope, dim: int, unit: float) -> Any:

@@ -18,7 +18,7 @@ from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.symmetry import Symmetry
 from torch_dfot.problem.transport import Transport
 from torch_dfot.runtime.checks import check_choice
-from torch_dfot.solvers.settings import Mode, Settings
+from torch_dfot.solvers.settings import Settings
 
 Gradient = Literal["auto", "debiased", "spo+", "softmax", "perturbed", "cvxpylayers"]
 
@@ -72,27 +72,21 @@ def check_gradient(
             "sampler, so its costs would never settle at the data's"
         )
 
-    if realism:
-        _check_debiased(f"realism={realism:g}", settings.mode, symmetry)
-    elif gradient == "debiased":
-        _check_debiased('gradient="debiased"', settings.mode, symmetry)
+    if realism or gradient == "debiased":
+        argument = f"realism={realism:g}" if realism else 'gradient="debiased"'
+        if settings.mode != "optimistic":
+            raise ValueError(
+                f'{argument} needs mode="optimistic", got {settings.mode!r}: that distance is least at the decision '
+                "that is best on average, not at the target's distribution, so it has no bias to remove"
+            )
+        if symmetry is not None:
+            raise ValueError(
+                f"{argument} needs symmetry=None, got {symmetry!r}: the added distance has x as a target, and "
+                "its gradient would shrink the model again"
+            )
     elif gradient == "cvxpylayers":
         # Building the layer raises if the oracle has no linear relaxation, or if the extra is not installed.
         projection_onto(oracle, oracle.dim or 1, 1.0)
-
-
-def _check_debiased(argument: str, mode: Mode, symmetry: Symmetry | None) -> None:
-    """Raise unless the distance has a bias that can be removed. `argument` names the setting that asks for that."""
-    if mode != "optimistic":
-        raise ValueError(
-            f'{argument} needs mode="optimistic", got {mode!r}: that distance is least at the decision '
-            "that is best on average, not at the target's distribution, so it has no bias to remove"
-        )
-    if symmetry is not None:
-        raise ValueError(
-            f"{argument} needs symmetry=None, got {symmetry!r}: the added distance has x as a target, and "
-            "its gradient would shrink the model again"
-        )
 
 
 def plain_gradient(gradient: Gradient, seed: int, transport: Transport) -> np.ndarray:

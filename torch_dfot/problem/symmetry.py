@@ -9,26 +9,21 @@ Symmetry = Literal["sum", "js"]
 
 
 class Term(NamedTuple):
-    """One term of a loss: `factor` times the distance from one side to the other, or to the equal mixture of both.
+    """One term of a loss: `factor` times the distance from "x" or "y" to the other, or to the equal mixture of both."""
 
-    Side 0 is x, and side 1 is y.
-    """
-
-    source: int
-    targets: tuple[int, ...]  # One side, or both for their mixture.
+    source: str
+    targets: tuple[str, ...]
     factor: float = 1.0
 
     def measures(self, pair: Sequence[Measure]) -> tuple[Measure, Measure]:
         """Return the term's source and target, from the measures of x and y. A mixture needs shared decisions."""
-        source = pair[self.source]
-        if len(self.targets) == 1:
-            return source, pair[self.targets[0]]
-        mixture = pair[0].mixed_with(pair[1])
-        return source, mixture
+        x, y = pair
+        source, other = (x, y) if self.source == "x" else (y, x)
+        return source, other if len(self.targets) == 1 else x.mixed_with(y)
 
 
-FORWARD = Term(source=0, targets=(1,))
-BACKWARD = Term(source=1, targets=(0,))
+FORWARD = Term("x", ("y",))
+BACKWARD = Term("y", ("x",))
 
 # The terms that each value of `symmetry` adds up, where μ is the distribution of x and ν that of y.
 SYMMETRIES: dict[Symmetry | None, list[Term]] = {
@@ -37,5 +32,5 @@ SYMMETRIES: dict[Symmetry | None, list[Term]] = {
     # W(μ, ν) + W(ν, μ)
     "sum": [FORWARD, BACKWARD],
     # ½·W(μ, (μ + ν)/2) + ½·W(ν, (μ + ν)/2), in the manner of the Jensen–Shannon divergence
-    "js": [Term(source=0, targets=(0, 1), factor=0.5), Term(source=1, targets=(0, 1), factor=0.5)],
+    "js": [Term("x", ("x", "y"), factor=0.5), Term("y", ("x", "y"), factor=0.5)],
 }
