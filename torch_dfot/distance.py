@@ -271,21 +271,15 @@ class Result(Stored, FollowsInputDevice):
             "a solve with a group has no coupling, as no rank holds all points; use its potentials"
         )
         couplings = [coupling_of(transport, self.value.dtype) for transport in self._transports]
-        return CouplingBatch(couplings) if self._is_batch else couplings[0]
+        return CouplingBatch(couplings) if self.value.ndim > 0 else couplings[0]
 
     @cached_property
     def _transports(self) -> list[Transport]:
-        """The solved problems of the batch, one by one."""
         return list(self._batch)
-
-    @property
-    def _is_batch(self) -> bool:
-        """True if `solve` was given a batch dimension, which the results then have too."""
-        return self.value.ndim > 0
 
     def _as_tensor(self, by_problem: list[Any]) -> Tensor:
         """Turn one number or array for each problem into a tensor with the value's dtype and batch dimension."""
-        array = np.array(by_problem if self._is_batch else by_problem[0])
+        array = np.array(by_problem if self.value.ndim > 0 else by_problem[0])
         return self._batch.problem.target.tensor(array).to(self.value.dtype)
 
 

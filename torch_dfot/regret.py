@@ -9,15 +9,7 @@ from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.charges import without_common_charges
 from torch_dfot.problem.deciding import best_decisions, check_regret, decide, decisions_of
 from torch_dfot.problem.inputs import checked_pairs, column_order
-from torch_dfot.problem.logs import (
-    ORACLE_ROUNDING,
-    CostsOrLog,
-    Decisions,
-    array_of,
-    check_log,
-    check_paired_log,
-    logged_decisions,
-)
+from torch_dfot.problem.logs import ORACLE_ROUNDING, CostsOrLog, Decisions, array_of, check_log, check_paired_log
 from torch_dfot.problem.sides import Side
 from torch_dfot.runtime.checks import ArrayLike, as_points, finite_result, result_dtype
 from torch_dfot.runtime.distinct import distinct_rows
@@ -129,25 +121,18 @@ def spo_cost(x: CostsOrLog, y: ArrayLike, oracle: Oracle) -> Tensor:
         check_log(oracle, x_decisions, targets.flatten(0, -2), best.flatten(0, -2))
 
     # A coordinate on which all decisions agree adds no regret, but a huge cost on it would round the rest away.
-    varies = (torch.cat([x_decisions, y_decisions]) != x_decisions[0]).any(0)
+    listed = torch.cat([x_decisions, y_decisions])
+    varies = (listed != listed[0]).any(0)
     costs = without_common_charges(targets, oracle, x_decisions).double() * varies
     best_objectives = (costs * best).sum(-1)
     regrets = decisions @ costs.mT - best_objectives[..., None, :]
 
     # The two objectives of a pair with one decision may round differently, and its regret must be exactly 0.
-    regrets.masked_fill_(_equal_pairs(decisions, best), 0.0)
+    _, labels = distinct_rows(listed)
+    x_labels, y_labels = labels.split([len(x_decisions), len(y_decisions)])
+    regrets.masked_fill_(x_labels[x_choice][..., None] == y_labels[y_choice][..., None, :], 0.0)
     regrets = _checked_regrets(regrets, costs[..., None, :, :], best[..., None, :, :], oracle)
     return finite_result(regrets, result_dtype(x, y))
-
-
-def _equal_pairs(first: Tensor, second: Tensor) -> Tensor:
-    """Return a mask (..., n, m) of where a row of `first` (..., n, d) equals a row of `second` (..., m, d)."""
-    first_rows = first.flatten(0, -2)
-    second_rows = second.flatten(0, -2)
-    _, labels = distinct_rows(torch.cat([first_rows, second_rows]))
-    first_labels = labels[: len(first_rows)].view(first.shape[:-1])
-    second_labels = labels[len(first_rows) :].view(second.shape[:-1])
-    return first_labels[..., :, None] == second_labels[..., None, :]
 
 
 def paired_regrets(
@@ -162,7 +147,7 @@ def paired_regrets(
     costs = targets[y_index]
     if isinstance(x, Decisions):
         y_decisions, y_choice = best_decisions(oracle, targets)
-        x_decisions, x_choice = logged_decisions(oracle, sources, y_decisions)
+        x_decisions, x_choice = decisions_of(oracle, x, sources, y_decisions)
         decisions = x_decisions[x_choice[x_index]]
         best = y_decisions[y_choice[y_index]]
         check_paired_log(oracle, decisions, costs, best)
@@ -189,23 +174,20 @@ def normalized_regret(x: CostsOrLog, y: Tensor, oracle: Oracle) -> Tensor:
     """
     predicted, true = checked_pairs(oracle, array_of(x), y)
     regrets, best = paired_regrets(oracle, x, predicted, true)
-    return _relative_to_objectives(regrets, best, y).to(result_dtype(x, y))
+    return _normalized(regrets, best, y).to(result_dtype(x, y))
 
 
 def normalized_regret_between(model: Side, data: Side, oracle: Oracle) -> Tensor:
     """Return the normalised regret of two sides whose rows are paired, from the decisions that they already hold."""
     best = data.decisions
     regrets = regret_of(model.decisions, best, data.points, oracle)
-    return _relative_to_objectives(regrets, best, data.points)
+    return _normalized(regrets, best, data.points)
 
 
-def _relative_to_objectives(regrets: Tensor, best: Tensor, costs: Tensor) -> Tensor:
-    """Divide the total regret by the total size of the best objectives, and return 0 if there is no regret."""
+def _normalized(regrets: Tensor, best: Tensor, costs: Tensor) -> Tensor:
     total_regret = regrets.sum()
-    if total_regret == 0:
-        return total_regret
     objectives = (costs * best).sum(-1)
-    return total_regret / objectives.abs().sum()
+    return total_regret if total_regret == 0 else total_regret / objectives.abs().sum()
 
 
 def _checked_regrets(regrets: Tensor, costs: Tensor, best: Tensor, oracle: Oracle) -> Tensor:

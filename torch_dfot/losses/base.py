@@ -105,7 +105,6 @@ class OracleLoss(ProtectedModule):
             self._pool = Pool(to_numpy(pool).copy())
 
     def _reduced(self, values: Tensor, dtype: torch.dtype) -> Tensor:
-        """Apply the loss's reduction to `values`, and round the result to `dtype`."""
         return finite_result(reduced(values, self.reduction), dtype)
 
     def _share_repr(self) -> str:
@@ -114,7 +113,6 @@ class OracleLoss(ProtectedModule):
 
 
 def reduced(values: Tensor, reduction: Reduction) -> Tensor:
-    """Return the mean or the sum of `values`, or the values themselves."""
     if reduction == "none":
         return values
     return values.mean() if reduction == "mean" else values.sum()

@@ -13,13 +13,7 @@ from torch_dfot.losses.transport import Step, TransportLoss
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.deciding import decide
 from torch_dfot.problem.inputs import Cloud, checked_local_clouds
-from torch_dfot.problem.logs import (
-    CostsOrLog,
-    Decisions,
-    array_of,
-    decisions_in,
-    refuse_realism_from_log,
-)
+from torch_dfot.problem.logs import CostsOrLog, Decisions, array_of, decisions_in, refuse_realism_from_log
 from torch_dfot.problem.sides import Side
 from torch_dfot.problem.symmetry import Symmetry
 from torch_dfot.runtime.checks import ArrayLike, result_dtype
@@ -211,7 +205,6 @@ class DFLoss(TransportLoss):
             return self._distance(model, data, Step(oracle, dtype, replay, shards))
 
     def _check_learns_from_log(self, x: CostsOrLog) -> None:
-        """Raise unless the settings and `x` allow `y` to be a log."""
         refuse_realism_from_log(self.realism or 0.0, "y")
         if self.gradient != "debiased":
             raise ValueError(

@@ -9,13 +9,7 @@ from torch_dfot.gradients.lifting import clipped_for
 from torch_dfot.losses.base import OracleLoss
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.deciding import decide
-from torch_dfot.problem.logs import (
-    CostsOrLog,
-    Decisions,
-    check_paired_log,
-    decisions_in,
-    refuse_realism_from_log,
-)
+from torch_dfot.problem.logs import CostsOrLog, Decisions, check_paired_log, decisions_in, refuse_realism_from_log
 from torch_dfot.problem.scenarios import checked_scenarios, cost_scores, energy_scores
 from torch_dfot.runtime.checks import ArrayLike, result_dtype
 from torch_dfot.runtime.entry import entry_point

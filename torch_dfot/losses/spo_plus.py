@@ -8,16 +8,11 @@ from torch_dfot.losses.base import OracleLoss
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.deciding import decide
 from torch_dfot.problem.inputs import checked_pairs
-from torch_dfot.problem.logs import (
-    Decisions,
-    array_of,
-    check_paired_log,
-)
+from torch_dfot.problem.logs import Decisions, array_of, check_paired_log
 from torch_dfot.problem.probes import mirrored_decisions
 from torch_dfot.regret import regret_of
 from torch_dfot.runtime.checks import ArrayLike, as_real, result_dtype
 from torch_dfot.runtime.entry import entry_point
-from torch_dfot.runtime.frames import ColumnOrder
 from torch_dfot.runtime.replay import Replay
 
 
@@ -104,10 +99,21 @@ class SPOPlusLoss(OracleLoss):
         order = self.oracle.new_column_order()
         predicted, true = checked_pairs(self.oracle, x, y, order)
         replay = Replay.of(self, predicted) if self._is_approximate(predicted) else Replay()
-        if z is not None:
-            _check_objective_count(z, true)
+        expected = true.shape[:-1].numel()
+        if z is not None and (count := as_real(z, "z").numel()) != expected:
+            raise ValueError(f"z must hold one objective for each cost vector of y, {expected}, got {count}")
 
-        best = decide(self._data_oracle(), true) if w is None else _given_decisions(self.oracle, w, true, order)
+        if w is None:
+            best = decide(self._data_oracle(), true)
+        else:
+            rows = array_of(Decisions(w))
+            given = order.arranged(as_real(rows, "w"), rows, "w").to(true.device)
+            if given.shape != true.shape:
+                raise ValueError(
+                    f"w must hold the best decision for each cost vector of y, shape {tuple(true.shape)}, got "
+                    f"{tuple(given.shape)}; leave out w and z to have the oracle find them"
+                )
+            best = self.oracle.as_costs(given).double()
         oracle = self._model_oracle(predicted, best.reshape(-1, best.shape[-1]), replay)
 
         predicted = clipped_for(oracle, predicted)
@@ -120,23 +126,3 @@ class SPOPlusLoss(OracleLoss):
         # SPO+ is the regret of the true decision under the costs 2x − y.
         values = regret_of(best_for_true, best_for_mirrored, mirrored, oracle)
         return self._reduced(replay.keep_with(values), result_dtype(x, y))
-
-
-def _check_objective_count(z: ArrayLike, true: Tensor) -> None:
-    """Raise unless `z` holds one number for each of the cost vectors `true`."""
-    count = as_real(z, "z").numel()
-    expected = true[..., 0].numel()
-    if count != expected:
-        raise ValueError(f"z must hold one objective for each cost vector of y, {expected}, got {count}")
-
-
-def _given_decisions(oracle: Oracle, w: ArrayLike, true: Tensor, order: ColumnOrder) -> Tensor:
-    """Check the user's decisions `w` for the costs `true`. Return them as signed decisions."""
-    rows = array_of(Decisions(w))
-    decisions = order.arranged(as_real(rows, "w"), rows, "w").to(true.device)
-    if decisions.shape != true.shape:
-        raise ValueError(
-            f"w must hold the best decision for each cost vector of y, shape {tuple(true.shape)}, got "
-            f"{tuple(decisions.shape)}; leave out w and z to have the oracle find them"
-        )
-    return oracle.as_costs(decisions).double()

@@ -49,7 +49,10 @@ def without_common_charges(points: Array, oracle: Oracle, decisions: Array, devi
     if not _has_huge_cost(to_numpy(costs), row_step):
         return points
 
-    limit = _HUGE * _typical_difference(costs[::row_step])
+    # The typical difference is the lower quartile of those between neighbouring costs in a row.
+    differences = np.abs(np.diff(to_numpy(costs[::row_step])))
+    differences = np.sort(differences[differences > 0])
+    limit = _HUGE * float(differences[len(differences) // 4]) if len(differences) else 0.0
     huge_rows = np.flatnonzero(np.abs(costs).max(1) > np.float64(limit))
     if isinstance(points, Tensor):
         device = points.device
@@ -70,8 +73,8 @@ def without_common_charges(points: Array, oracle: Oracle, decisions: Array, devi
 def _has_huge_cost(costs: np.ndarray, row_step: int) -> bool:
     """Return whether the largest cost is huge beside the typical difference in every `row_step`-th row.
 
-    This runs in every training step. So in place of sorting, as `_typical_difference` does, it counts whether over a
-    quarter of the differences are small.
+    This runs in every training step. So in place of sorting, it counts whether over a quarter of the
+    differences are small.
     """
     # Positive floats are ordered as their bits are, and a maximum of integers vectorises.
     largest_bits = np.int64(0)
@@ -91,16 +94,6 @@ def _has_huge_cost(costs: np.ndarray, row_step: int) -> bool:
                 if difference < small:
                     small_count += 1
     return small_count > nonzero_count // 4 or nonzero_count == 0
-
-
-def _typical_difference(costs: np.ndarray) -> float:
-    """Return the lower quartile of the non-zero differences between neighbouring costs in a row, or 0 without any."""
-    costs = to_numpy(costs)
-    differences = np.abs(costs[:, 1:] - costs[:, :-1])
-    nonzero = np.sort(differences[differences > 0])
-    if len(nonzero) == 0:
-        return 0.0
-    return float(nonzero[len(nonzero) // 4])
 
 
 def _common_charges(rows: np.ndarray, oracle: Oracle, decisions: np.ndarray, like: Tensor) -> np.ndarray:

@@ -30,7 +30,7 @@ def array_decisions(
     if oracle.takes_arrays and (tensor is None or not has_triton(device)):
         return _ask_oracle(oracle, rows)
 
-    costs = from_numpy(rows, device) if tensor is None else _as_rows(tensor)
+    costs = from_numpy(rows, device) if tensor is None else tensor.detach().reshape(rows.shape)
     listed, choice = _ask_oracle(oracle, costs)
     decisions = to_numpy(listed).astype(np.float64, copy=False)
     if choice is None:
@@ -43,7 +43,7 @@ def listed_decisions(oracle: Oracle, points: Tensor) -> tuple[Tensor, Tensor | N
 
     The result is either one decision for each point and None, or some decisions (V, d) and each point's index (...).
     """
-    decisions, choice = _ask_oracle(oracle, _as_rows(points))
+    decisions, choice = _ask_oracle(oracle, points.detach().reshape(-1, points.shape[-1]))
     decisions = decisions.to(points.device, torch.float64)
     if choice is None:
         return decisions.reshape(points.shape), None
@@ -61,12 +61,10 @@ def best_decisions(oracle: Oracle, points: Tensor) -> tuple[Tensor, Tensor]:
 
     Some of the decisions may be the best for no point.
     """
-    decisions, choice = _ask_oracle(oracle, _as_rows(points))
+    decisions, choice = listed_decisions(oracle, points)
     if choice is None:
-        decisions, choice = distinct_rows(decisions)
-    decisions = decisions.to(points.device)
-    choice = choice.to(points.device).view(points.shape[:-1])
-    return decisions, choice
+        decisions, choice = distinct_rows(decisions.reshape(-1, points.shape[-1]))
+    return decisions, choice.view(points.shape[:-1])
 
 
 def decisions_of(oracle: Oracle, x: CostsOrLog, points: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
@@ -87,11 +85,6 @@ def check_regret(regret: float, size: float, oracle: Oracle) -> None:
             f"oracle returned decisions that are not optimal, since the regret is {regret:.3g}; "
             f"check its sense, which is {oracle.sense!r}"
         )
-
-
-def _as_rows(points: Tensor) -> Tensor:
-    """Return cost vectors (..., d) as a matrix (n, d) that is outside the graph."""
-    return points.detach().reshape(-1, points.shape[-1])
 
 
 def _ask_oracle(oracle: Oracle, rows: Array) -> tuple[Array, Array | None]:

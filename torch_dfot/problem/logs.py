@@ -175,11 +175,8 @@ def check_paired_log(
 
     The three shapes must broadcast. `names` are what the message calls the log and the costs.
     """
-    logged, costs, best = torch.broadcast_tensors(logged, costs.detach(), best)
     d = costs.shape[-1]
-    logged = logged.reshape(-1, d)
-    costs = costs.reshape(-1, d)
-    best = best.reshape(-1, d)
+    logged, costs, best = (rows.reshape(-1, d) for rows in torch.broadcast_tensors(logged, costs.detach(), best))
 
     # Only the coordinates on which the two decisions differ can add a rounding error to the gain.
     gain = (costs * (best - logged)).sum(1)
@@ -188,18 +185,11 @@ def check_paired_log(
     beats_oracle = gain > ORACLE_ROUNDING * size
     if oracle.always_optimal and beats_oracle.any():
         worst = (gain * beats_oracle).argmax()
-        shown = _format_decision(oracle.as_costs(logged[worst]))
+        entries = oracle.as_costs(logged[worst])[:_SHOWN_ENTRIES] + 0  # Adding 0 turns −0 into 0.
+        shown = ", ".join(f"{entry:g}" for entry in entries.tolist()) + (", ..." if d > _SHOWN_ENTRIES else "")
         log_name, costs_name = names
         raise ValueError(
             f"{log_name} holds the decision [{shown}], which beats the oracle's best by {gain[worst]:.3g} for a cost "
             f"vector of {costs_name}, so it is not feasible; check the log's columns and units, and the oracle's "
             f"constraints and its sense, which is {oracle.sense!r}"
         )
-
-
-def _format_decision(decision: Tensor) -> str:
-    """Return the first entries of a decision as text for a message."""
-    entries = [f"{entry + 0:g}" for entry in decision[:_SHOWN_ENTRIES].tolist()]  # Adding 0 turns −0 into 0.
-    if len(decision) > _SHOWN_ENTRIES:
-        entries.append("...")
-    return ", ".join(entries)

@@ -98,7 +98,6 @@ class Measure:
     def _with_arrays(
         self, points: np.ndarray, weights: np.ndarray, decisions: np.ndarray, choice: np.ndarray
     ) -> "Measure":
-        """Return a measure that has these arrays, and the other fields of this one."""
         return Measure(points, weights, decisions, choice, self.device, self.logged, self.names, self.resolution)
 
 
@@ -159,22 +158,18 @@ def measure_of_log(
     rows, shares, batch_choice = _as_batch(to_numpy_same_dtype(log), weights, to_numpy(choice), shards)
     measure = Measure(rows, shares, to_numpy(decisions), batch_choice, log.device, logged=True)
     (measure,) = with_shared_decisions([measure], shards)
+    if other is None:
+        return measure
 
-    if other is not None:
-        for problem in range(len(measure.choice)):
-            _check_log_against(oracle, measure[problem], other[problem], shards, names)
+    for problem, weights_in_log in enumerate(measure.weights):
+        in_use = np.unique(measure.choice[problem, weights_in_log > 0])
+        logged, _ = shards.gather(measure.decisions[in_use])
+        has_weight = other.weights[problem] > 0
+        costs = other.points[problem, has_weight]
+        best = other[problem].chosen()[has_weight]
+        with shards.raising_together():
+            check_log(oracle, measure.tensor(logged), measure.tensor(costs), measure.tensor(best), names)
     return measure
-
-
-def _check_log_against(oracle: Oracle, log: Measure, other: Measure, shards: Shards, names: tuple[str, str]) -> None:
-    """Raise if a decision in one problem's log beats the oracle's for a point of `other`, where both have weight."""
-    in_use = np.unique(log.choice[log.weights > 0])
-    decisions, _ = shards.gather(log.decisions[in_use])
-    has_weight = other.weights > 0
-    costs = other.points[has_weight]
-    best = other.chosen()[has_weight]
-    with shards.raising_together():
-        check_log(oracle, log.tensor(decisions), log.tensor(costs), log.tensor(best), names)
 
 
 def with_shared_decisions(measures: Sequence[Measure], shards: Shards = ALONE) -> list[Measure]:
@@ -236,8 +231,7 @@ def _as_batch(
         points = points[None]
     shape = points.shape[:-1]
     if weights is None:
-        shares = np.empty(shape)
-        shares.fill(1 / shards.total(shape[1]))
+        shares = np.full(shape, 1 / shards.total(shape[1]))
     else:
         shares = to_numpy(normalised(weights, weights, shards)).reshape(shape)
     return points, shares, choice.reshape(shape)

@@ -129,14 +129,8 @@ class Problem:
     target_points: np.ndarray  # `target.points` in float64, less any huge charge that all decisions pay.
     sign: float  # −1 in the robust mode, because solvers always minimise, and otherwise 1.
 
-    def __getitem__(self, problem: int) -> "Problem":
-        return Problem(
-            source=self.source[problem],
-            grouping=self.grouping[problem],
-            target=self.target[problem],
-            target_points=self.target_points[problem],
-            sign=self.sign,
-        )
+    def __getitem__(self, p: int) -> "Problem":
+        return Problem(self.source[p], self.grouping[p], self.target[p], self.target_points[p], self.sign)
 
     def table(self, decisions: np.ndarray | None = None) -> CostTable[np.ndarray]:
         """Return the cost table that the solver minimises over, or that for other signed `decisions` as the sources."""
@@ -177,7 +171,6 @@ def pair_regrets(
 def _fill_regrets(
     start: int, stop: int, rows: tuple[np.ndarray, ...], indices: tuple[np.ndarray, ...], regrets: np.ndarray
 ) -> None:
-    """Write the regrets of the pairs from `start` to `stop`, for `pair_regrets`."""
     decisions, costs, best = rows
     k, j, choice = indices
     for pair in range(start, stop):

@@ -162,8 +162,11 @@ class TransportBatch:
                 values = [self._value(p, plan) for p, plan in enumerate(plans)]
 
         for p, value in enumerate(values):
-            if value < 0 and self.solution.converged:
-                self._check_negative_value(p, value)
+            if value < 0 and self.solution.converged:  # Unless rounding explains this, the oracle is wrong.
+                problem = self.problem[p]
+                sizes = np.abs(problem.target_points * problem.target.chosen()).sum(1)
+                mean_size = self.shards.total(dot(problem.target.weights, sizes))
+                check_regret(value, mean_size, self.oracle)
         return [0.0 if value < 0 else value for value in values]
 
     def _value(self, p: int, plan: Entries | Plan) -> float:
@@ -182,13 +185,6 @@ class TransportBatch:
         source_part = self.problem.sign * dot(grouping.mass[p], f)
         target_part = self.shards.total(dot(target.weights[p], g))
         return source_part + target_part
-
-    def _check_negative_value(self, p: int, value: float) -> None:
-        """Collective. Raise unless rounding explains the negative value of problem `p`. If not, the oracle is wrong."""
-        problem = self.problem[p]
-        sizes = np.abs(problem.target_points * problem.target.chosen()).sum(1)
-        mean_size = self.shards.total(dot(problem.target.weights, sizes))
-        check_regret(value, mean_size, self.oracle)
 
 
 def _batch_regrets(plans: list[Entries], problem: Problem) -> list[float]:

@@ -16,7 +16,6 @@ _FEWEST_TILE_ROWS = 32
 
 
 def divide_or_zero(numerator: Any, denominator: np.ndarray) -> np.ndarray:
-    """Divide, and return 0 where the denominator is 0."""
     return numerator / np.where(denominator != 0, denominator, np.inf)
 
 
@@ -90,7 +89,6 @@ def sum_rows_by_index(
 
 @kernel
 def _add_rows(index: np.ndarray, factors: np.ndarray, rows: np.ndarray, taken: np.ndarray, totals: np.ndarray) -> None:
-    """Add `factors[e]·rows[taken[e]]` to `totals[index[e]]`, for every entry e."""
     for entry in range(len(index)):
         destination = index[entry]
         factor = factors[entry]

@@ -34,6 +34,5 @@ def to_numpy_same_dtype(tensor: Tensor) -> np.ndarray:
 
 
 def from_numpy(array: np.ndarray, device: torch.device) -> Tensor:
-    """Return an array as a tensor on `device`."""
     tensor = torch.from_numpy(array)
     return tensor if device == CPU else tensor.to(device)

@@ -69,22 +69,18 @@ def _as_tensor(value: ArrayLike | float, name: str) -> Tensor:
         value = value.values
     if not isinstance(value, Tensor):
         return _from_array_like(value, name)
-    _check_has_values(value, name)
-    return on_float64_device(value)
 
-
-def _check_has_values(tensor: Tensor, name: str) -> None:
-    """Refuse the kinds of tensor whose values this process cannot read."""
-    if type(tensor) in (Tensor, torch.nn.Parameter):
-        if tensor.is_meta:
+    if type(value) in (Tensor, torch.nn.Parameter):
+        if value.is_meta:
             raise ValueError(
                 f"{name} is on the meta device, and has no values; make it on the CPU, as a list or a NumPy array is"
             )
-    elif hasattr(tensor, "full_tensor"):
+    elif hasattr(value, "full_tensor"):
         raise ValueError(
             f"{name} is a DTensor, whose values lie on several ranks; pass {name}.full_tensor(), which keeps the "
             f"gradient. If it is sharded by rows, you may instead pass {name}.to_local() and set group"
         )
+    return on_float64_device(value)
 
 
 def _from_array_like(value: ArrayLike | float, name: str) -> Tensor:
@@ -95,8 +91,11 @@ def _from_array_like(value: ArrayLike | float, name: str) -> Tensor:
         if isinstance(value, list | tuple) and value:
             if all(isinstance(row, Tensor) for row in value):
                 return _as_tensor(torch.stack(list(value)), name)
-            if column_names(value) is not None:
-                return _stack_by_column_names(value, name)
+            if column_names(value) is not None:  # In a batch of frames, the first one fixes the columns' order.
+                order = ColumnOrder()
+                frames = {f"{name}[{index}]": frame for index, frame in enumerate(value)}
+                tensors = [order.arranged(_as_tensor(frame, label), frame, label) for label, frame in frames.items()]
+                return torch.stack(tensors)
 
         array = numbers_of(value) if is_frame(value) else np.asarray(value)
         if array.dtype.kind not in "biuf":
@@ -108,16 +107,6 @@ def _from_array_like(value: ArrayLike | float, name: str) -> Tensor:
         raise ValueError(
             f"{name} must be a rectangular array of real numbers, got {type(value).__name__}: {error}"
         ) from None
-
-
-def _stack_by_column_names(frames: Sequence[Any], name: str) -> Tensor:
-    """Stack a batch of data frames, after putting the columns of each in the order of the first."""
-    order = ColumnOrder()
-    tensors = []
-    for index, frame in enumerate(frames):
-        label = f"{name}[{index}]"
-        tensors.append(order.arranged(_as_tensor(frame, label), frame, label))
-    return torch.stack(tensors)
 
 
 def _has_masked_entries(value: object) -> bool:
@@ -137,7 +126,7 @@ def as_finite(value: ArrayLike | float, name: str) -> Tensor:
         is_finite = tensor.isfinite()
         when(~is_finite.all(), lambda: _refuse_not_finite(tensor, value, name))
         return tensor.where(is_finite, 0.0)  # Until the error is raised, no oracle and no kernel may see such a cost.
-    if not all_finite(tensor):
+    if not _all_finite(tensor):
         _refuse_not_finite(tensor, value, name)
     return tensor
 
@@ -155,8 +144,7 @@ def _refuse_not_finite(tensor: Tensor, value: ArrayLike | float, name: str) -> N
     raise ValueError(message)
 
 
-def all_finite(tensor: Tensor) -> bool:
-    """Return whether no entry is NaN or infinite."""
+def _all_finite(tensor: Tensor) -> bool:
     if tensor.is_cpu and tensor.numel() <= _CHECKED_IN_NUMPY and tensor.dtype in (torch.float32, torch.float64):
         finite_count = int(np.count_nonzero(np.isfinite(to_numpy_same_dtype(tensor))))
         return finite_count == tensor.numel()
@@ -171,7 +159,7 @@ def finite_result(value: Tensor | np.ndarray, dtype: torch.dtype, device: torch.
     """Round a float64 result to the caller's dtype, and refuse one that overflows. An array goes to `device`."""
     if isinstance(value, Tensor):
         rounded = value.to(dtype)
-        if all_finite(rounded):
+        if _all_finite(rounded):
             return rounded
     elif value.ndim == 0:
         number = float(value)
@@ -183,7 +171,6 @@ def finite_result(value: Tensor | np.ndarray, dtype: torch.dtype, device: torch.
 
 
 def as_integers(value: ArrayLike, name: str) -> Tensor:
-    """Return whole numbers as an int64 tensor."""
     tensor = _as_tensor(value, name)
     if tensor.is_floating_point() and not torch.equal(as_finite(tensor, name), tensor.round()):
         fractional = tensor[tensor != tensor.round()]
@@ -276,7 +263,6 @@ def as_flag(value: object, name: str) -> bool:
 
 
 def as_count(value: object, name: str, minimum: int = 1) -> int:
-    """Return a whole number that is at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}")
     return int(value)

@@ -22,14 +22,7 @@ def spell_out_what_cannot_be_printed() -> None:
 def _spell_out(error: UnicodeError) -> tuple[str, int]:
     """Handle an encoding error: return the replacement text, and the position at which encoding goes on."""
     assert isinstance(error, UnicodeEncodeError)
-    unprintable = error.object[error.start : error.end]
-    replacement = "".join(map(_spelling, unprintable))
-    return replacement, error.end
-
-
-def _spelling(character: str) -> str:
-    """Return the name of a Greek letter, the ASCII form of a known sign, or else a question mark."""
-    name = unicodedata.name(character, "")
-    if name.startswith("GREEK"):  # The name of μ, for example, is "GREEK SMALL LETTER MU".
-        return name.split()[-1].lower()
-    return _SPELLINGS.get(character, "?")
+    character = error.object[error.start]
+    name = unicodedata.name(character, "")  # That of μ, for example, is "GREEK SMALL LETTER MU".
+    replacement = name.split()[-1].lower() if name.startswith("GREEK") else _SPELLINGS.get(character, "?")
+    return replacement, error.start + 1

@@ -31,7 +31,6 @@ def has_kernel(name: str, device: torch.device) -> bool:
 
 
 def has_triton(device: torch.device) -> bool:
-    """Return whether Triton is installed, and serves this device."""
     return device.type in _KERNEL_DEVICES and _is_installed()
 
 

@@ -7,7 +7,6 @@ CPU = torch.device("cpu")
 
 
 def lacks_float64(tensor: Tensor) -> bool:
-    """Return whether the tensor's device cannot compute in float64."""
     if tensor.is_cpu or tensor.is_cuda:
         return False
     try:

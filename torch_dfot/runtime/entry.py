@@ -1,6 +1,5 @@
 """The wrapper of every public call. It deals with torch's compiler, transforms and devices, so no other code has to."""
 
-import contextlib
 import functools
 import inspect
 import sys
@@ -16,6 +15,9 @@ from torch_dfot.runtime.memory import is_allocation_failure, out_of_memory
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
+
+# Only a private function of torch can tell. If that is removed, a transform fails later, with torch's own message.
+_is_under_torch_func = getattr(torch._C, "_are_functorch_transforms_active", lambda: False)
 
 
 class FollowsInputDevice:
@@ -55,11 +57,8 @@ def entry_point(function: Callable[Arguments, Returned]) -> Callable[Arguments, 
                 'backward() or torch.autograd.grad; for vmap, pass a batch (B, n, d), with reduction="none" in a loss'
             )
 
-        input_device = None
-        for argument in (*args, *kwargs.values()):
-            input_device = input_device_of(argument)
-            if input_device is not None:
-                break
+        devices = map(input_device_of, (*args, *kwargs.values()))
+        input_device = next((device for device in devices if device is not None), None)
 
         try:
             result = function(*args, **kwargs)
@@ -83,16 +82,6 @@ def entry_point(function: Callable[Arguments, Returned]) -> Callable[Arguments, 
     # The compiler counts recompilations by code object, so each entry point gets its own.
     outside_compilation.__code__ = outside_compilation.__code__.replace(co_name=function.__name__)
     return functools.wraps(function)(outside_compilation)
-
-
-def _is_under_torch_func() -> bool:
-    """Return whether a `torch.func` transform, such as `vmap` or `grad`, is running.
-
-    Only a private function of torch can tell. If that is removed, a transform fails later, with torch's own message.
-    """
-    with contextlib.suppress(AttributeError):
-        return torch._C._are_functorch_transforms_active()
-    return False
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -61,7 +61,6 @@ class Unpacker:
         return content if stream is packed else self._read(stream)
 
     def member(self, content: bytes, name: str) -> bytes:
-        """Return one file of a zip archive."""
         try:
             with zipfile.ZipFile(io.BytesIO(content)) as archive, archive.open(name) as stream:
                 return self._read(stream)

@@ -187,7 +187,9 @@ def numbers_of(frame: Any) -> np.ndarray:
     if _is_instance(frame, "Series"):
         return _numbers_in(frame)
     # The columns are converted one at a time, since a whole polars frame silently turns its dates into numbers.
-    columns = [_numbers_in(column) for column in _columns_of(frame)]
+    is_pandas = _is_instance(frame, "DataFrame", ("pandas",))
+    series = [column for _, column in frame.items()] if is_pandas else frame.get_columns()
+    columns = [_numbers_in(column) for column in series]
     return np.stack(columns, 1) if columns else np.zeros(frame.shape)
 
 
@@ -275,13 +277,6 @@ def _is_instance(value: object, class_name: str, libraries: tuple[str, ...] = ("
         if library_class is not None and isinstance(value, library_class):
             return True
     return False
-
-
-def _columns_of(frame: Any) -> list[Any]:
-    """Return the columns of a pandas or polars data frame, each as a series."""
-    if _is_instance(frame, "DataFrame", ("pandas",)):
-        return [column for _, column in frame.items()]
-    return frame.get_columns()
 
 
 def _numbers_in(column: Any) -> np.ndarray:

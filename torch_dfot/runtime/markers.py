@@ -24,7 +24,6 @@ _has_warned = False
 
 
 def is_marker(costs: Array) -> Array:
-    """Return a mask of the costs that forbid a choice."""
     return abs(costs) >= MARKER
 
 

@@ -67,21 +67,16 @@ class ProtectedModule(Stored, nn.Module):
         moved_probe = fn(torch.zeros(0, dtype=torch.float32, device=CPU))
         if not lacks_float64(moved_probe):
             for name, tensor in self._protected_tensors().items():
-                probe = vars(self)[name].new_empty(0, dtype=torch.float32)
-                self._move_protected(name, tensor, fn(probe).device)
+                if tensor.is_meta:  # It was made without values, and waits for a state dict.
+                    continue
+                device = fn(vars(self)[name].new_empty(0, dtype=torch.float32)).device
+                if device.type == "meta":
+                    self._off_meta = {**self._off_meta, name: tensor}
+                with torch.inference_mode(False):  # The problem outlives a validation loop that moves it.
+                    vars(self)[name] = tensor.to(device)
         return super()._apply(fn, recurse)
 
-    def _move_protected(self, name: str, tensor: Tensor, device: torch.device) -> None:
-        """Move one protected tensor to `device`. If that is the meta device, keep its values aside."""
-        if tensor.is_meta:  # It was made without values, and waits for a state dict.
-            return
-        if device.type == "meta":
-            self._off_meta = {**self._off_meta, name: tensor}
-        with torch.inference_mode(False):  # The problem outlives a validation loop that moves it.
-            vars(self)[name] = tensor.to(device)
-
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        """Add a copy of each saved protected tensor to the state dict."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
         for name, tensor in self._protected_tensors(saved_only=True).items():
             # Some tools average a state dict's tensors in place, and safetensors takes only contiguous ones.
@@ -182,5 +177,4 @@ def _state_dict_being_loaded() -> Mapping[str, Any]:
 
 
 def _without_wrappers(key: str) -> list[str]:
-    """Split a state dict's key at its dots, and leave out the names that wrappers add."""
     return [part for part in key.split(".") if part not in _WRAPPER_NAMES]

@@ -3,7 +3,6 @@
 torch restores only the global generators for that, and a loss draws from counters, generators and streams of its own.
 """
 
-import contextlib
 from collections import deque
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -39,7 +38,8 @@ class Replay:
         records, without_graph = _calls[loss]
 
         replay = Replay(points)
-        if _in_backward_pass():
+        # If torch cannot say whether a backward pass is running, a checkpointed loss makes its choices afresh.
+        if getattr(ModuleTracker(), "is_bw", False):
             latest_first = reversed(list(records.values()))
             replay = next((earlier for earlier in latest_first if earlier._key == replay._key), replay)
         records[id(replay)] = replay
@@ -59,13 +59,6 @@ class Replay:
         if self._choices and value.grad_fn is not None:
             value.grad_fn.metadata[Replay] = self  # type: ignore[index]
         return value
-
-
-def _in_backward_pass() -> bool:
-    """Return whether a backward pass is running. If torch cannot say, a checkpointed loss makes its choices afresh."""
-    with contextlib.suppress(AttributeError):
-        return ModuleTracker().is_bw
-    return False
 
 
 # For each loss, this holds weak references to its records in their order, and strong ones to the latest records that

@@ -13,14 +13,9 @@ def format_list(words: Iterable[str], most: int = 6) -> str:
     shown = list(words)
     if len(shown) > most + 1:  # "1 more" would be no shorter than the word itself.
         shown = [*shown[:most], f"{len(shown) - most:,} more"]
-    if not shown:
-        return ""
-
     leading = ", ".join(shown[:-1])
-    last = shown[-1]
-    if leading and last:
-        return f"{leading} and {last}"
-    return leading + last
+    last = "".join(shown[-1:])
+    return f"{leading} and {last}" if leading and last else leading + last
 
 
 def format_count(count: int, noun: str) -> str:
@@ -44,9 +39,7 @@ def verdict(p_value: float, alpha: float) -> str:
 
 def item_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:
     """Return `names` as a tuple, or "item 0", "item 1" and so on if there are none."""
-    if names:
-        return tuple(names)
-    return tuple(f"item {index}" for index in range(count))
+    return tuple(names or (f"item {index}" for index in range(count)))
 
 
 def without_common_ending(names: Sequence[str]) -> list[str]:
