@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import textwrap
@@ -15,7 +16,7 @@ from torch.utils.data import DataLoader
 
 import torch_dfot as dfot
 from tests.reference import normal
-from torch_dfot.runtime.kernels import run_in_chunks
+from torch_dfot.runtime.kernels import run_in_chunks, run_interruptibly
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs fork, signals and RLIMIT_AS")
 
@@ -91,15 +92,58 @@ def test_forked_workers_solve_after_the_parent_has():
     torch.testing.assert_close(list(loader), expected)
 
 
+def test_ctrl_c_stops_chunked_work_after_the_chunk_under_way():
+    started = []
+
+    def task(start, stop):
+        started.append((start, stop))
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run_in_chunks(task, 1000, 1e7, threaded=False)
+    ((start, stop),) = started
+    assert (stop - start) * 1e7 <= 1e8  # By its caller's estimate, a chunk takes at most a tenth of a second.
+
+
+@pytest.mark.parametrize("can_cancel", [False, True])
+def test_ctrl_c_ends_the_wait_for_a_call_that_cannot_be_cut_up(can_cancel):
+    release, threads = threading.Event(), []
+
+    def task():
+        threads.append(threading.current_thread())
+        release.wait(0.5)  # The caller begins to wait.
+        signal.raise_signal(signal.SIGINT)
+        release.wait(600)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run_interruptibly(1e9, task, cancel=release.set if can_cancel else None)
+        assert threads[0] is not threading.current_thread()
+        assert release.is_set() if can_cancel else threads[0].is_alive()
+    finally:
+        release.set()
+        signal.signal(signal.SIGINT, before)
+
+
 @on_linux
 def test_ctrl_c_ends_a_long_call_and_the_next_one_works():
-    # Left alone, each of these runs for many times the five seconds that it is allowed after the signal.
+    # Neither the simplex nor the program would end by itself, so a call that ignored the signal would hang.
     output = run("""
-        import os, signal, threading, time
+        import os, ot, signal, threading
         signal.signal(signal.SIGINT, signal.default_int_handler)
         torch.manual_seed(0)
         knapsack, rows = dfot.oracles.Knapsack([3, 5, 7] * 16, 120), 1 + torch.rand(30, 200)
         hard = dfot.oracles.LinearProgram(rows, rows.sum(1) / 2, bounds=(0, 1), integrality=1, sense="max")
+
+        def endless_simplex(*args, **kwargs):
+            os.kill(os.getpid(), signal.SIGINT)
+            while True:  # Like compiled code, it is deaf to the signal.
+                try:
+                    threading.Event().wait()
+                except KeyboardInterrupt:
+                    pass
+
         calls = {
             "exact": lambda n: dfot.solve(torch.rand(n, 48), torch.rand(n, 48), knapsack, b=torch.rand(n)),
             "entropic": lambda n: dfot.solve(torch.rand(n, 48), torch.rand(n, 48), knapsack, eps=0.1),
@@ -107,15 +151,17 @@ def test_ctrl_c_ends_a_long_call_and_the_next_one_works():
         }
         for name, call in calls.items():
             call(600)
-            threading.Timer(2, os.kill, (os.getpid(), signal.SIGINT)).start()
-            start = time.monotonic()
+            if name == "exact":
+                ot.emd = endless_simplex
+            else:
+                threading.Timer(2, os.kill, (os.getpid(), signal.SIGINT)).start()
             try:
-                call(40_000)
+                call(6000 if name == "exact" else 40_000)
             except KeyboardInterrupt:
-                print(name, time.monotonic() - start < 7)
+                print(name)
         print(dfot.solve([[0, 1]], [[3, 0]], dfot.oracles.TopK(1, "min")).value)
     """)
-    assert output == ["exact True", "entropic True", "program True", "tensor(3.)"]
+    assert output == ["exact", "entropic", "program", "tensor(3.)"]
 
 
 @on_linux
