@@ -80,16 +80,8 @@ class CouplingBatch(FollowsInputDevice):
             ValueError: if `t` is not between 0 and 1, or if the source is a log of `Decisions`.
             TooLargeError: if a problem's pairs would not fit in memory.
         """
-        all_points = []
-        all_weights = []
-        for coupling in self:
-            points, weights = coupling.interpolate(t)
-            all_points.append(points)
-            all_weights.append(weights)
-
-        padded_points = pad_sequence(all_points, batch_first=True)
-        padded_weights = pad_sequence(all_weights, batch_first=True)
-        return padded_points, padded_weights
+        points, weights = zip(*(coupling.interpolate(t) for coupling in self), strict=True)
+        return pad_sequence(list(points), batch_first=True), pad_sequence(list(weights), batch_first=True)
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
         """Draw independent pairs of a source point and a target point from each coupling.
@@ -105,7 +97,5 @@ class CouplingBatch(FollowsInputDevice):
             ValueError: if `count` is not a non-negative integer.
             TooLargeError: if a problem's pairs would not fit in memory.
         """
-        samples = [coupling.sample(count, generator) for coupling in self]
-        source_index = torch.stack([i for i, _ in samples])
-        target_index = torch.stack([j for _, j in samples])
-        return source_index, target_index
+        i, j = zip(*(coupling.sample(count, generator) for coupling in self), strict=True)
+        return torch.stack(i), torch.stack(j)

@@ -437,7 +437,6 @@ class Coupling(Stored, FollowsInputDevice):
         return checked.to(x.device)
 
     def _require_oracle(self) -> Oracle:
-        """Return the coupling's oracle, or raise `ValueError` if it has none."""
         if self._oracle is None:
             raise ValueError("this coupling knows no decisions; pass an oracle to w2_coupling")
         return self._oracle

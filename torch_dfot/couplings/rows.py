@@ -31,36 +31,35 @@ class Rows:
 
     def distributions(self, sources: Tensor) -> Tensor:
         """Return the distribution over the targets, (q, m), for each of the sources (q, d)."""
-        has_row, row, new_table = self._find_rows(sources)
+        has_row, row = self._find_rows(sources)
         weights = self.b.new_empty(len(sources), len(self.b))
 
         distinct, position = row.unique(return_inverse=True)
         weights[has_row] = self.plan.rows(distinct)[position]
-        if not has_row.all():
-            for targets, block in self._vanishing_rows(new_table):
-                weights[~has_row, targets] = block.T
+        for targets, block in self._vanishing_rows(sources[~has_row]):
+            weights[~has_row, targets] = block.T
         return weights.div_(weights.sum(1, keepdim=True))
 
     def means(self, sources: Tensor, values: Tensor) -> Tensor:
         """Return `distributions(sources) @ values` for values (m, c), without building that (q, m) matrix."""
-        has_row, row, new_table = self._find_rows(sources)
+        has_row, row = self._find_rows(sources)
         # A last column of ones adds up each source's total weight, by which its other sums are divided.
         values = torch.nn.functional.pad(values.double(), (0, 1), value=1.0)
         sums = values.new_zeros(len(sources), values.shape[1])
 
         sums[has_row] = self.plan.sum_by_source(values)[row]
-        if not has_row.all():
-            for targets, block in self._vanishing_rows(new_table):
-                sums[~has_row] += block.T @ values[targets]
+        for targets, block in self._vanishing_rows(sources[~has_row]):
+            sums[~has_row] += block.T @ values[targets]
         return sums[:, :-1] / sums[:, -1:]
 
-    def _vanishing_rows(self, table: CostTable) -> Iterator[tuple[slice, Tensor]]:
-        """Yield, in blocks of targets, where the sources of this table would send a mass that tends to zero."""
-        g = from_numpy(self.potentials(), self.b.device)
-        return vanishing_rows(table, self.b, g, self.eps)
+    def _vanishing_rows(self, sources: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        """Yield, in blocks of targets, where these sources would send a mass that tends to zero."""
+        if len(sources):
+            g = from_numpy(self.potentials(), self.b.device)
+            yield from vanishing_rows(CostTable(self.table.targets, sources), self.b, g, self.eps)
 
-    def _find_rows(self, sources: Tensor) -> tuple[Tensor, Tensor, CostTable]:
-        """Return a mask of the sources that have a row with mass, those rows, and the cost table of the others."""
+    def _find_rows(self, sources: Tensor) -> tuple[Tensor, Tensor]:
+        """Return a mask of the sources that have a row with mass, and those rows."""
         assert self.table.sources is not None
         rows_with_mass = (self.mass > ROUNDING_MASS).nonzero()[:, 0]
 
@@ -73,5 +72,4 @@ class Rows:
 
         row = row_of_label[given_labels]
         has_row = row >= 0
-        new_table = CostTable(self.table.targets, sources[~has_row])
-        return has_row, row[has_row], new_table
+        return has_row, row[has_row]

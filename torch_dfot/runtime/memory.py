@@ -6,7 +6,6 @@ import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import torch
 
@@ -20,15 +19,6 @@ _CGROUP = Path("/sys/fs/cgroup")
 # When memory runs out, torch and Python raise a plain RuntimeError that holds one of these texts. The last appears when
 # there is no memory for a new thread's stack.
 _SIGNS_OF_NO_MEMORY = ("DefaultCPUAllocator", "std::bad_alloc", "can't start new thread")
-
-
-class _ControlGroup(NamedTuple):
-    """The folder of a Linux control group (cgroup), and the names under which it reports on memory."""
-
-    folder: Path
-    limit_file: str
-    usage_file: str
-    cache_fields: tuple[str, str]  # These fields of `memory.stat` add up to the file cache.
 
 
 def require_memory(size: float, what: str, alternative: str, device: torch.device = CPU) -> None:
@@ -56,7 +46,6 @@ def out_of_memory(what: str, error: Exception) -> TooLargeError:
 
 
 def fits_in_memory(size: float, device: torch.device = CPU) -> bool:
-    """Return whether `size` bytes are free on `device`."""
     return size <= _NOT_WORTH_CHECKING or size <= free_memory(device)
 
 
@@ -78,42 +67,30 @@ def _host_limits() -> Iterator[float]:
     with skip_if_unavailable:
         yield _proc_bytes("meminfo", "MemAvailable")
     with skip_if_unavailable:
-        yield _windows_free_memory()
-    for group in _control_groups():
+        # On Windows, eight 64-bit words stand for a MEMORYSTATUSEX: first its size, and third the free physical memory.
+        status = (ctypes.c_uint64 * 8)(64)
+        if ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.byref(status)):  # type: ignore[attr-defined]
+            yield status[2]
+
+    # Version 2 and version 1 of control groups name their files differently.
+    for path in _control_groups():
         with skip_if_unavailable:
-            yield from _control_group_limits(group)
-    with skip_if_unavailable:
-        yield from _resource_limits()
+            yield from _group_limits(_CGROUP / path, "memory.max", "memory.current")
+        with skip_if_unavailable:
+            folder = _CGROUP / "memory" / path
+            yield from _group_limits(folder, "memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
+
+    with skip_if_unavailable:  # These are the limits on the process's address space and data, as from `ulimit`.
+        import resource
+
+        for kind, usage_field in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+            soft_limit, _ = resource.getrlimit(kind)
+            if soft_limit != resource.RLIM_INFINITY:
+                yield soft_limit - _proc_bytes("self/status", usage_field)
 
 
-def _resource_limits() -> Iterator[float]:
-    """Yield the bytes that are left under this process's limits on its address space and its data, as from `ulimit`."""
-    import resource
-
-    for kind, usage_field in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
-        soft_limit, _ = resource.getrlimit(kind)
-        if soft_limit != resource.RLIM_INFINITY:
-            yield soft_limit - _proc_bytes("self/status", usage_field)
-
-
-def _control_group_limits(group: _ControlGroup) -> Iterator[float]:
-    """Yield the bytes that are left under a group's limit: first beside this process, then beside the whole group."""
-    limit = int((group.folder / group.limit_file).read_text())
-    yield limit - _proc_bytes("self/status", "VmRSS")
-
-    # The group's other processes count too, but not the file cache, which the system takes back.
-    lines = (group.folder / "memory.stat").read_text().splitlines()
-    statistics = dict(line.split() for line in lines)
-    file_cache = sum(int(statistics[field]) for field in group.cache_fields)
-    usage = int((group.folder / group.usage_file).read_text())
-    yield limit - usage + file_cache
-
-
-def _control_groups() -> Iterator[_ControlGroup]:
-    """Yield this process's control groups and their ancestors, since any of them may set a limit, as under SLURM.
-
-    Each is yielded in the layout of cgroup v2 and in that of v1, whether or not its files exist.
-    """
+def _control_groups() -> set[Path]:
+    """Return this process's Linux control groups and their ancestors, since any may set a limit, as under SLURM."""
     paths = {Path()}
     with contextlib.suppress(OSError):
         for line in (_PROC / "self/cgroup").read_text().splitlines():
@@ -122,29 +99,20 @@ def _control_groups() -> Iterator[_ControlGroup]:
                 path = Path(absolute_path.removeprefix("/"))
                 paths.add(path)
                 paths.update(path.parents)
-
-    for path in paths:
-        yield _ControlGroup(
-            folder=_CGROUP / path,
-            limit_file="memory.max",
-            usage_file="memory.current",
-            cache_fields=("active_file", "inactive_file"),
-        )
-        yield _ControlGroup(
-            folder=_CGROUP / "memory" / path,
-            limit_file="memory.limit_in_bytes",
-            usage_file="memory.usage_in_bytes",
-            cache_fields=("total_active_file", "total_inactive_file"),
-        )
+    return paths
 
 
-def _windows_free_memory() -> int:
-    """Return the bytes of free physical memory on Windows, and raise `AttributeError` on any other system."""
-    # Eight 64-bit words stand for a MEMORYSTATUSEX. The first holds its size, and the third the free physical memory.
-    status = (ctypes.c_uint64 * 8)(64)
-    if not ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.byref(status)):  # type: ignore[attr-defined]
-        raise OSError
-    return status[2]
+def _group_limits(folder: Path, limit_file: str, usage_file: str, stat_prefix: str = "") -> Iterator[float]:
+    """Yield the bytes that are left under a group's limit: first beside this process, then beside the whole group."""
+    limit = int((folder / limit_file).read_text())
+    yield limit - _proc_bytes("self/status", "VmRSS")
+
+    # The group's other processes count too, but not the file cache, which the system takes back.
+    lines = (folder / "memory.stat").read_text().splitlines()
+    statistics = dict(line.split() for line in lines)
+    file_cache = sum(int(statistics[stat_prefix + field]) for field in ("active_file", "inactive_file"))
+    usage = int((folder / usage_file).read_text())
+    yield limit - usage + file_cache
 
 
 def _proc_bytes(file: str, field: str) -> int:

@@ -63,9 +63,14 @@ class Shards:
 
     def read_together(self, owner: object, *properties: str) -> None:
         """Compute collective cached properties of `owner` now. Later, one rank alone might ask for them, and hang."""
+        if not self.all_here:
+            for name in properties:
+                getattr(owner, name)
 
     def require_one_process(self, message: str) -> None:
         """Raise `ValueError` if there are several ranks. This is the only method that is not collective."""
+        if not self.all_here:
+            raise ValueError(message)
 
     def require_same(self, **settings: object) -> None:
         """Raise `ValueError` on every rank if the ranks disagree on a setting."""
@@ -129,13 +134,6 @@ class ProcessShards(Shards):
         start = int(lengths[: self._rank].sum())
         local_rows = slice(start, start + len(array))
         return _like(array, joined), local_rows
-
-    def read_together(self, owner: object, *properties: str) -> None:
-        for name in properties:
-            getattr(owner, name)
-
-    def require_one_process(self, message: str) -> None:
-        raise ValueError(message)
 
     def require_same(self, **settings: object) -> None:
         settings_by_rank = self._gather_objects(settings)

@@ -53,11 +53,16 @@ class Workers:
 
         The workers' warnings are repeated in this process, and the error of the first part that fails is raised here.
         """
-        from joblib.externals.loky import BrokenProcessPool
+        from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 
         with self._lock:
             if self._pool is None:
-                self._pool = self._new_pool()
+                parent = os.getpid()
+                setup = (self._pickled, parent, torch.get_default_dtype())
+                pool = ProcessPoolExecutor(self.count, initializer=_set_up_worker, initargs=setup, env=_ENVIRONMENT)
+                self._finalizer = weakref.finalize(self, _shut_down, pool, parent)
+                self._pool = pool
+
             try:
                 futures = [self._pool.submit(_run_task, task, part) for part in parts]
                 wait(futures)  # Wait for all, even after an error, so that no part is left to delay the next call.
@@ -76,16 +81,6 @@ class Workers:
             for message, category in caught_warnings:
                 warn(message, category)
         return [result for result, _ in outcomes]
-
-    def _new_pool(self) -> Any:
-        """Create a pool, and arrange for it to be shut down when this object is collected."""
-        from joblib.externals.loky import ProcessPoolExecutor
-
-        parent = os.getpid()
-        settings = (self._pickled, parent, torch.get_default_dtype())
-        pool = ProcessPoolExecutor(self.count, initializer=_set_up_worker, initargs=settings, env=_ENVIRONMENT)
-        self._finalizer = weakref.finalize(self, _shut_down, pool, parent)
-        return pool
 
     def _kill(self) -> None:
         """Kill the workers at once. The next `map` starts new ones."""
@@ -128,7 +123,6 @@ def _pickled(module: nn.Module, label: str) -> bytes:
 
 
 def _set_up_worker(pickled: bytes, parent: int, default_dtype: torch.dtype) -> None:
-    """Set up a new worker process, and give it the pickled module."""
     from tqdm import tqdm
 
     global _worker_module
@@ -142,7 +136,6 @@ def _set_up_worker(pickled: bytes, parent: int, default_dtype: torch.dtype) -> N
 
 
 def _exit_with_parent(parent: int) -> None:
-    """End this worker as soon as the process with the id `parent` is gone."""
     while os.getppid() == parent:
         time.sleep(_SECONDS_BETWEEN_CHECKS)
     os._exit(1)

@@ -31,6 +31,7 @@ class Estimator:
 
     For a target with a density, `newton` allows a shortcut. Once a reservoir shows how the masses respond to the
     potentials, later points are neither kept nor solved. They only measure the masses' error, for one Newton step.
+    With atoms or ties, the masses have no such slope.
 
     Args:
         sources: the sources of the cost table, (K, d).
@@ -66,18 +67,15 @@ class Estimator:
 
     @property
     def takes_newton_steps(self) -> bool:
-        """Return whether new points are used for a Newton step, in place of a solve."""
         return self._inverse_curvature is not None
 
     @property
     def f(self) -> Tensor:
-        """Return the source potentials, (K,)."""
         if self._eps == 0 or self._plan_eps == math.inf:
             return self._base_f
         return self._base_f + self._eps * (self._log_weights - self._mass.log())
 
     def g(self, points: Tensor) -> Tensor:
-        """Return the target potentials at any points."""
         table = CostTable(points, self._sources)
         return target_potentials(table, self._mass, self.f, self._eps)
 

@@ -105,7 +105,7 @@ class SemiDiscreteDFLoss(TransportLoss):
         self._draws = Draws(target, generator, repeats=True)
         self.target = target
         self.samples = samples
-        # The decisions of the last call's first problem, and their potentials.
+        # The decisions with mass in the last call's first problem, and their potentials.
         self._last: tuple[Tensor, Tensor] | None = None
 
     @property
@@ -171,13 +171,11 @@ class SemiDiscreteDFLoss(TransportLoss):
         problem = reduce(source, target, self.oracle, self.settings.sign)
         decisions = problem.grouping.decisions
         batch = TransportBatch.solve(problem, self.oracle, self.settings, start=self._warm_start(decisions))
-        self._remember(decisions[0], batch.solution.f[0])
-        return batch
 
-    def _remember(self, decisions: np.ndarray, f: np.ndarray) -> None:
-        """Keep one problem's decisions that have mass, and their potentials, for the next call's warm start."""
+        f = batch.solution.f[0]
         has_mass = np.isfinite(f)
-        self._last = (torch.from_numpy(decisions[has_mass]), torch.from_numpy(f[has_mass]))
+        self._last = (torch.from_numpy(decisions[0][has_mass]), torch.from_numpy(f[has_mass]))
+        return batch
 
     def _warm_start(self, decisions: np.ndarray) -> np.ndarray | None:
         """Return the last call's potentials for these decisions (B, K, d), or None unless most of them had one.

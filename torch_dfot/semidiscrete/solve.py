@@ -20,7 +20,7 @@ from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.charges import without_common_charges
 from torch_dfot.problem.inputs import check_observed, checked_cloud, column_order
 from torch_dfot.problem.logs import CostsOrLog, Decisions, array_of, check_log
-from torch_dfot.problem.measure import Measure, measure_of, measure_of_log
+from torch_dfot.problem.measure import measure_of, measure_of_log
 from torch_dfot.problem.reduction import Grouping, group_by_decision
 from torch_dfot.runtime.arrays import from_numpy, to_numpy
 from torch_dfot.runtime.checks import ArrayLike, as_count, as_number, as_points, finite_result, result_dtype
@@ -132,7 +132,7 @@ class _Fit(NamedTuple):
 
 @dataclass
 class _Sampler:
-    """The supply of target points for one solve. It checks them, counts them and advances the progress bar."""
+    """The supply of target points for one solve. It checks and counts them, and judges a fit on fresh ones."""
 
     draws: Draws
     oracle: Oracle
@@ -140,6 +140,8 @@ class _Sampler:
     source_points: Tensor  # The target points take their columns and their device from these.
     source_decisions: Tensor
     source_is_log: bool
+    grouping: Grouping
+    sign: float
     chunk_size: int
     progress_bar: Any
     drawn: int = 0
@@ -154,12 +156,41 @@ class _Sampler:
             check_observed(self.oracle, points, "each sample of target")
             yield without_common_charges(points, self.oracle, self.source_decisions)
 
-    def measure(self, points: Tensor) -> Measure:
-        """Return some target points with their best decisions. If the source is a log, check it against those."""
-        measure = measure_of(self.oracle, points)[0]
-        if self.source_is_log:
-            check_log(self.oracle, self.source_decisions, points, measure.tensor(measure.chosen()))
-        return measure
+    def check_fit(self, estimator: Estimator, sample_size: int, check_size: int) -> _Fit:
+        """Estimate, from `check_size` fresh points, the value and the mass error of a fit to `sample_size` points."""
+        mass = from_numpy(self.grouping.mass, estimator.f.device)
+        share_sums = mass.new_zeros(2, len(mass))  # Each decision's shares of the points, and their squares.
+        value_sums = mass.new_zeros(2)  # The points' terms of the dual objective, and their squares.
+        centre = 0.0
+        for chunk_number, points in enumerate(self.chunks(check_size)):
+            float64_points = points.double()
+            measure = measure_of(self.oracle, points)[0]
+            if self.source_is_log:
+                check_log(self.oracle, self.source_decisions, points, measure.tensor(measure.chosen()))
+
+            # The offsets are the part of each point's regret that the cost table leaves out.
+            offsets = measure.tensor(self.grouping.offsets(measure, to_numpy(measure.points)))
+            values = self.sign * estimator.g(float64_points) + offsets
+
+            # Squares are summed about the first chunk's mean, or large costs would cancel the variance away.
+            if chunk_number == 0:
+                centre = values.mean().item()
+            values -= centre
+            value_sums += torch.stack([values.sum(), values @ values])
+            share_sums += estimator.tally(float64_points)
+
+        mean, mean_square = value_sums / check_size
+        value = self.sign * (mass @ estimator.f) + centre + mean
+        variance = (mean_square - mean**2).clamp(min=0)
+        stderr = (variance / (check_size - 1)).sqrt()
+
+        mean_shares, mean_square_shares = share_sums / check_size
+        share_variances = mean_square_shares - mean_shares**2
+        observed_error = (mean_shares - mass).abs().sum().item()
+        noise = _mean_noise(share_variances)
+        # Take out the fresh points' own noise, but claim no less than the noise of the fit.
+        squared_error = max(observed_error**2 - noise**2 / check_size, noise**2 / sample_size)
+        return _Fit(estimator, sample_size, value.clamp(min=0), stderr, squared_error**0.5, share_variances)
 
 
 @entry_point
@@ -270,8 +301,8 @@ def solve_semidiscrete(
     )
     bar_total = min(expected_draws, max_samples)
     with tqdm(desc="semi-discrete", total=bar_total, unit="draw", unit_scale=True, disable=not progress) as bar:
-        sampler = _Sampler(draws, oracle, order, points, decisions, is_log, chunk_size, bar)
-        fit, shortage = _fit_in_rounds(new_estimator, sampler, grouping, settings.sign, tol, planned_size, max_samples)
+        sampler = _Sampler(draws, oracle, order, points, decisions, is_log, grouping, settings.sign, chunk_size, bar)
+        fit, shortage = _fit_in_rounds(new_estimator, sampler, tol, planned_size, max_samples)
 
     if fit is None:
         fewest = _FIRST_SAMPLE + _check_size(_FIRST_SAMPLE)
@@ -301,13 +332,7 @@ def solve_semidiscrete(
 
 
 def _fit_in_rounds(
-    new_estimator: Callable[..., Estimator],
-    sampler: _Sampler,
-    grouping: Grouping,
-    sign: float,
-    tol: float,
-    planned_size: int,
-    max_samples: int,
+    new_estimator: Callable[..., Estimator], sampler: _Sampler, tol: float, planned_size: int, max_samples: int
 ) -> tuple[_Fit | None, str]:
     """Grow the sample and check the fit in turns, until the fit meets `tol` or the draws run out.
 
@@ -337,51 +362,12 @@ def _fit_in_rounds(
             check_size = min(_check_size(sample_size), max_samples - sampler.drawn)
             if is_early:
                 check_size = min(check_size, _EARLY_CHECK)
-            fit = _check_fit(estimator, sample_size, sampler, check_size, grouping, sign)
+            fit = sampler.check_fit(estimator, sample_size, check_size)
             if not is_early and fit.meets(tol, planned_size):
                 break
     except StreamEnded:
         return fit, f"the stream ended after about {sampler.drawn:,} points"
     return fit, f"max_samples={max_samples:,} was reached"
-
-
-def _check_fit(
-    estimator: Estimator, sample_size: int, sampler: _Sampler, check_size: int, grouping: Grouping, sign: float
-) -> _Fit:
-    """Estimate the dual objective and the masses' error from `check_size` fresh points.
-
-    `sample_size` is the number of points that the estimator was fitted to.
-    """
-    mass = from_numpy(grouping.mass, estimator.f.device)
-    share_sums = mass.new_zeros(2, len(mass))  # Each decision's shares of the points, and their squares.
-    value_sums = mass.new_zeros(2)  # The points' terms of the dual objective, and their squares.
-    centre = 0.0
-    for chunk_number, points in enumerate(sampler.chunks(check_size)):
-        float64_points = points.double()
-        measure = sampler.measure(points)
-        # The offsets are the part of each point's regret that the cost table leaves out.
-        offsets = measure.tensor(grouping.offsets(measure, to_numpy(measure.points)))
-        values = sign * estimator.g(float64_points) + offsets
-
-        # Squares are summed about the first chunk's mean, or large costs would cancel the variance away.
-        if chunk_number == 0:
-            centre = values.mean().item()
-        values -= centre
-        value_sums += torch.stack([values.sum(), values @ values])
-        share_sums += estimator.tally(float64_points)
-
-    mean, mean_square = value_sums / check_size
-    value = sign * (mass @ estimator.f) + centre + mean
-    variance = (mean_square - mean**2).clamp(min=0)
-    stderr = (variance / (check_size - 1)).sqrt()
-
-    mean_shares, mean_square_shares = share_sums / check_size
-    share_variances = mean_square_shares - mean_shares**2
-    observed_error = (mean_shares - mass).abs().sum().item()
-    noise = _mean_noise(share_variances)
-    # Take out the fresh points' own noise, but claim no less than the noise of the fit.
-    squared_error = max(observed_error**2 - noise**2 / check_size, noise**2 / sample_size)
-    return _Fit(estimator, sample_size, value.clamp(min=0), stderr, squared_error**0.5, share_variances)
 
 
 def _sufficient_size(variances: Tensor, tol: float) -> int:

@@ -83,7 +83,9 @@ class Draws:
                     raise StreamEnded
                 self._batches = None
                 continue
-            part = check(_unwrapped(batch))
+            if isinstance(batch, list | tuple) and len(batch) == 1 and getattr(batch[0], "ndim", 0) == 2:
+                (batch,) = batch  # A DataLoader wraps each batch of a TensorDataset in a list of one.
+            part = check(batch)
             parts.append(part)
             missing -= len(part)
             just_started = False
@@ -102,12 +104,6 @@ def check_target(target: object) -> None:
             "target must be a torch Distribution, a function from a count to (count, d) points, or an iterable "
             f"of batches, got {type(target).__name__}; for an array of points, use solve or DFLoss"
         )
-
-
-def _unwrapped(batch: Any) -> Any:
-    """Take a batch out of the list of one in which a DataLoader wraps each batch of a TensorDataset."""
-    is_wrapped = isinstance(batch, list | tuple) and len(batch) == 1 and getattr(batch[0], "ndim", 0) == 2
-    return batch[0] if is_wrapped else batch
 
 
 def _checked_batch(batch: ArrayLike, like: Tensor, order: ColumnOrder) -> Tensor:
