@@ -34,8 +34,9 @@ class Cvxpy(LinearProgram):
     flattened row by row. Any other variables in the constraints carry no cost, and are not returned.
 
     The constraints are compiled once. Linear ones become a `LinearProgram`. Any others, such as a limit on a
-    portfolio's risk, are solved by Clarabel to about seven digits of the objective. Such a curved set has no finite
-    list of vertices, and cannot have integer variables.
+    portfolio's risk, go to Clarabel, and cannot have integer variables. Duals prove each of its answers to about seven
+    digits of the objective. Along a curved boundary a decision is right to about five digits, so statistics take
+    decisions that agree to five digits for the same. A regret that this tolerance makes negative is 0.
 
     Args:
         variable: the decision, as a cvxpy variable with d entries. It may be boolean, integer or a matrix.
@@ -252,16 +253,9 @@ def _cones_of(sizes: Any) -> list[Cone]:
         Cone(sizes.zero, EQUALITIES, (sizes.zero,)),
         Cone(sizes.nonneg, INEQUALITIES, (sizes.nonneg,)),
     ]
-    for size in sizes.soc:
-        cones.append(Cone(size, SECOND_ORDER, (size,)))
-    for size in sizes.psd:
-        triangle_entries = size * (size + 1) // 2
-        cones.append(Cone(triangle_entries, "PSDTriangleConeT", (size,)))
-    for _ in range(sizes.exp):
-        cones.append(Cone(3, "ExponentialConeT", ()))
-    for power in sizes.p3d:
-        cones.append(Cone(3, "PowerConeT", (float(power),)))
-    for powers in sizes.pnd:
-        exponents = [float(power) for power in powers]
-        cones.append(Cone(len(exponents) + 1, "GenPowerConeT", (exponents, 1)))
+    cones += [Cone(size, SECOND_ORDER, (size,)) for size in sizes.soc]
+    cones += [Cone(size * (size + 1) // 2, "PSDTriangleConeT", (size,)) for size in sizes.psd]
+    cones += [Cone(3, "ExponentialConeT", ())] * sizes.exp
+    cones += [Cone(3, "PowerConeT", (float(power),)) for power in sizes.p3d]
+    cones += [Cone(len(powers) + 1, "GenPowerConeT", (list(map(float, powers)), 1)) for powers in sizes.pnd]
     return [cone for cone in cones if cone.rows > 0]

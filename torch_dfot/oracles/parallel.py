@@ -33,13 +33,14 @@ class Parallel(Wrapper):
     It is meant for solvers that hold Python's global interpreter lock, as those in `Function` and `PyEPO` do. The
     other oracles already use torch's threads.
 
-    The workers start at the first call, and stay until the oracle is deleted or the program ends. Each has a copy of
-    `oracle` as it was at that call, with any lambda or closure, and solves on the CPU. They start again after any
-    change that would empty a `Cached`. Their errors and warnings reach the caller.
+    The workers start at the first call, which takes a few seconds, and stay until the oracle is deleted or the program
+    ends. Each has a copy of `oracle` as it was at that call, with any lambda or closure, and solves on the CPU. They
+    start again after any change that would empty a `Cached`. Their errors and warnings reach the caller, and Ctrl-C
+    stops them. Their `unproven` counts stay with them. A script needs no `if __name__ == "__main__"` for them.
 
     Args:
         oracle: the decision problem.
-        workers: the number of processes. The default is the number of cores, divided among this machine's ranks.
+        workers: the number of processes. Each rank has its own, and by default this machine's ranks share its cores.
 
     Raises:
         ValueError: if `oracle` is not an `Oracle`, or `workers` is not a positive integer. A call raises it if

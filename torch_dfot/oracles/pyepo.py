@@ -52,9 +52,10 @@ class PyEPO(ExternalOracle):
     A model may have known costs besides the predicted ones. Its cost vectors then end in one more entry, the weight of
     the known costs, which must be 1. Its decisions end in the total of those costs, so that regret counts them too.
 
-    The constructor solves the model for a few cost vectors, to learn how it behaves. After that a copy is solved in
-    its place, and costs are rescaled to units that suit solvers. Each of these is done only if it gives the same
-    answers. The built-in oracles and `LinearProgram` are much faster than a PyEPO model.
+    The constructor solves the model about twenty times, to learn how it behaves. After that a copy is solved in its
+    place, and costs are rescaled to units that suit solvers. Each of these is done only if it gives the same answers.
+    A warning says so if the decisions depend on the units, though the objective shows no known costs. A pickled copy is
+    checked again at its first solve. Solves start from scratch, so that ties depend on the cost vector alone.
 
     Args:
         model: the PyEPO model, with a linear objective. It gets its objective back after those first solves. If no

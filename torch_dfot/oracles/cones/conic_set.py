@@ -60,7 +60,16 @@ class ConicSet:
         from scipy import sparse
 
         conic_set = self._with_balanced_squares(sizes)
-        matrix = conic_set.matrix @ sparse.diags_array(conic_set._units(sizes))
+
+        # A variable's unit is its usual size. But an auxiliary one may be 0 at the points that were seen. So its unit
+        # is at least the size at which its term equals the decision's terms and the limit together, in some row.
+        abs_matrix = abs(conic_set.matrix)
+        other_terms = abs_matrix[:, : self.dim] @ sizes[: self.dim] + np.abs(conic_set.limits)
+        relative_coefficients = sparse.diags_array(divide_or_zero(1.0, other_terms)) @ abs_matrix
+        units = np.maximum(sizes, divide_or_zero(1.0, _largest_entries(relative_coefficients, axis=0)))
+        units[: self.dim] = sizes[: self.dim]
+        units[units == 0] = 1.0
+        matrix = conic_set.matrix @ sparse.diags_array(units)
 
         # All rows of a constraint share one factor, or they would describe another cone.
         largest_of_row = np.maximum(_largest_entries(abs(matrix), axis=1), np.abs(conic_set.limits))
@@ -68,24 +77,6 @@ class ConicSet:
         constraint_factors = 1 / np.where(largest_of_constraint > 0, largest_of_constraint, 1.0)
         row_factors = np.repeat(constraint_factors, np.diff(self.constraint_edges))
         return replace(self, matrix=sparse.diags_array(row_factors) @ matrix, limits=row_factors * conic_set.limits)
-
-    def _units(self, sizes: np.ndarray) -> np.ndarray:
-        """Return the unit of each variable, which for an entry of the decision is its usual size.
-
-        An auxiliary variable may be 0 at the points that were seen. So its unit is at least the size at which its term
-        equals the decision's terms and the limit together, in some row.
-        """
-        from scipy import sparse
-
-        abs_matrix = abs(self.matrix)
-        other_terms = abs_matrix[:, : self.dim] @ sizes[: self.dim] + np.abs(self.limits)
-        relative_coefficients = sparse.diags_array(divide_or_zero(1.0, other_terms)) @ abs_matrix
-        least_units = divide_or_zero(1.0, _largest_entries(relative_coefficients, axis=0))
-
-        units = np.maximum(sizes, least_units)
-        units[: self.dim] = sizes[: self.dim]
-        units[units == 0] = 1.0
-        return units
 
     def _with_balanced_squares(self, sizes: np.ndarray) -> "ConicSet":
         """Return the same set, with each cone that limits a sum of squares rescaled to the size of what is squared.
@@ -122,5 +113,4 @@ class ConicSet:
 
 
 def _largest_entries(matrix: Any, axis: int) -> np.ndarray:
-    """Return the maximum of a sparse matrix along an axis, as a dense vector."""
     return matrix.max(axis=axis).toarray().ravel()

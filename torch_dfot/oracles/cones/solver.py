@@ -1,8 +1,8 @@
 """Find the best points of a conic set, and remove their solver's tolerance.
 
 An interior-point method ends a little inside the set, at a point that depends on the cost even where the best decision
-does not. Statistics would take that for a change of decisions. So each answer is checked by its duals, moved onto the
-constraints that bind at it, and rounded.
+does not. Statistics would take that for a change of decisions. So the set is balanced, and each answer is checked by
+its duals, moved onto the constraints that bind at it, and rounded. A corner then has the same digits for every cost.
 """
 
 import numpy as np
@@ -41,9 +41,18 @@ class ConicSolver:
 
     def __init__(self, feasible_set: ConicSet) -> None:
         self._set = feasible_set
-        self._unit_exponent = 0  # The decisions of `_set` are counted in units of ten to this power.
+        self._unit_exponent = 0  # All entries of the decisions of `_set` are counted in units of ten to this power.
         for _ in range(_ROUNDS_OF_BALANCING):
-            self._balance()
+            # Rescale the set to the sizes of its best points.
+            sizes = _sizes_at_generic_optima(self._set)
+            decision_size = sizes[: self._set.dim].max()
+            limit_sizes = np.abs(self._set.limits)
+            is_round_off = decision_size <= _ACCURACY * limit_sizes.min(where=limit_sizes > 0, initial=np.inf)
+            exponent = 0 if is_round_off else round(np.log10(decision_size))
+            sizes[: self._set.dim] = 10.0**exponent
+            self._set = self._set.balanced(sizes)
+            self._unit_exponent += exponent
+
         self._matrix = self._set.matrix.tocsr()
         self._solvers = [Clarabel(self._set, **method) for method in _METHODS]
         self._fixed_directions = _fixed_directions(self._set)
@@ -62,20 +71,6 @@ class ConicSolver:
             if answer.status == "DualInfeasible":  # The point that comes with this status is such a direction.
                 rays[row] = answer.point
         return rays
-
-    def _balance(self) -> None:
-        """Rescale the set to the sizes of its best points. All entries of the decision share one power of ten."""
-        dim = self._set.dim
-        sizes = _sizes_at_generic_optima(self._set)
-        decision_size = sizes[:dim].max()
-        limit_sizes = np.abs(self._set.limits)
-        smallest_limit = limit_sizes.min(where=limit_sizes > 0, initial=np.inf)
-        is_round_off = decision_size <= _ACCURACY * smallest_limit
-        exponent = 0 if is_round_off else round(np.log10(decision_size))
-
-        sizes[:dim] = 10.0**exponent
-        self._set = self._set.balanced(sizes)
-        self._unit_exponent += exponent
 
     def _normalised(self, cost: np.ndarray) -> np.ndarray:
         """Remove the part of a cost that all decisions pay alike, as under a budget, and scale the rest to size 1."""

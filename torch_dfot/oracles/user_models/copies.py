@@ -84,10 +84,7 @@ def _record(model: Any) -> bytes | str | None:
 
 
 def _write_linear_record(solver: Any, serialised: bytes) -> None:
-    """Make a linear solver of OR-Tools state the problem that the record does.
-
-    The solver is changed in place, since loading a record would free the variables that the model holds.
-    """
+    """Write a record over a solver in place, since loading it would free the variables that the model holds."""
     from ortools.linear_solver.linear_solver_pb2 import MPModelProto
 
     record = MPModelProto.FromString(serialised)

@@ -111,10 +111,7 @@ def _term_size(probe: Probe) -> float:
 
 
 def _interface_of(model: Any) -> Behaviour:
-    """Find how many costs the model takes, and whether it takes them as a tensor.
-
-    The number that it states is tried first, and then the length of the decision that it returned.
-    """
+    """Find how many costs the model takes, and in which form. If `num_cost` is wrong, try its decision's length."""
     try:
         stated_size = model.num_cost
     except (TypeError, AttributeError) as error:
@@ -140,10 +137,7 @@ def _interface_of(model: Any) -> Behaviour:
 
 
 def _try_setting_costs(model: Any, size: int, prefers_tensors: bool) -> tuple[bool, Exception | None]:
-    """Give the model `size` costs in the preferred form, or failing that in the other.
-
-    Return whether to pass tensors, and the first error if the model took neither a tensor nor an array.
-    """
+    """Return whether the model takes `size` costs as a tensor, and its first error if it takes no array either."""
     refusals = []
     for as_tensor in (prefers_tensors, not prefers_tensors):
         try:

@@ -15,9 +15,10 @@ from typing import Any, NamedTuple, Self
 
 from torch_dfot.oracles.user_models.calls import library_of
 
+_VARIABLES = operator.methodcaller("getVars")
+_CONSTRAINTS = operator.methodcaller("getConstrs")
 # Gurobi's MPS files lose names that repeat, and put lazy constraints last. So these attributes travel beside the file.
-# Each is listed with the method that returns the variables or the constraints that have it.
-_GUROBI_ATTRIBUTES = {"VarName": "getVars", "ConstrName": "getConstrs", "Lazy": "getConstrs"}
+_GUROBI_ATTRIBUTES = {"VarName": _VARIABLES, "ConstrName": _CONSTRAINTS, "Lazy": _CONSTRAINTS}
 # Gurobi writes its problem and its parameters to these files, whose extensions choose the formats.
 _PROBLEM_FILE = "problem.mps"
 _PARAMETER_FILE = "problem.prm"
@@ -81,9 +82,8 @@ class _GurobiProblem:
     def __getstate__(self) -> dict[str, Any]:
         problem = self.copy()
         state = {}
-        for attribute, method in _GUROBI_ATTRIBUTES.items():
-            parts = getattr(problem, method)()
-            state[attribute] = problem.getAttr(attribute, parts)
+        for attribute, parts_of in _GUROBI_ATTRIBUTES.items():
+            state[attribute] = problem.getAttr(attribute, parts_of(problem))
 
         problem.setAttr("Lazy", problem.getConstrs(), 0)  # The file then keeps the constraints in their order.
         with tempfile.TemporaryDirectory() as folder:
@@ -103,9 +103,8 @@ class _GurobiProblem:
             self._problem = gurobipy.read(str(Path(folder, _PROBLEM_FILE)), silent_environment)
             self._problem.read(str(Path(folder, _PARAMETER_FILE)))
 
-        for attribute, method in _GUROBI_ATTRIBUTES.items():
-            parts = getattr(self._problem, method)()
-            self._problem.setAttr(attribute, parts, state[attribute])
+        for attribute, parts_of in _GUROBI_ATTRIBUTES.items():
+            self._problem.setAttr(attribute, parts_of(self._problem), state[attribute])
         self._problem.update()
 
 
@@ -118,7 +117,7 @@ class _Pickler(pickle.Pickler):
         self._model = model
         problem = getattr(model, "_model", None)
         # These stand for the lists of Gurobi's variables and constraints, which a copy then fetches only once.
-        self._parts = {kind: _Call(operator.methodcaller(f"get{kind}s"), problem) for kind in ("Var", "Constr")}
+        self._parts = {"Var": _Call(_VARIABLES, problem), "Constr": _Call(_CONSTRAINTS, problem)}
 
     def persistent_id(self, value: Any) -> int | None:
         """Return the position in `references` of a value that stays outside the pickle, and None for any other."""
@@ -167,8 +166,6 @@ class _Pickler(pickle.Pickler):
 
 
 class _Unpickler(pickle.Unpickler):
-    """Loads what `_Pickler` wrote, given the values that stayed outside the pickle."""
-
     def __init__(self, file: io.BytesIO, references: list[Any]) -> None:
         super().__init__(file)
         self._references = references
