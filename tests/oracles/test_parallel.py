@@ -65,7 +65,8 @@ def worker_ids(parallel):
 
 
 def has_ended(pid):
-    deadline = time.monotonic() + 60
+    """A process closes its pipes a moment before it ends. The deadline only guards against a hang."""
+    deadline = time.monotonic() + 600
     while time.monotonic() < deadline:
         try:
             if "State:\tZ" in Path(f"/proc/{pid}/status").read_text():
@@ -148,6 +149,7 @@ def solver(costs):
     if costs[0, 0] > 0:
         print(os.getpid(), flush=True)
         time.sleep(600)
+        print("the solve ran to its end", flush=True)
     return costs * 0 + os.getpid()
 
 parallel = oracles.Parallel(oracles.Function(solver), workers=1)
@@ -159,7 +161,7 @@ except KeyboardInterrupt:
 
 
 @on_linux
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL], ids=["ctrl-c", "killed"])
+@pytest.mark.parametrize("stop", ["SIGINT", "SIGKILL"], ids=["ctrl-c", "killed"])
 def test_workers_end_with_an_interrupt_and_with_the_process(stop, tmp_path):
     """The script has no guard for `__main__`, as a user's may not."""
     (tmp_path / "script.py").write_text(SCRIPT)
@@ -167,10 +169,12 @@ def test_workers_end_with_an_interrupt_and_with_the_process(stop, tmp_path):
     with subprocess.Popen([sys.executable, tmp_path / "script.py"], start_new_session=True, **pipes) as process:
         busy = int(process.stdout.readline())
         # A terminal sends Ctrl-C to the whole group.
-        (os.killpg if stop == signal.SIGINT else os.kill)(process.pid, stop)
-        assert has_ended(busy)
-        output, messages = process.communicate(timeout=120)
-    if stop == signal.SIGINT:
+        (os.killpg if stop == "SIGINT" else os.kill)(process.pid, signal.Signals[stop])
+        # The workers hold the pipes open for as long as they live. The timeout only guards against a hang.
+        output, messages = process.communicate(timeout=900)
+    assert "the solve ran to its end" not in output
+    assert has_ended(busy)
+    if stop == "SIGINT":
         assert (process.returncode, messages) == (0, "")
         assert int(output) != busy
         assert has_ended(int(output))
