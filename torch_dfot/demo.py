@@ -7,9 +7,9 @@ import argparse
 import copy
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from geomloss import SamplesLoss
@@ -25,12 +25,7 @@ from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.randomness import seeded
 from torch_dfot.stats import cost_mmd, decision_mmd
 
-if TYPE_CHECKING:
-    from matplotlib.figure import SubFigure
-
 __all__ = ["main"]
-
-Loss = Callable[[Tensor, Tensor], Tensor]
 
 # These three sizes are those of the flexible sampler in docs/study.md, and of its batches.
 _NOISE_DIM = 32
@@ -45,51 +40,26 @@ _ENERGY_TRAIN_DAYS = 480
 
 
 class Task(NamedTuple):
-    """A distribution of costs to match, with its decision problem.
-
-    Attributes:
-        title: the task's name in the printed output.
-        item: the word for one coordinate of a cost vector, such as "arc".
-        axis: the label of the picture's axis of items.
-        order: the order of the items along that axis, (d,).
-        oracle: the decision problem.
-        train: the cost vectors to train on, (n, d).
-        held_out: the cost vectors to score against, (m, d).
-        baseline: the loss that did best in the study among those that ignore decisions.
-        rates: the learning rates that did best in the study, in the order of `losses`.
-    """
+    """A distribution of costs to match, with its decision problem."""
 
     title: str
-    item: str
-    axis: str
-    order: Tensor
+    item: str  # The word for one coordinate of a cost vector, such as "arc".
+    axis: str  # The label of the picture's axis of items.
+    order: Tensor  # The order of the items along that axis, (d,).
     oracle: Oracle
     train: Tensor
     held_out: Tensor
-    baseline: Loss
-    rates: tuple[float, float, float]
+    rates: tuple[float, float, float]  # The learning rates that did best in the study, for the losses in `compare`.
 
 
 class Score(NamedTuple):
-    """The comparison of a sample with the data.
-
-    Attributes:
-        sample: the cost vectors that were scored, (n, d).
-        decision_mmd: the maximum mean discrepancy between their decisions and those of the held-out data.
-        cost_mmd: the maximum mean discrepancy between the cost vectors themselves and the held-out data.
-        worth: the sample's mean optimal objective, divided by that of the training data.
-        seconds: the time that training took.
-    """
-
     sample: Tensor
     decision_mmd: float
     cost_mmd: float
-    worth: float
-    seconds: float
+    worth: float  # The sample's mean optimal objective, divided by that of the training data.
 
 
 def grid_task() -> Task:
-    """Return the task of matching a synthetic distribution of arc costs, for shortest paths on a grid."""
     grid = GridTask(10, 10)
     train = grid.sample(3000)
     return Task(
@@ -100,13 +70,11 @@ def grid_task() -> Task:
         oracle=grid.oracle,
         train=train,
         held_out=grid.sample(2000),
-        baseline=SamplesLoss("energy"),
         rates=(0.03, 0.03, 0.01),
     )
 
 
 def energy_task(path: str | None) -> Task:
-    """Return the task of matching real energy prices, with 480 random days to train on and the other 309 held out."""
     data = load_energy_knapsack(path)
     shuffled = torch.randperm(len(data.values))
     days = data.values.float()[shuffled]
@@ -118,21 +86,11 @@ def energy_task(path: str | None) -> Task:
         oracle=data.oracle,
         train=days[:_ENERGY_TRAIN_DAYS],
         held_out=days[_ENERGY_TRAIN_DAYS:],
-        baseline=SamplesLoss("energy"),
         rates=(0.03, 0.003, 0.01),
     )
 
 
-def losses(task: Task) -> dict[str, Loss]:
-    """Return the three losses by name, in the order of `task.rates`."""
-    return {
-        "DFLoss": DFLoss(task.oracle),
-        "DFLoss, decisions only": DFLoss(task.oracle, gradient="debiased"),
-        "GeomLoss, costs only": task.baseline,
-    }
-
-
-def train(model: nn.Module, loss: Loss, lr: float, data: Tensor, steps: int, name: str) -> None:
+def train(model: nn.Module, loss: Callable[..., Tensor], lr: float, data: Tensor, steps: int, name: str) -> None:
     """Train a sampler on `data` on its device, with Adam and a cosine decay. `name` labels the progress bar."""
     optimizer = torch.optim.Adam(model.parameters(), lr)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
@@ -146,36 +104,40 @@ def train(model: nn.Module, loss: Loss, lr: float, data: Tensor, steps: int, nam
         schedule.step()
 
 
-def score_sample(sample: Tensor, task: Task, seconds: float) -> Score:
-    """Score a sample against the task's data.
-
-    The MMDs compare it with the held-out data. The worth compares it with the training data instead, since a few price
-    spikes can give the two parts of the data quite different mean objectives.
-    """
+def report(name: str, sample: Tensor, task: Task, seconds: float) -> Score:
+    """Score a sample, and print its row of the table."""
 
     def mean_objective(costs: Tensor) -> float:
         objectives = (costs * task.oracle(costs)).sum(1)
         return objectives.mean().item()
 
-    return Score(
-        sample=sample,
-        decision_mmd=decision_mmd(sample, task.held_out, task.oracle).item(),
-        cost_mmd=cost_mmd(sample, task.held_out).item(),
-        worth=mean_objective(sample) / mean_objective(task.train),
-        seconds=seconds,
-    )
+    decisions = decision_mmd(sample, task.held_out, task.oracle).item()
+    costs = cost_mmd(sample, task.held_out).item()
+    # A few price spikes can give the held-out data quite another mean objective, so this takes the training data's.
+    worth = mean_objective(sample) / mean_objective(task.train)
+    print(f"{name:<24}{decisions:14.4f}{costs:10.4f}{worth:8.2f}{seconds:9.1f}", flush=True)
+    return Score(sample, decisions, costs, worth)
 
 
-def compare(task: Task, steps: int, seed: int, device: torch.device) -> Iterator[tuple[str, Score]]:
-    """Yield a name and a score for the training data themselves, and then for a sampler trained with each loss."""
+def compare(task: Task, steps: int, seed: int, device: torch.device) -> dict[str, Score]:
+    """Print and return the scores of the training data themselves, and of a sampler trained with each loss."""
+    print(f"Training a sampler for {task.title}, {steps} steps with each loss, on {device}.")
+    print("The first run also compiles its kernels.\n")
+    print(f"{'sample from':<24}{'decision MMD':>14}{'cost MMD':>10}{'worth':>8}{'seconds':>9}", flush=True)
+
     # Every loss starts from the same model, sees the same batches, and is scored on the same noise.
     network = MLP(_NOISE_DIM, task.train.shape[1], _HIDDEN)
     untrained = Rescaled(network, task.train)
     data = task.train.to(device)
     noise = torch.randn(_SCORED_POINTS, _NOISE_DIM)
-    yield "real data", score_sample(task.train, task, seconds=0.0)
+    scores = {"real data": report("real data", task.train, task, seconds=0.0)}
 
-    for (name, loss), lr in zip(losses(task).items(), task.rates, strict=True):
+    losses = {
+        "DFLoss": DFLoss(task.oracle),
+        "DFLoss, decisions only": DFLoss(task.oracle, gradient="debiased"),
+        "GeomLoss, costs only": SamplesLoss("energy"),  # Of those that ignore decisions, it did best in the study.
+    }
+    for (name, loss), lr in zip(losses.items(), task.rates, strict=True):
         # One step on a spare copy keeps the imports and the compilation out of the measured time.
         with seeded(seed, device):
             train(copy.deepcopy(untrained).to(device), loss, lr, data, 1, name)
@@ -186,9 +148,11 @@ def compare(task: Task, steps: int, seed: int, device: torch.device) -> Iterator
             train(model, loss, lr, data, steps, name)
         model.cpu()  # This also waits for the device to finish.
         seconds = time.perf_counter() - start
+        scores[name] = report(name, model(noise).detach(), task, seconds)
 
-        sample = model(noise).detach()
-        yield name, score_sample(sample, task, seconds)
+    print("\nA good sampler scores as the real data do: both MMDs near 0, and a worth near 1.")
+    print("The worth is the mean optimal objective on a sample, over that on the training data.")
+    return scores
 
 
 def draw(scores: dict[str, Score], task: Task, file: str) -> None:
@@ -199,14 +163,10 @@ def draw(scores: dict[str, Score], task: Task, file: str) -> None:
     rows = figure.add_gridspec(2)
     # The real data come first, and are grey.
     colors = ["0.3"] + [f"C{number}" for number in range(len(scores) - 1)]
-    _draw_costs(figure.add_subfigure(rows[0]), scores, task, colors)
-    _draw_decisions(figure.add_subfigure(rows[1]), scores, task, colors)
-    figure.savefig(file, dpi=110)
 
-
-def _draw_costs(subfigure: "SubFigure", scores: dict[str, Score], task: Task, colors: list[str]) -> None:
-    """Draw some of each sample's cost vectors as curves, over the band that holds 90% of the held-out data."""
-    axes = subfigure.subplots(1, len(scores), sharey=True)
+    # Some of each sample's cost vectors are curves, over the band that holds 90% of the held-out data.
+    upper = figure.add_subfigure(rows[0])
+    axes = upper.subplots(1, len(scores), sharey=True)
     low, high = task.held_out[:, task.order].quantile(torch.tensor([0.05, 0.95]), dim=0).numpy()
     for ax, (name, score), color in zip(axes, scores.items(), colors, strict=True):
         curves = score.sample[:_DRAWN_CURVES, task.order]
@@ -219,41 +179,21 @@ def _draw_costs(subfigure: "SubFigure", scores: dict[str, Score], task: Task, co
     axes[0].set_ylim(low.min() - margin, high.max() + margin)
     axes[0].legend(loc="upper left", fontsize="small")
     axes[0].set_ylabel(f"{_DRAWN_CURVES} cost vectors")
-    subfigure.supxlabel(task.axis, size="medium")
+    upper.supxlabel(task.axis, size="medium")
 
-
-def _draw_decisions(subfigure: "SubFigure", scores: dict[str, Score], task: Task, colors: list[str]) -> None:
-    """Draw how much more often each sample's decisions use each item than those of the held-out data do."""
-
-    def percent_use(costs: Tensor) -> Tensor:
-        return 100 * task.oracle(costs).mean(0)
-
-    axes = subfigure.subplots(1, len(scores), sharey=True)
-    true_use = percent_use(task.held_out)
+    # A dot shows how much more often a sample's decisions use an item than those of the held-out data do.
+    lower = figure.add_subfigure(rows[1])
+    axes = lower.subplots(1, len(scores), sharey=True)
+    true_use = 100 * task.oracle(task.held_out).mean(0)
     for ax, score, color in zip(axes, scores.values(), colors, strict=True):
+        use = 100 * task.oracle(score.sample).mean(0)
         ax.axhline(0, color="0.6", linewidth=1)
-        ax.scatter(true_use, percent_use(score.sample) - true_use, s=14, color=color)
+        ax.scatter(true_use, use - true_use, s=14, color=color)
         ax.set_title(f"decision MMD {score.decision_mmd:.4f}", size="medium")
 
     axes[0].set_ylabel("chosen more often (points)")
-    subfigure.supxlabel(f"share of held-out decisions that use each {task.item} (%)", size="medium")
-
-
-def _print_comparison(task: Task, steps: int, seed: int, device: torch.device) -> dict[str, Score]:
-    """Run the comparison, print each row of its table as soon as it is known, and return the scores by name."""
-    print(f"Training a sampler for {task.title}, {steps} steps with each loss, on {device}.")
-    print("The first run also compiles its kernels.\n")
-    print(f"{'sample from':<24}{'decision MMD':>14}{'cost MMD':>10}{'worth':>8}{'seconds':>9}", flush=True)
-
-    scores = {}
-    for name, score in compare(task, steps, seed, device):
-        figures = f"{score.decision_mmd:14.4f}{score.cost_mmd:10.4f}{score.worth:8.2f}{score.seconds:9.1f}"
-        print(f"{name:<24}{figures}", flush=True)
-        scores[name] = score
-
-    print("\nA good sampler scores as the real data do: both MMDs near 0, and a worth near 1.")
-    print("The worth is the mean optimal objective on a sample, over that on the training data.")
-    return scores
+    lower.supxlabel(f"share of held-out decisions that use each {task.item} (%)", size="medium")
+    figure.savefig(file, dpi=110)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -292,7 +232,7 @@ def main(arguments: list[str] | None = None) -> None:
             task = grid_task() if options.data == "grid" else energy_task(options.path)
         except (OSError, ValueError) as error:
             sys.exit(f"error: {error}")
-        scores = _print_comparison(task, options.steps, options.seed, device)
+        scores = compare(task, options.steps, options.seed, device)
     if find_spec("matplotlib") is None:
         print('For a picture, run: pip install ".[plot]"')
         return

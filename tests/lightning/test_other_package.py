@@ -26,3 +26,9 @@ def test_a_pytorch_lightning_trainer_runs_as_a_lightning_one_does(tmp_path):
         scores.append(trainer.callback_metrics)
     assert "val_df_mmd" in scores[0]
     assert_close(*scores)
+
+
+def test_only_the_metrics_are_shared_between_the_packages():
+    first, second = (import_module(f"torch_dfot.{package}") for package in ("lightning", "pytorch_lightning"))
+    for name in first.__all__:
+        assert (getattr(first, name) is getattr(second, name)) == name.endswith("Metric")

@@ -175,7 +175,6 @@ def _losses_without_realism(section: Any, prefix: str = "") -> Iterator[str]:
 
 
 def run() -> None:
-    """Run `fit`, `validate` or `test`, as the command line says."""
     _Command(
         DistributionMatcher,
         seed_everything_default=0,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_dfot.datasets import GridTask, Parkinsons, load_energy_knapsack, load_parkinsons
+from torch_dfot.datasets import GridTask, load_energy_knapsack, load_parkinsons
 from torch_dfot.runtime.checks import as_count
 from torch_dfot.runtime.devices import CPU
 from torch_dfot.runtime.randomness import derived_seed
@@ -66,7 +66,7 @@ class TaskDataModule(LightningDataModule):
     """
 
     validation: tuple[Tensor, ...]
-    test: tuple[Tensor, ...]
+    test: tuple[Tensor, ...] = ()
     batches_drawn = 0
     unit = 1.0  # The data's costs are divided by this.
 
@@ -110,13 +110,12 @@ class TaskDataModule(LightningDataModule):
     def _module(self) -> Any:
         """Return the trainer's module if it is a `DistributionMatcher`, or else None."""
         module = self.trainer and self.trainer.lightning_module
-        return module if hasattr(module, "take_record") else None
+        return module if hasattr(module, "take_from") else None
 
     def _follow_checkpoint(self) -> None:
         """Supply what a checkpoint lacked. Lightning restores it after `setup`, and before it asks for a loader."""
         if module := self._module():
-            module.unit = self.unit
-            module.takes_inputs = len(self.test) > 1
+            module.take_from(self)
 
     def _split_generator(self) -> torch.Generator:
         """Return a new generator for splitting the data, whose draws are the same on every rank and in every stage."""
@@ -172,14 +171,12 @@ class GridDataModule(TaskDataModule):
         self.held_out = as_count(held_out, "held_out")
 
     def setup(self, stage: str) -> None:
-        """Draw the validation and test sets."""
         held_out_costs = self.task.sample(2 * self.held_out, self._split_generator())
         validation, test = held_out_costs.chunk(2)
         self.validation = (validation,)
         self.test = (test,)
 
     def draw(self, generator: torch.Generator) -> Tensor:
-        """Draw a batch of fresh cost vectors, (batch_size, d)."""
         return self.task.sample(self.batch_size, generator)
 
 
@@ -233,23 +230,20 @@ class EnergyDataModule(TaskDataModule):
             raise ValueError(f"pairs must be at most the {_ENERGY_TRAIN_DAYS} training days, got {pairs}")
 
     def setup(self, stage: str) -> None:
-        """Load the data, split the days, and scale the features and the prices."""
         data = load_energy_knapsack(self.path)
         days = torch.randperm(len(data.values), generator=self._split_generator(), device=CPU)
         boundaries = [_ENERGY_TRAIN_DAYS, _ENERGY_TRAIN_DAYS + _ENERGY_VALIDATION_DAYS]
-        train_days, validation_days, test_days = days.tensor_split(boundaries)
+        self._train, validation_days, test_days = days.tensor_split(boundaries)
 
-        deviation, mean = torch.std_mean(data.features[train_days], dim=(0, 1))
+        deviation, mean = torch.std_mean(data.features[self._train], dim=(0, 1))
         self._inputs = ((data.features - mean) / deviation).float()
         self._costs = (data.values / self.unit).float()
 
         tensors = (self._costs,) if self.pairs is None else (self._inputs, self._costs)
-        self._train = train_days
         self.validation = tuple(tensor[validation_days] for tensor in tensors)
         self.test = tuple(tensor[test_days] for tensor in tensors)
 
     def draw(self, generator: torch.Generator) -> Tensor | dict[str, Tensor]:
-        """Draw a batch of training days: their costs for a sampler, or a dict for a forecaster."""
         if self.pairs is None:
             days = self._random_rows(self._train, generator)
             return self._costs[days]
@@ -314,33 +308,7 @@ class ParkinsonsDataModule(TaskDataModule):
         self.late = as_count(late, "late", 21)
 
     def setup(self, stage: str) -> None:
-        """Load the data, pair each patient's early and late visits, and split the pairs by patient."""
         data = load_parkinsons(self.path)
-        patient_of_pair, inputs, costs = self._paired_visits(data)
-
-        patients = data.patient.unique()
-        order = torch.randperm(len(patients), generator=self._split_generator(), device=CPU)
-        boundaries = [_PARKINSONS_TRAIN_PATIENTS, _PARKINSONS_TRAIN_PATIENTS + _PARKINSONS_VALIDATION_PATIENTS]
-        train_patients, validation_patients, test_patients = patients[order].tensor_split(boundaries)
-
-        def pairs_of(group: Tensor) -> tuple[Tensor, Tensor]:
-            is_in_group = torch.isin(patient_of_pair, group)
-            return inputs[is_in_group], costs[is_in_group]
-
-        self._train = pairs_of(train_patients)
-        self.validation = pairs_of(validation_patients)
-        self.test = pairs_of(test_patients)
-
-    def draw(self, generator: torch.Generator) -> dict[str, Tensor]:
-        """Draw early and late visits separately, so that a batch does not show which belong together."""
-        inputs, costs = self._train
-        return {
-            "unpaired_inputs": self._random_rows(inputs, generator),
-            "unpaired_costs": self._random_rows(costs, generator),
-        }
-
-    def _paired_visits(self, data: Parkinsons) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the patient, the early costs and the late costs of every pair of visits."""
         patients = []
         early_costs = []
         late_costs = []
@@ -353,4 +321,20 @@ class ParkinsonsDataModule(TaskDataModule):
             patients.append(early.patient[has_late_visit])
             early_costs.append(early.costs[has_late_visit].float())
             late_costs.append(late.costs[has_early_visit].float())
-        return torch.cat(patients), torch.cat(early_costs), torch.cat(late_costs)
+
+        def pairs_of(group: Tensor) -> tuple[Tensor, Tensor]:
+            is_in_group = torch.isin(torch.cat(patients), group)
+            return torch.cat(early_costs)[is_in_group], torch.cat(late_costs)[is_in_group]
+
+        everyone = data.patient.unique()
+        order = torch.randperm(len(everyone), generator=self._split_generator(), device=CPU)
+        boundaries = [_PARKINSONS_TRAIN_PATIENTS, _PARKINSONS_TRAIN_PATIENTS + _PARKINSONS_VALIDATION_PATIENTS]
+        self._train, self.validation, self.test = map(pairs_of, everyone[order].tensor_split(boundaries))
+
+    def draw(self, generator: torch.Generator) -> dict[str, Tensor]:
+        """Draw early and late visits separately, so that a batch does not show which belong together."""
+        inputs, costs = self._train
+        return {
+            "unpaired_inputs": self._random_rows(inputs, generator),
+            "unpaired_costs": self._random_rows(costs, generator),
+        }

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_dfot.lightning.metrics import ScenarioMetric
+from torch_dfot.lightning.metrics import ScenarioScoresMetric
 from torch_dfot.lightning.padding import repeat_in, repeated_rows
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.logs import CostsOrLog, Decisions, array_of
@@ -15,7 +15,7 @@ from torch_dfot.runtime.checks import ArrayLike, as_finite
 from torch_dfot.runtime.shards import Shards
 
 
-class Epoch(ScenarioMetric):
+class Epoch(ScenarioScoresMetric):
     """The cost vectors that one dataloader gives in an epoch.
 
     A distributed sampler repeats an item on some ranks, to give all equally many, and that item must not count twice.
@@ -60,11 +60,17 @@ class Epoch(ScenarioMetric):
         self.update(x, y, is_log)
 
     def update(self, x: Tensor, y: Tensor, is_log: bool) -> None:  # type: ignore[override]
-        """Store checked rows or scenarios `x`, and the rows `y`, which are decisions if `is_log` is true."""
         self._add_cases(x, Decisions(y) if is_log else y)
 
-    def add_held_back(self, shards: Shards) -> None:
-        """Add the batch that was held back, without its repeated item. Every rank must call this."""
+    def gathered(self, shards: Shards) -> tuple[Tensor, CostsOrLog, Tensor]:
+        """Return x and y from all ranks, and the number of scenarios for each row of y."""
+        self._add_held_back(shards)
+        with self.sync_context(self.dist_sync_fn):
+            x, y, _, _ = self.points()
+            return x, y, self._joined("counts").long()
+
+    def _add_held_back(self, shards: Shards) -> None:
+        """Add the batch that was held back, without its repeated item."""
         if shards.total(self._held_back is not None) == 0:
             return
 
@@ -87,9 +93,6 @@ class Epoch(ScenarioMetric):
             kept_count = len(x) * int(is_kept.sum()) // max(len(y), 1)
             x = x[:kept_count]
         self.update(x, y[is_kept], is_log)
-
-    def compute(self) -> tuple[Tensor, CostsOrLog, Tensor]:
-        return self.cases()
 
     def _checked(self, costs: ArrayLike, name: str) -> Tensor:
         """Return finite cost vectors (..., d) that fit the oracle, with their columns in the epoch's order."""

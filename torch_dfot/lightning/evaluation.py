@@ -62,14 +62,15 @@ class DFEvaluation(Stored, Callback, HasSettings):
       4,096 random rows of each side, and `stats.objective_error`. MMD stands for maximum mean discrepancy.
     - `val_df_mmd_total`: the score by which to choose a sampler. It is the cost MMD, plus the decision MMD divided by
       the mean distance between the data's decisions, so neither part has units. Where either side has costs far out in
-      a tail, such as rare spikes, it adds the squared error in their part of the mean, which the MMD hardly sees.
+      a tail, such as rare spikes, it adds the squared error in their part of the mean, relative to the data's width.
+      The MMD hardly sees that error.
     - `val_df_regret`: the normalised regret, if the rows are pairs.
     - `val_df_scenario_decisions`, `val_df_scenario_costs` and `val_df_scenario_regret`: `stats.scenario_scores`, if x
       holds scenarios (B, m, d) for outcomes y (B, d). The other scores then pool the scenarios of all cases.
     - `val_df_geomloss`: GeomLoss's Sinkhorn divergence, if `geomloss` is set.
 
     If y is a log of past `Decisions`, it logs only what needs no observed costs: `val_df_mmd` and
-    `val_df_scenario_decisions`.
+    `val_df_scenario_decisions`. The progress bar shows the regret, the scenarios' decisions, or else the decision MMD.
 
     Each argument is also an attribute, as are the solver's settings `tol`, `max_iter` and `strict`. A value that is
     assigned to one is checked at once, and applies from the next epoch's scores.
@@ -86,8 +87,8 @@ class DFEvaluation(Stored, Callback, HasSettings):
             decision MMD's time grows with the square of the number of distinct decisions. A score is left out if the
             data give it nothing to divide by, as when all rows are the same or all objectives are 0.
         geomloss: whether to log GeomLoss's default Sinkhorn divergence too, on at most 2,000 points of each side.
-        figure: whether to log a picture of the optimistic coupling, from `plot.decision_flow`. It goes to TensorBoard,
-            or else to a PNG file in the log folder. This needs the `plot` extra.
+        figure: whether to log `val_df_flow`, a picture of the optimistic coupling from `plot.decision_flow`. It goes to
+            TensorBoard, or else to a PNG file in the log folder. This needs the `plot` extra.
 
     Raises:
         ValueError: if an argument is invalid. During a run, it is raised if two of these callbacks have the same
@@ -136,11 +137,14 @@ class DFEvaluation(Stored, Callback, HasSettings):
         self._epochs: list[Epoch] = []
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """Check a setting whenever it is assigned, in the constructor or later."""
         if name == "oracle":
             check_oracle(value)
         elif name == "modes":
-            value = _checked_modes(value)
+            if isinstance(value, str):
+                raise ValueError(f"modes must be a list, such as [{value!r}], got {value!r}")
+            value = tuple(value)
+            for mode in value:
+                check_choice(mode, "each of modes", MODES)
         elif name == "mode":
             raise ValueError(f"DFEvaluation logs a list of distances, so assign modes = [{value!r}] in place of mode")
         elif name in ("paired", "mmd", "geomloss", "figure"):
@@ -151,21 +155,21 @@ class DFEvaluation(Stored, Callback, HasSettings):
 
     @property
     def state_key(self) -> str:
-        """Return the key by which Lightning tells this callback from others of its class."""
         return self._generate_state_key(name=self.name)
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        """Refuse a trainer in which another `DFEvaluation` would log under the same names."""
         callbacks = trainer.callbacks  # type: ignore[attr-defined]
         names = [callback.name for callback in callbacks if isinstance(callback, DFEvaluation)]
         if names.count(self.name) > 1:
             raise ValueError(f"two DFEvaluation callbacks have the name {self.name!r}; give each its own")
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._start_epoch(trainer.val_dataloaders, pl_module)
-
-    def on_test_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._start_epoch(trainer.test_dataloaders, pl_module)
+        loaders = trainer.test_dataloaders if trainer.testing else trainer.val_dataloaders
+        if not isinstance(loaders, CombinedLoader):  # This lists any collection in the order of Lightning's numbers.
+            loaders = CombinedLoader(loaders, "sequential")
+        # This moves the user's oracle too, whose tensors would be of no use in training if made in inference mode.
+        with torch.inference_mode(False):
+            self._epochs = [Epoch(self.oracle, loader).to(pl_module.device) for loader in loaders.flattened]
 
     def on_validation_batch_end(
         self,
@@ -176,7 +180,6 @@ class DFEvaluation(Stored, Callback, HasSettings):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        """Find the cost vectors of a step, and keep them until the end of the epoch."""
         if self.extract is not None:
             x, y = self.extract(pl_module, batch, outputs)
         elif isinstance(outputs, Mapping) and {"x", "y"} <= outputs.keys():
@@ -205,40 +208,30 @@ class DFEvaluation(Stored, Callback, HasSettings):
             y, _ = in_order_of(self.oracle, y, columns, unit)
         self._epochs[dataloader_idx].add(x, y, paired, batch_idx)
 
-    on_test_batch_end = on_validation_batch_end
-
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._finish_epoch("val", trainer, pl_module)
-
-    def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._finish_epoch("test", trainer, pl_module)
-
-    def _start_epoch(self, loaders: Any, module: LightningModule) -> None:
-        """Start an empty collection of points for each dataloader."""
-        # This moves the user's oracle too, whose tensors would be of no use in training if made in inference mode.
-        with torch.inference_mode(False):
-            self._epochs = [Epoch(self.oracle, loader).to(module.device) for loader in _as_list_of_loaders(loaders)]
-
-    def _finish_epoch(self, stage: str, trainer: Trainer, module: LightningModule) -> None:
         """Collective: gather each dataloader's points from all ranks, score them, and log the scores."""
         epochs = self._epochs
         self._epochs = []
-        shards = shards_of("world", module)
+        shards = shards_of("world", pl_module)
         check_same_problem(self.oracle, shards)
 
+        prefix = f"test_{self.name}_" if trainer.testing else f"val_{self.name}_"
         for number, epoch in enumerate(epochs):
             if shards.total(epoch.update_count) == 0:
                 continue
-            epoch.add_held_back(shards)
+            x, y, counts = epoch.gathered(shards)
             unpaired_ranks = shards.total(not epoch.paired)
-            with epoch.sync_context(epoch.dist_sync_fn):
-                x, y, counts = epoch.cases()
             model, data = checked_sides(self.oracle, x, y, y_may_be_log=True)
             scores = self._scores(model, data, counts, paired=unpaired_ranks == 0)
 
-            prefix = f"{stage}_{self.name}_"
             suffix = f"_{number}" if len(epochs) > 1 else ""
-            _log_scores(module, scores, prefix, suffix, x.dtype)
+            names_by_preference = ["regret", "scenario_decisions", "mmd", *scores]
+            in_bar = next((name for name in names_by_preference if name in scores), None)
+            for name, score in scores.items():
+                # A score is on another device only if the module's device lacks float64.
+                value = score.to(x.dtype if score.device == pl_module.device else torch.float32)
+                # Every rank has the same value. Reducing by the maximum keeps it exact, where a mean would round it.
+                pl_module.log(prefix + name + suffix, value, prog_bar=name == in_bar, sync_dist=True, reduce_fx="max")
 
             if self.figure and not data.logged and not trainer.sanity_checking:
                 folder = Path(trainer.log_dir or trainer.default_root_dir)  # Every rank must ask for `log_dir`.
@@ -247,6 +240,10 @@ class DFEvaluation(Stored, Callback, HasSettings):
                     source, target = (side.copy(names) for side in host_measures(self.oracle, model, data, ALONE))
                     transport = TransportBatch.between(source, target, self.oracle, Settings())[0]
                     _log_flow(coupling_of(transport, x.dtype), f"{prefix}flow{suffix}", trainer, folder)
+
+    on_test_epoch_start = on_validation_epoch_start
+    on_test_batch_end = on_validation_batch_end
+    on_test_epoch_end = on_validation_epoch_end
 
     def _scores(self, model: Side, data: Side, counts: Tensor, paired: bool) -> dict[str, Tensor]:
         """Return every score that applies to an epoch, by name.
@@ -284,25 +281,7 @@ class DFEvaluation(Stored, Callback, HasSettings):
         return scores
 
 
-def _checked_modes(modes: Sequence[Mode]) -> tuple[Mode, ...]:
-    """Return a list of modes as a tuple, and refuse a single string or an unknown mode."""
-    if isinstance(modes, str):
-        raise ValueError(f"modes must be a list, such as [{modes!r}], got {modes!r}")
-    listed = tuple(modes)
-    for mode in listed:
-        check_choice(mode, "each of modes", MODES)
-    return listed
-
-
-def _as_list_of_loaders(loaders: Any) -> list[Any]:
-    """Return one dataloader, or any collection of them, as a list in the order in which Lightning numbers them."""
-    if not isinstance(loaders, CombinedLoader):
-        loaders = CombinedLoader(loaders, "sequential")
-    return loaders.flattened
-
-
 def _sinkhorn_divergence(x: Tensor, y: Tensor) -> Tensor:
-    """Return GeomLoss's default Sinkhorn divergence between random subsamples of `x` and `y`."""
     from geomloss import SamplesLoss
 
     generator = torch.Generator().manual_seed(0)
@@ -319,20 +298,6 @@ def _sinkhorn_divergence(x: Tensor, y: Tensor) -> Tensor:
         diameter = 1.0
     with torch.no_grad(), x.device:  # GeomLoss turns gradients on; leaving this block restores the caller's mode.
         return SamplesLoss(backend="tensorized", diameter=diameter)(x, y)
-
-
-def _log_scores(
-    module: LightningModule, scores: dict[str, Tensor], prefix: str, suffix: str, dtype: torch.dtype
-) -> None:
-    """Log each score under its name between `prefix` and `suffix`, and show the most telling in the progress bar."""
-    names_by_preference = ["regret", "scenario_decisions", "mmd", *scores]
-    in_progress_bar = next((name for name in names_by_preference if name in scores), None)
-
-    for name, score in scores.items():
-        # A score is on another device only if the module's device lacks float64.
-        value = score.to(dtype if score.device == module.device else torch.float32)
-        # Every rank has the same value. Reducing by the maximum keeps it exact, where a mean would round it.
-        module.log(f"{prefix}{name}{suffix}", value, prog_bar=name == in_progress_bar, sync_dist=True, reduce_fx="max")
 
 
 def _log_flow(coupling: Coupling, name: str, trainer: Trainer, folder: Path) -> None:

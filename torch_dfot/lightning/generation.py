@@ -23,12 +23,7 @@ _SECONDS_BEFORE_PROGRESS = 2
 
 
 class Scenarios:
-    """The scenarios that `DistributionMatcher.generate` describes, as an iterable of small tables.
-
-    Attributes:
-        cases: for a model with inputs, the labels and times of the rows to draw for. Otherwise it is None.
-        total: the number of scenarios for all cases together.
-    """
+    """The scenarios that `DistributionMatcher.generate` describes, as an iterable of small tables."""
 
     def __init__(
         self, module: Any, count: int, data: Paths | None, seed: int | None, read: dict[str, Any] | None, progress: bool
@@ -43,7 +38,7 @@ class Scenarios:
                 "pass it to Trainer.validate with its data module; or call sample, which draws in the model's own unit"
             )
 
-        self.cases: Table | None = None
+        self.cases: Table | None = None  # The labels and times of the rows to draw for, if the model takes inputs.
         if module.takes_inputs:
             if module.record is None:
                 raise ValueError("this model takes inputs that came from no table; call sample(count, inputs)")
@@ -75,7 +70,6 @@ class Scenarios:
                 bar.update(len(rows))
 
     def table(self) -> Table:
-        """Return all the scenarios as one table."""
         start = 0
         for part in self:
             if start == 0:

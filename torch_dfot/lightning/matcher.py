@@ -26,7 +26,7 @@ from torch_dfot.semidiscrete.loss import SemiDiscreteDFLoss
 from torch_dfot.tables.reading import Paths
 from torch_dfot.tables.table import Table
 
-from .data import RandomBatches
+from .data import RandomBatches, TaskDataModule
 from .framework import Callback, LightningModule
 from .sizing import SizeNetwork, size_network
 
@@ -57,13 +57,14 @@ class DistributionMatcher(LightningModule):
 
     With `DFEnergyLoss` and `noise_dim`, it trains a sampler that takes inputs, and gives several scenarios for each
     case (each row of inputs). The model gets each case's inputs several times, with fresh noise appended. Beside that
-    loss, a `DFLoss` sees one scenario of each case, and any other `paired_loss` sees their mean. Without `noise_dim`,
+    loss, a `DFLoss` as `loss` sees one scenario of each case, and a `paired_loss` sees their mean. Without `noise_dim`,
     the model must itself map inputs to scenarios (B, m, d), or draw its own noise if `scenarios` is set.
 
     With a `TableDataModule`, the model has an output for each of the table's columns. Those are matched by name to the
     variables of a program, and the costs that its file states for any others complete both sides' cost vectors.
 
-    Each step seeds its own randomness, so a resumed run ends exactly as an unbroken one does.
+    Each step seeds its own randomness, so with our data modules a resumed run ends exactly as an unbroken one does.
+    Loggers get the settings of the module and of its losses as hyperparameters, such as `loss/realism`.
 
     Args:
         model: the network, which maps inputs (B, k) or Gaussian noise (B, noise_dim) to cost vectors (B, d). A
@@ -144,7 +145,7 @@ class DistributionMatcher(LightningModule):
         self.seed = as_count(seed, "seed", 0)
         if scenarios is not None:
             self.scenarios = as_count(scenarios, "scenarios", 2)
-        elif noise_dim is not None and self._has_energy_loss():
+        elif noise_dim is not None and self.gives_scenarios():
             self.scenarios = _DEFAULT_SCENARIOS
         self.unit = 1.0
         self.predates_records = False
@@ -224,19 +225,19 @@ class DistributionMatcher(LightningModule):
         costs = in_unit(as_real(costs, "the model's output"), 1 / (self.unit or 1))
         return costs.clip(min=0) if self.nonnegative else costs
 
-    def take_record(self, record: Record) -> None:
-        """Keep the record of the table that the model is fitted to."""
-        self.record = record
-        self.unit = record["settings"]["unit"]
-        self.takes_inputs = bool(record["mean"])
+    def take_from(self, data: TaskDataModule) -> None:
+        self.unit = data.unit
+        self.takes_inputs = len(data.test) > 1
+        self.record = getattr(data, "record", None) or self.record
 
     def setup(self, stage: str) -> None:
         """Check the table's columns against the oracle, and give the network what it lacks."""
         if (oracle := self._oracle_of(self.loss)) is not None:
             self.nonnegative = oracle.nonnegative
-            _, variables = self._arranged(torch.zeros(len(self._columns or ())), self.loss)
-            if self._columns and variables and len(variables) > len(self._columns):
-                warn(completion_note("the table", self._columns, variables))
+            if self.record and (columns := self.record["columns"]):
+                _, variables = self._arranged(torch.zeros(len(columns)), self.loss)
+                if variables and len(variables) > len(columns):
+                    warn(completion_note("the table", columns, variables))
         size_network(self)
 
     def configure_callbacks(self) -> list[Callback]:
@@ -259,12 +260,9 @@ class DistributionMatcher(LightningModule):
             logger.log_hyperparams(settings)
 
     def on_train_start(self) -> None:
-        """Take the record of a table whose loader was given to the trainer without its data module."""
         loader = self.trainer.train_dataloader
-        if isinstance(loader, RandomBatches):
-            self.unit = loader.data.unit
-            if record := getattr(loader.data, "record", None):
-                self.take_record(record)
+        if isinstance(loader, RandomBatches):  # It may have been given to the trainer without its data module.
+            self.take_from(loader.data)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         kept = {name: getattr(self, name) for name in _KEPT}
@@ -297,7 +295,6 @@ class DistributionMatcher(LightningModule):
         return super().load_state_dict(*arguments, **options)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        """Log the terms of the loss on a batch, and return their weighted sum."""
         if self.loss is None and self.paired_loss is None:
             raise ValueError("this module was loaded without its loss; to train it, pass loss to load")
         # The last key is 0 here and 1 in validation, so that the two never share their noise.
@@ -306,12 +303,12 @@ class DistributionMatcher(LightningModule):
         with seeded(step_seed, self.device):
             x, y, pair_count = self._cost_vectors(batch)
             if self.loss is not None:
-                terms["train_distance"] = self._distance_term(x, y)
+                terms["train_distance"] = self._term(self.loss, x, y, paired=False)
             if self.paired_loss is not None:
                 if pair_count == 0:
                     raise ValueError("paired_loss needs batches with inputs and costs, got one without pairs")
                 paired_y = y if pair_count == len(y) else y[:pair_count]
-                terms["train_paired"] = self._paired_term(self.paired_loss, x[:pair_count], paired_y)
+                terms["train_paired"] = self._term(self.paired_loss, x[:pair_count], paired_y, paired=True)
 
         total = self.weight * terms.get("train_distance", 0.0) + terms.get("train_paired", 0.0)
         self.log_dict(terms, batch_size=len(x))
@@ -329,7 +326,6 @@ class DistributionMatcher(LightningModule):
         return {"x": x, "y": y, "paired": pair_count == len(x) == len(y)} | named
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Any]:
-        """Return the model's and the data's cost vectors, as a validation step does."""
         return self.validation_step(batch, batch_idx, dataloader_idx)
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
@@ -344,46 +340,35 @@ class DistributionMatcher(LightningModule):
             return self.in_data_unit(self._outputs(parts))
 
     def configure_optimizers(self) -> Any:
-        """Return Adam, with a learning rate that is updated after every step."""
         optimizer = torch.optim.Adam(self.parameters(), self.lr)
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._learning_rate_factor(step))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def _learning_rate_factor(self, step: int) -> float:
-        """Return the factor on the learning rate, which falls from 1 to 0 along half a cosine wave."""
         if self.decay_steps is None:
             return 1.0
         progress = min(step / self.decay_steps, 1)
         return (1 + math.cos(math.pi * progress)) / 2
 
-    def _has_energy_loss(self) -> bool:
-        return isinstance(self.loss, DFEnergyLoss) or isinstance(self.paired_loss, DFEnergyLoss)
-
     def gives_scenarios(self) -> bool:
         """Return whether the model's outputs are scenarios (B, m, d), and not one cost vector for each case."""
-        return self.scenarios is not None or self._has_energy_loss()
+        has_energy_loss = isinstance(self.loss, DFEnergyLoss) or isinstance(self.paired_loss, DFEnergyLoss)
+        return self.scenarios is not None or has_energy_loss
 
     def _noise(self, *shape: int) -> Tensor:
-        """Draw standard Gaussian noise of the shape (*shape, noise_dim)."""
         return torch.randn(*shape, self.noise_dim or 0, device=self.device).to(self.dtype)
 
-    def _distance_term(self, x: Tensor, y: CostsOrLog) -> Tensor:
-        """Return the value of `loss` on all of the model's and the data's cost vectors."""
-        assert self.loss is not None
-        x, _ = self._arranged(x, self.loss)
-        y, _ = self._arranged(y, self.loss)
-        if self.gives_scenarios() and isinstance(self.loss, TransportLoss):
-            x = x[:, 0]  # This loss needs independent draws, but a case's scenarios share their inputs.
-        if isinstance(self.loss, SemiDiscreteDFLoss):  # It draws from a target of its own.
-            return self.loss(x)
-        return self.loss(x, y)
-
-    def _paired_term(self, loss: nn.Module, x: Tensor, y: CostsOrLog) -> Tensor:
-        """Return the value of a paired loss. One that takes no scenarios gets the mean of each case's scenarios."""
+    def _term(self, loss: nn.Module, x: Tensor, y: CostsOrLog, paired: bool) -> Tensor:
+        """Call a loss on the model's and the data's cost vectors, in the order and the form that it needs."""
         x, _ = self._arranged(x, loss)
         y, _ = self._arranged(y, loss)
         if self.gives_scenarios() and not isinstance(loss, DFEnergyLoss):
-            x = x.mean(1)
+            if paired:
+                x = x.mean(1)
+            elif isinstance(loss, TransportLoss):
+                x = x[:, 0]  # This loss needs independent draws, but a case's scenarios share their inputs.
+        if isinstance(loss, SemiDiscreteDFLoss) and not paired:  # It draws from a target of its own.
+            return loss(x)
         return loss(x, y)
 
     def _cost_vectors(self, batch: Any) -> tuple[Tensor, Any, int]:
@@ -412,10 +397,6 @@ class DistributionMatcher(LightningModule):
             return self(torch.cat(inputs))
         return self.sample(sum(map(len, parts_named(parts, "costs"))))
 
-    @property
-    def _columns(self) -> Names | None:
-        return None if self.record is None else self.record["columns"]
-
     def _oracle_of(self, loss: nn.Module | None) -> Oracle | None:
         """Return a loss's oracle, or else that of the other loss, or None."""
         oracles = (getattr(own, "oracle", None) for own in (loss, self.loss, self.paired_loss))
@@ -423,4 +404,6 @@ class DistributionMatcher(LightningModule):
 
     def _arranged(self, costs: Any, loss: nn.Module | None) -> tuple[Any, Names | None]:
         """Return costs that have the table's columns in the order of a loss's oracle, with their names."""
-        return in_order_of(self._oracle_of(loss), costs, self._columns, self.unit or 1)
+        if self.record is None:
+            return costs, None
+        return in_order_of(self._oracle_of(loss), costs, self.record["columns"], self.unit or 1)

@@ -49,8 +49,8 @@ class PointMetric(Stored, Metric):
     _y_may_be_log = False
 
     def __init__(self, oracle: Oracle, **options: Any) -> None:
-        defaults = {"dist_sync_fn": _gather_as_float64}
-        super().__init__(**(defaults | options))
+        options.setdefault("dist_sync_fn", _gather_as_float64)
+        super().__init__(**options)
         self.oracle = oracle
         for name in ("x", "y", "a", "b", "layouts"):
             self.add_state(name, default=[], dist_reduce_fx="cat")
@@ -80,19 +80,10 @@ class PointMetric(Stored, Metric):
             ValueError: if a value is not finite, a weight is negative, or the shapes do not fit each other or the
                 oracle.
         """
-        source, target = checked_clouds(
-            self.oracle,
-            array_of(x),
-            y,
-            a,
-            b,
-            batched=False,
-            empty=True,
-            order=self._order,
-            y_may_be_log=self._y_may_be_log,
+        x_rows = array_of(x)
+        (x_points, x_weights), (y_points, y_weights) = checked_clouds(
+            self.oracle, x_rows, y, a, b, batched=False, empty=True, order=self._order, y_may_be_log=self._y_may_be_log
         )
-        x_points, x_weights = source
-        y_points, y_weights = target
         if x_weights is None:
             x_weights = x_points.new_ones(len(x_points))
         if y_weights is None:
@@ -104,8 +95,10 @@ class PointMetric(Stored, Metric):
             copied = values.detach().to(device, torch.float64, copy=True)
             getattr(self, name).append(copied.flatten())
 
-        layout = [x_points.shape[1], _flags_of(x, y)]
-        self.layouts.append(copied.new_tensor(layout))
+        flags = _IS_FLOAT64 if result_dtype(x_rows, array_of(y)) == torch.float64 else 0
+        flags |= _X_IS_LOG if isinstance(x, Decisions) else 0
+        flags |= _Y_IS_LOG if isinstance(y, Decisions) else 0
+        self.layouts.append(copied.new_tensor([x_points.shape[1], flags]))
 
     def points(self) -> tuple[Any, Any, Tensor, Tensor]:
         """Return all of x, y, a and b so far. Each side is a tensor of rows, or `Decisions` if it was given as such."""
@@ -116,15 +109,15 @@ class PointMetric(Stored, Metric):
         if dims.min() != dims.max():
             raise ValueError(f"x and y must have the same d in every update, got {dims.unique().tolist()}")
 
-        dim = int(dims[0])
-        dtype = torch.float64 if _has_flag(flags, _IS_FLOAT64).any() else torch.float32
-        x_rows = self._joined("x").view(-1, dim).to(dtype)
-        y_rows = self._joined("y").view(-1, dim).to(dtype)
-        x = _as_given(x_rows, _has_flag(flags, _X_IS_LOG), "x")
-        y = _as_given(y_rows, _has_flag(flags, _Y_IS_LOG), "y")
-        a = self._joined("a")
-        b = self._joined("b")
-        return x, y, a, b
+        dtype = torch.float64 if (flags & _IS_FLOAT64).any() else torch.float32
+
+        def side(name: str, is_log: Tensor) -> CostsOrLog:
+            if is_log.any() and not is_log.all():
+                raise ValueError(f"{name} must be Decisions in every update, or in none")
+            rows = self._joined(name).view(-1, int(dims[0])).to(dtype)
+            return Decisions(rows) if is_log.any() else rows
+
+        return side("x", flags & _X_IS_LOG), side("y", flags & _Y_IS_LOG), self._joined("a"), self._joined("b")
 
     def _check_next_oracle(self, oracle: Oracle) -> None:
         """Check an oracle that is about to be assigned, and bring the order of the columns up to date.
@@ -167,13 +160,10 @@ class PointMetric(Stored, Metric):
         return self
 
     def _joined(self, name: str) -> Tensor:
-        """Return a state as one flat tensor."""
         state = getattr(self, name)
         if isinstance(state, Tensor):  # Gathering it from all ranks has already joined it.
             return state
-        if not state:
-            return torch.zeros(0, device=CPU)
-        return torch.cat(state)
+        return torch.cat(state) if state else torch.zeros(0, device=CPU)
 
 
 class DFDistanceMetric(PointMetric, HasSettings):
@@ -303,8 +293,7 @@ class CostMMDMetric(PointMetric):
 
     def compute(self) -> Tensor:
         """Return the cost MMD between all the points so far, as a 0-d tensor."""
-        x, y, a, b = self.points()
-        return self._on_own_device(cost_mmd(x, y, a, b))
+        return self._on_own_device(cost_mmd(*self.points()))
 
 
 class ObjectiveErrorMetric(PointMetric):
@@ -381,29 +370,7 @@ class NormalizedRegretMetric(PointMetric):
         return self._on_own_device(normalized_regret(x, y, self.oracle))
 
 
-class ScenarioMetric(PointMetric):
-    """The base of the metrics that also record, for each row of y, how many rows of x are its scenarios."""
-
-    counts: list[Tensor]
-
-    def __init__(self, oracle: Oracle, **options: Any) -> None:
-        super().__init__(oracle, **options)
-        self.add_state("counts", default=[], dist_reduce_fx="cat")
-
-    def cases(self) -> tuple[Tensor, CostsOrLog, Tensor]:
-        """Return all of x and y so far, and the number of scenarios for each row of y."""
-        x, y, _, _ = self.points()
-        counts = self._joined("counts").long()
-        return x, y, counts
-
-    def _add_cases(self, x: Tensor, y: CostsOrLog) -> None:
-        """Add scenarios x (B, m, d) with their outcomes y. If x is plain rows (n, d), each outcome has 0 scenarios."""
-        PointMetric.update(self, x.flatten(0, -2), y)
-        count = x.shape[1] if x.ndim == 3 else 0
-        self.counts.append(torch.full((len(y),), count, dtype=torch.float64, device=self._state_device()))
-
-
-class ScenarioScoresMetric(ScenarioMetric):
+class ScenarioScoresMetric(PointMetric):
     """The scores of a probabilistic forecast, over all the cases that `update` has seen, on all ranks.
 
     The forecast gives m scenarios for each case, which then has one outcome. The energy score of draws a against an
@@ -436,6 +403,12 @@ class ScenarioScoresMetric(ScenarioMetric):
         - `DFEnergyLoss`: trains a model on the two energy scores.
     """
 
+    counts: list[Tensor]  # For each row of y, this many rows of x are its scenarios.
+
+    def __init__(self, oracle: Oracle, **options: Any) -> None:
+        super().__init__(oracle, **options)
+        self.add_state("counts", default=[], dist_reduce_fx="cat")
+
     @entry_point
     def update(self, scenarios: ArrayLike, outcomes: ArrayLike) -> None:  # type: ignore[override]
         """Add scenarios (B, m, d) and their outcomes (B, d). Updates may differ in B and in m."""
@@ -445,35 +418,16 @@ class ScenarioScoresMetric(ScenarioMetric):
 
     def compute(self) -> dict[str, Tensor]:
         """Return the mean scores `decisions`, `costs` and `regret` over all the cases so far, as 0-d tensors."""
-        x, y, counts = self.cases()
+        x, y, _, _ = self.points()
+        counts = self._joined("counts").long()
         scores = mean_scenario_scores(*checked_sides(self.oracle, x, y), counts, self.oracle)
         return {name: self._on_own_device(score.to(x.dtype)) for name, score in scores.items()}
 
-
-def _flags_of(x: CostsOrLog, y: CostsOrLog) -> int:
-    """Return the flags that record the form in which an update's points came."""
-    flags = 0
-    if result_dtype(array_of(x), array_of(y)) == torch.float64:
-        flags |= _IS_FLOAT64
-    if isinstance(x, Decisions):
-        flags |= _X_IS_LOG
-    if isinstance(y, Decisions):
-        flags |= _Y_IS_LOG
-    return flags
-
-
-def _has_flag(flags: Tensor, flag: int) -> Tensor:
-    """Return a mask of the updates that have this flag."""
-    return (flags & flag) != 0
-
-
-def _as_given(rows: Tensor, is_log: Tensor, name: str) -> CostsOrLog:
-    """Return one side's rows, as `Decisions` if its updates were logs. `is_log` says for each update whether it was."""
-    if not is_log.any():
-        return rows
-    if not is_log.all():
-        raise ValueError(f"{name} must be Decisions in every update, or in none")
-    return Decisions(rows)
+    def _add_cases(self, x: Tensor, y: CostsOrLog) -> None:
+        """Add scenarios x (B, m, d) with their outcomes y. If x is plain rows (n, d), each outcome has 0 scenarios."""
+        super().update(x.flatten(0, -2), y)
+        count = x.shape[1] if x.ndim == 3 else 0
+        self.counts.append(torch.full((len(y),), count, dtype=torch.float64, device=self._state_device()))
 
 
 def _gather_as_float64(tensor: Tensor, group: Any = None) -> list[Tensor]:

@@ -15,15 +15,9 @@ from torch_dfot.runtime.entry import warn
 
 
 class Repeat(NamedTuple):
-    """The place of a repeated item.
-
-    It is the last of the `batch_size` items in the batch with the number `batch`, and repeats the first item of the
-    rank `origin`.
-    """
-
-    batch: int
-    batch_size: int
-    origin: int
+    batch: int  # The number of the batch that ends with the repeated item.
+    batch_size: int  # The number of items in that batch.
+    origin: int  # The rank whose first item it repeats.
 
 
 def repeat_in(loader: Any) -> Repeat | None:

@@ -27,25 +27,15 @@ ROLES = ("training", "validation", "test")
 
 
 class Record(TypedDict):
-    """A table as it was when a model was fitted to it.
+    """A table as it was when a model was fitted to it."""
 
-    Attributes:
-        settings: the arguments of `TableDataModule` that give the numbers their meaning, and the rows their roles.
-        layout: the columns in the model's order, and the calendar of the lags.
-        columns: the costs' names, or None if the file has no header.
-        mean: the mean of each feature on the training rows.
-        deviation: the number by which each centred feature is divided.
-        rows: the keys of the rows in each role. A row's key is its time, or else a digest of its numbers.
-        digests: a digest of the costs at each time, if the keys are times.
-    """
-
-    settings: dict[str, Any]
-    layout: Layout
-    columns: Names | None
-    mean: list[float]
-    deviation: list[float]
-    rows: dict[str, list[int]]
-    digests: dict[int, int]
+    settings: dict[str, Any]  # The arguments of `TableDataModule` that give numbers their meaning and rows their roles.
+    layout: Layout  # The columns in the model's order, and the calendar of the lags.
+    columns: Names | None  # The costs' names, or None if the file has no header.
+    mean: list[float]  # The mean of each feature on the training rows.
+    deviation: list[float]  # The number by which each centred feature is divided.
+    rows: dict[str, list[int]]  # The keys of the rows in each role. A key is a row's time, or a digest of its numbers.
+    digests: dict[int, int]  # A digest of the costs at each time, if the keys are times.
 
 
 def new_record(settings: dict[str, Any], layout: Layout, costs: Table, features: Table, parts: list[Tensor]) -> Record:

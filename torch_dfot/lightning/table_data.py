@@ -31,8 +31,8 @@ class TableDataModule(TaskDataModule):
     """The cost vectors in a CSV, TSV, Excel, Parquet or NumPy file, split for training, validation and test.
 
     A batch is `costs` of the shape (B, d), to train a sampler. With `inputs` or `lags`, it is `(inputs, costs)` of the
-    shapes (B, k) and (B, d), to train a forecaster. The inputs are standardised on the training rows. The file is read
-    in `setup`.
+    shapes (B, k) and (B, d), to train a forecaster. The inputs come in the order of `inputs` and then of `lags`, and
+    are standardised on the training rows. The file is read in `setup`.
 
     The first reading makes a *record* of the table, which is stored in checkpoints. Later runs read the file through
     it, so they have the same columns, unit and standardisation. Each row keeps its role, and new rows get none.
@@ -155,7 +155,6 @@ class TableDataModule(TaskDataModule):
         return [self._train]
 
     def draw(self, generator: torch.Generator) -> Tensor | tuple[Tensor, ...]:
-        """Draw a batch of training rows, as `costs` or as `(inputs, costs)`."""
         all_rows = torch.arange(len(self._train[0]), device=CPU)
         rows = self._random_rows(all_rows, generator)
         batch = tuple(tensor[rows] for tensor in self._train)
@@ -210,7 +209,7 @@ class TableDataModule(TaskDataModule):
             tensors.insert(0, standardised(record, features))
         self._train, self.validation, self.test = (tuple(tensor[rows] for tensor in tensors) for rows in parts)
         if module := self._module():
-            module.take_record(record)
+            module.take_from(self)
 
     def _check_agrees(self, settings: dict[str, Any], recorded: dict[str, Any]) -> None:
         """Refuse an argument that was given, and that the record would overrule."""

@@ -6,50 +6,19 @@ finds the file in this folder, which takes its classes from `pytorch_lightning`.
 and are simply shared.
 """
 
+# ruff: noqa: F401, F403, F405
 from typing import TYPE_CHECKING
 
 from torch_dfot import lightning as _lightning
-from torch_dfot.lightning import (
-    CostMMDMetric,
-    DecisionMMDMetric,
-    DFDistanceMetric,
-    NormalizedRegretMetric,
-    ObjectiveErrorMetric,
-    ScenarioScoresMetric,
-)
+from torch_dfot.lightning import *
 
 # Python now looks for this package's modules in this folder first, and then in that of `torch_dfot.lightning`.
 __path__ = [*__path__, *_lightning.__path__]
 
-if TYPE_CHECKING:  # Type checkers do not follow `__path__`.
-    from torch_dfot.lightning import (
-        DFEvaluation,
-        DistributionMatcher,
-        EnergyDataModule,
-        GridDataModule,
-        ParkinsonsDataModule,
-        TableDataModule,
-        load,
-    )
-else:
+if not TYPE_CHECKING:  # Type checkers do not follow `__path__`, and take the names from the star above.
+    __all__ = list(_lightning.__all__)
     from .data import EnergyDataModule, GridDataModule, ParkinsonsDataModule
     from .evaluation import DFEvaluation
     from .loading import load
     from .matcher import DistributionMatcher
     from .table_data import TableDataModule
-
-__all__ = [
-    "CostMMDMetric",
-    "DFDistanceMetric",
-    "DFEvaluation",
-    "DecisionMMDMetric",
-    "DistributionMatcher",
-    "EnergyDataModule",
-    "GridDataModule",
-    "NormalizedRegretMetric",
-    "ObjectiveErrorMetric",
-    "ParkinsonsDataModule",
-    "ScenarioScoresMetric",
-    "TableDataModule",
-    "load",
-]
