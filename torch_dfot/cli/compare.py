@@ -80,9 +80,9 @@ def _two_sides(arguments: Namespace) -> tuple[list[str], list[Table]]:
             tables = list(whole.split_at(arguments.split_at))
 
     if arguments.since or arguments.before:
-        for side, label in enumerate(labels):
+        for position, label in enumerate(labels):
             try:
-                tables[side] = tables[side].between(arguments.since, arguments.before)
+                tables[position] = tables[position].between(arguments.since, arguments.before)
             except ValueError as error:
                 raise ValueError(f"in {label}, {with_flags(str(error))}") from None
     if dates:  # The sides are then only parts of what was read, so each is described too.

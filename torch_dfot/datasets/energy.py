@@ -1,6 +1,5 @@
 """The energy-price knapsack of Mandi et al."""
 
-import hashlib
 import io
 import zipfile
 import zlib
@@ -86,7 +85,7 @@ def load_energy_knapsack(path: PathLike | None = None) -> EnergyKnapsack:
     See Also:
         - `datasets.energy_oracle`: returns the knapsack alone.
     """
-    return load_file(path, _NAME, _URL, _parse, check=_check_hash)
+    return load_file(path, _NAME, _URL, _parse, _SHA256)
 
 
 def energy_oracle(path: str | None = None) -> Knapsack:
@@ -112,24 +111,7 @@ def energy_oracle(path: str | None = None) -> Knapsack:
     return load_energy_knapsack(path).oracle
 
 
-def _check_hash(content: bytes) -> None:
-    """Refuse a download that is not exactly the published file."""
-    digest = hashlib.sha256(content).hexdigest()
-    if digest != _SHA256:
-        raise ValueError(f"its SHA-256 is {digest}, not {_SHA256}")
-
-
 def _parse(content: bytes) -> EnergyKnapsack:
-    """Read the data set from the bytes of its file, with the training days before the test days."""
-    arrays = _read_arrays(content)
-    values = torch.cat([arrays["y_train"], arrays["y_test"]]).view(-1, _ITEMS)
-    columns = torch.cat([arrays["X_1gtrain"], arrays["X_1gtest"]])
-    features = columns[:, 1:].reshape(-1, _ITEMS, _FEATURES)
-    return EnergyKnapsack(values, features, Knapsack(arrays["weights"], _CAPACITY))
-
-
-def _read_arrays(content: bytes) -> dict[str, Tensor]:
-    """Return the arrays of the .npz archive as float64 tensors, and refuse one that is missing or has a wrong shape."""
     if content.lstrip().startswith(b"<"):
         raise ValueError("it is an HTML page, not the data")
     if not content.startswith(b"PK"):  # Every zip archive starts with these two letters.
@@ -144,4 +126,8 @@ def _read_arrays(content: bytes) -> dict[str, Tensor]:
     for name, shape in _SHAPES.items():
         if name not in arrays or arrays[name].shape != shape:
             raise ValueError(f"it has no array {name} of shape {shape}")
-    return arrays
+
+    values = torch.cat([arrays["y_train"], arrays["y_test"]]).view(-1, _ITEMS)
+    columns = torch.cat([arrays["X_1gtrain"], arrays["X_1gtest"]])
+    features = columns[:, 1:].reshape(-1, _ITEMS, _FEATURES)
+    return EnergyKnapsack(values, features, Knapsack(arrays["weights"], _CAPACITY))

@@ -10,19 +10,14 @@ PathLike = str | os.PathLike[str]
 
 
 def load_file(
-    path: PathLike | None, name: str, url: str, parse: Callable[[bytes], Data], check: Callable[[bytes], object]
+    path: PathLike | None, name: str, url: str, parse: Callable[[bytes], Data], sha256: str | None = None
 ) -> Data:
-    """Find a data file, and return what `parse` makes of its bytes.
+    """Return what `parse` makes of a data file's bytes. It raises `ValueError` for any that are not the data set.
 
-    Args:
-        path: the file or its folder. Without it, the file is looked for in `$DFOT_DATA_DIR` and then in the cache, and
-            is downloaded if it is in neither.
-        name: the file's name within a folder.
-        url: where the file is published.
-        parse: turns the bytes into the data set, and raises `ValueError` if it cannot.
-        check: raises `ValueError` for the bytes of a bad download, which then does not enter the cache.
+    `path` is the file, or a folder that holds it as `name`. Without it, the file is looked for in `$DFOT_DATA_DIR` and
+    then in the cache. A download from `url` enters the cache only if it has the given `sha256`, or else if it parses.
     """
-    file = _find_or_download(name, url, check) if path is None else Path(path).expanduser()
+    file = _find_or_download(name, url, parse, sha256) if path is None else Path(path).expanduser()
     if file.is_dir():
         file = file / name
     if not file.is_file():
@@ -33,10 +28,8 @@ def load_file(
         raise ValueError(f"{file} cannot be read: {error}") from None
 
 
-def _find_or_download(name: str, url: str, check: Callable[[bytes], object]) -> Path:
-    """Return the path of the file in `$DFOT_DATA_DIR`, or else in the cache, after downloading it there if need be."""
-    data_folder = os.environ.get("DFOT_DATA_DIR")
-    if data_folder:
+def _find_or_download(name: str, url: str, parse: Callable[[bytes], object], sha256: str | None) -> Path:
+    if data_folder := os.environ.get("DFOT_DATA_DIR"):
         file = Path(data_folder).expanduser() / name
         if file.is_file():
             return file
@@ -45,7 +38,10 @@ def _find_or_download(name: str, url: str, check: Callable[[bytes], object]) -> 
 
     def download(url: str, unfinished: str, cache: pooch.Pooch) -> None:
         pooch.HTTPDownloader(progressbar=True)(url, unfinished, cache)
-        check(Path(unfinished).read_bytes())
+        if sha256 is None:
+            parse(Path(unfinished).read_bytes())
+        elif (digest := pooch.file_hash(unfinished)) != sha256:
+            raise ValueError(f"its SHA-256 is {digest}, not {sha256}")
 
     cache = pooch.create(pooch.os_cache("torch_dfot"), "", registry={name: None}, urls={name: url})
     try:

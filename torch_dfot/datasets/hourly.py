@@ -49,7 +49,7 @@ def load_pjm_prices(path: PathLike | None = None) -> Table:
         - `oracles.Storage`: a decision problem for these prices, as in `Storage(capacity=2, power=0.5)`.
     """
     parse = functools.partial(_complete_days, day="datetime", hour="datetime", value="da_price", count=2190)
-    return load_file(path, "pjm_storage_data.csv", _PJM_URL, parse, check=parse)
+    return load_file(path, "pjm_storage_data.csv", _PJM_URL, parse)
 
 
 def battery_oracle() -> LinearProgram:
@@ -103,14 +103,11 @@ def load_bike_rentals(path: PathLike | None = None) -> Table:
         - `oracles.TopK`: chooses the busiest hours of a day.
     """
     parse = functools.partial(_complete_days, day="dteday", hour="hr", value="cnt", count=655)
-    return load_file(path, "bike_hour.csv", _BIKE_URL, parse, check=parse)
+    return load_file(path, "bike_hour.csv", _BIKE_URL, parse)
 
 
 def _complete_days(content: bytes, day: str, hour: str, value: str, count: int) -> Table:
-    """Read a file into a table with a row for each complete day, and require that there are `count` of those.
-
-    `day`, `hour` and `value` are the names of the file's columns that hold them.
-    """
+    """Read a table of `count` complete days from a file whose columns are named `day`, `hour` and `value`."""
     days = table_in(content, Options(time=day, item=hour, value=value, missing="drop-rows"))
     if days.values.shape != (count, _HOURS):
         actual = f"{len(days):,} complete days of {days.values.shape[1]} hours"

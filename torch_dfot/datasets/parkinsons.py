@@ -126,13 +126,16 @@ def load_parkinsons(path: PathLike | None = None) -> Parkinsons:
     See Also:
         - `datasets.Parkinsons.snapshot`: takes one visit for each patient near a day.
     """
-    return load_file(path, _NAME, _URL, _parse, check=_parse)
+    return load_file(path, _NAME, _URL, _parse)
 
 
 def _parse(content: bytes) -> Parkinsons:
     """Read the data set from the bytes of its file, and refuse one that is cut off or edited."""
     table = torch.from_numpy(table_in(content, Options(list(_RANGES))).values)
-    _check_ranges(table)
+    for column, (name, (low, high)) in zip(table.T, _RANGES.items(), strict=True):
+        outside = column[(column < low) | (column > high)]
+        if len(outside) > 0:
+            raise ValueError(f"{name} has the value {outside[0]:g}, outside [{low}, {high}]; was a decimal mark lost?")
     patient = table[:, 0].long()
     day = table[:, 1].contiguous()
     features = table[:, 2:].contiguous()
@@ -145,22 +148,10 @@ def _parse(content: bytes) -> Parkinsons:
         )
     # Some tools pad a file with zero bytes, or end it with the end-of-file character of DOS.
     ends_with_newline = content.rstrip(b"\0\x1a").endswith((b"\n", b"\r"))
-    if not ends_with_newline and _last_number_is_cut_off(features):
+    has_lost_digits = features[-1, -1].item() in (0.0, 0.1, 0.15, 0.153, 0.1533)  # The published file ends in 0.15336.
+    if has_lost_digits and not ends_with_newline:
         raise ValueError("its last row is cut off")
 
     least, most = features.aminmax(dim=0)
     costs = -(features - least) / (most - least)
     return Parkinsons(patient, day, features, costs, Vertices(_CARE_PLANS))
-
-
-def _check_ranges(table: Tensor) -> None:
-    """Refuse a value that lies outside the limits of its column."""
-    for column, (name, (low, high)) in zip(table.T, _RANGES.items(), strict=True):
-        outside = column[(column < low) | (column > high)]
-        if len(outside) > 0:
-            raise ValueError(f"{name} has the value {outside[0]:g}, outside [{low}, {high}]; was a decimal mark lost?")
-
-
-def _last_number_is_cut_off(features: Tensor) -> bool:
-    """Return whether the published file's very last number, 0.15336, has lost digits."""
-    return features[-1, -1].item() in (0.0, 0.1, 0.15, 0.153, 0.1533)

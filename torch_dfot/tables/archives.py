@@ -17,21 +17,13 @@ _TEXT_ENDINGS = {"", ".txt", ".dat", ".data"}
 
 
 class File(NamedTuple):
-    """A file's name and bytes.
-
-    Attributes:
-        name: what messages call the file.
-        content: its bytes.
-        sheet: the user's `sheet`, or None if that has already served to choose this file from an archive.
-        is_chosen: whether the user asked for this file, by its name or by a pattern.
-        notes: what was left out of the archives that held it.
-    """
+    """A file's name, as messages give it, and its bytes."""
 
     name: str
     content: bytes
-    sheet: str | None = None
-    is_chosen: bool = True
-    notes: tuple[str, ...] = ()
+    sheet: str | None = None  # The user's `sheet`, unless that has already chosen this file from an archive.
+    is_chosen: bool = True  # Whether the user asked for this file, by its name or by a pattern.
+    notes: tuple[str, ...] = ()  # What was left out of the archives that held it.
 
 
 def names_matching(pattern: str, names: Sequence[str]) -> list[str]:

@@ -34,18 +34,11 @@ _OR_WIDE = "or set columns, to take each row as a cost vector"
 
 
 class Axes(NamedTuple):
-    """The columns by which a long table is pivoted.
+    """The columns by which a long table is pivoted."""
 
-    Attributes:
-        time: the column whose values become the rows.
-        item: the column whose values become the columns. If it is also `time`, it holds timestamps, whose days become
-            the rows and whose times of day become the columns.
-        clock: a column that adds the time of day to the rows' dates, or None.
-    """
-
-    time: int
-    item: int
-    clock: int | None = None
+    time: int  # Its values become the rows.
+    item: int  # Its values become the columns. If it is also `time`, the days are rows and the times of day columns.
+    clock: int | None = None  # It adds the time of day to the rows' dates.
 
     def described(self, grid: Grid) -> str:
         """List the columns' names, each once, as in "date and hour"."""

@@ -19,23 +19,14 @@ _LEAST_DATE_IN_DIGITS = 10100  # This is 1 January 2000, written as ddmmyy.
 
 
 class Layout(TypedDict, total=False):
-    """How a file becomes cases, as plain data. The first reading adds what it finds, and later ones are held to that.
+    """How a file becomes cases, as plain data. The first reading adds what it finds, and holds later ones to that."""
 
-    Attributes:
-        in_time_order: whether the rows are sorted from oldest to newest. They always are with lags.
-        counts_rows: whether a lag counts rows whatever their labels, as in checkpoints of 0.3.0.
-        costs: the names of the costs, in a model's order.
-        inputs: the names of the columns of inputs, in a model's order.
-        dropped: the names of the columns that were left out for their gaps.
-        calendar: what a lag counts, or None for rows.
-    """
-
-    in_time_order: bool
-    counts_rows: bool
-    costs: list[str]
-    inputs: list[str]
-    dropped: list[str]
-    calendar: Calendar | None
+    in_time_order: bool  # Whether the rows are sorted from oldest to newest. They always are with lags.
+    counts_rows: bool  # Whether a lag counts rows whatever their labels, as in checkpoints of 0.3.0.
+    costs: list[str]  # The names of the columns of costs, in a model's order.
+    inputs: list[str]  # Those of its inputs, likewise.
+    dropped: list[str]  # Those that were left out for their gaps.
+    calendar: Calendar | None  # What a lag counts, or None for rows.
 
 
 class Cases:

@@ -4,7 +4,6 @@ import datetime
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 
 import pyarrow as pa
 
@@ -26,18 +25,16 @@ def with_named_parts(grid: Grid) -> Grid:
     """Name the columns of a table without a header, if it starts with a year, a month and a day."""
     if grid.names is not None or len(grid.columns) < len(_PATTERNS):
         return grid
-    fits = {}
+    parts = []
     for column, (part, pattern) in enumerate(_PATTERNS.items()):
-        fits[part] = matches(grid.text(column), f"^({pattern})$").all()
-    parts = ["year", "month", "day"]
-    if not all(fits[part] for part in parts):
+        if matches(grid.text(column), f"^({pattern})$").all():
+            parts.append(part)
+    if parts[:3] != ["year", "month", "day"]:
         return grid
-
     # Small whole numbers in the fourth column may be costs, unless each day has several rows.
-    date_codes = [grid.labels(column).codes for column in range(len(parts))]
-    do_days_repeat = 2 * count_distinct(*date_codes) <= len(grid)
-    if fits["period"] and do_days_repeat:
-        parts.append("period")
+    day_count = count_distinct(*(grid.labels(column).codes for column in range(3)))
+    if 2 * day_count > len(grid):
+        parts = parts[:3]
 
     other_names = [grid.name(column) for column in range(len(parts), len(grid.columns))]
     grid = replace(grid, names=tuple(parts + other_names))
@@ -65,29 +62,20 @@ def with_joined_parts(grid: Grid, roles: Sequence[Role]) -> tuple[Grid, list[Rol
             if not all(part in column_of_part for part in parts):
                 continue
             columns = [column_of_part[part] for part in parts]
-            cells = _joined_if_possible(grid, roles, parts, columns)
-            if cells is None:
+            # Far from the year, MM or MO is more likely an item than a month.
+            are_adjacent = max(columns) - min(columns) < len(columns)
+            if not are_adjacent and any(roles[column] == "numbers" for column in columns):
                 continue
+            try:
+                cells = _joined(grid, columns, _formatter(grid, parts, columns))
+            except ValueError:
+                continue  # The columns only happen to be so named.
             grid = grid.with_column("/".join(map(grid.name, columns)), cells)
             for column in columns:
                 roles[column] = "ids"
             roles.append("dates")
             break
     return grid, roles
-
-
-def _joined_if_possible(
-    grid: Grid, roles: Sequence[Role], parts: Sequence[str], columns: Sequence[int]
-) -> pa.Array | None:
-    """Join the columns that are named as these parts of a time, or return None if they only happen to be so named."""
-    # Far from the year, MM or MO is more likely an item than a month.
-    are_adjacent = max(columns) - min(columns) < len(columns)
-    if not are_adjacent and any(roles[column] == "numbers" for column in columns):
-        return None
-    try:
-        return _joined(grid, columns, _formatter(grid, parts, columns))
-    except ValueError:
-        return None
 
 
 def _joined(grid: Grid, columns: Sequence[int], format_cells: Callable[..., str]) -> pa.Array:
@@ -116,7 +104,8 @@ def _formatter(grid: Grid, parts: Sequence[str], columns: Sequence[int]) -> Call
     if count not in _INTERVALS_IN_HOUR or not are_numbered_from_one or max(hours) > 24:
         raise ValueError("the intervals do not divide an hour")
     first_hour = 1 if max(hours) == 24 else 0
-    return partial(_interval_text, first_hour, HOUR / count)
+    length = HOUR / count
+    return lambda hour, interval: clock_name((_integer(hour) - first_hour) * HOUR + (_integer(interval) - 1) * length)
 
 
 def _date_text(year: str, month: str, day: str | None = None) -> str:
@@ -138,12 +127,6 @@ def _clock_text(hour: str, minute: str) -> str:
     if clock_of(text) is None or _integer(minute) % 5:
         raise ValueError(text)
     return text
-
-
-def _interval_text(first_hour: int, length: float, hour: str, interval: str) -> str:
-    """Write the start of one of an hour's intervals, which are numbered from 1 and last `length` seconds."""
-    hour_start = (_integer(hour) - first_hour) * HOUR
-    return clock_name(hour_start + (_integer(interval) - 1) * length)
 
 
 def _integer(text: str) -> int:

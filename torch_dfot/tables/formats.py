@@ -81,9 +81,9 @@ def _grid_of_typed_columns(names: tuple[str, ...] | None, columns: list[pa.Array
     """Make a grid of columns that have types of their own. Numbers stay as they are, and all else becomes text."""
     if not columns or len(columns[0]) == 0:
         raise ValueError("it is empty")
-    if names:
-        names = tuple(normalize("NFC", name) for name in names)
-    grid = Grid(names, columns, np.arange(1, len(columns[0]) + 1), (Part("row", decimal="."),))
+    names = names and tuple(normalize("NFC", name) for name in names)
+    lines = np.arange(len(columns[0])) + 1
+    grid = Grid(names, columns, lines, (Part("row", decimal="."),), part_numbers=np.zeros_like(lines))
 
     for column, cells in enumerate(columns):
         kind = cells.type

@@ -17,45 +17,27 @@ _SHOWN_GAPS = 3
 
 
 class Draft(NamedTuple):
-    """A table that may still have gaps, with what is needed to explain them.
-
-    Attributes:
-        table: the values, with NaN for each gap.
-        explain: a function of a row and a column, which returns a clause that says why there is a gap.
-        input_count: how many of the last columns are a model's inputs, and not costs.
-        hints: advice on options that may explain the gaps.
-        clock_samples: the offsets with which the file wrote its stamps, if the items are times of day.
-        is_dated: whether a column holds dates, even if they could not be read as the table's `times`.
-        are_items_named: whether the user has named the items, and so vouches for each.
-        file_order: the rows' positions in the file, if a pivot has sorted them.
-    """
+    """A table that may still have gaps, as NaN, with what is needed to explain them."""
 
     table: Table
-    explain: Callable[[int, int], str]
-    input_count: int = 0
-    hints: tuple[str, ...] = ()
-    clock_samples: Sequence[ClockSample] = ()
-    is_dated: bool = False
-    are_items_named: bool = False
-    file_order: np.ndarray | None = None
+    explain: Callable[[int, int], str]  # Given a row and a column, it returns a clause that says why there is a gap.
+    input_count: int = 0  # How many of the last columns are a model's inputs, and not costs.
+    hints: tuple[str, ...] = ()  # Advice on options that may explain the gaps.
+    clock_samples: Sequence[ClockSample] = ()  # The offsets that the file wrote, if the items are times of day.
+    is_dated: bool = False  # Whether a column holds dates, even if they could not be read as the table's `times`.
+    are_items_named: bool = False  # Whether the user has named the items, and so vouches for each.
+    file_order: np.ndarray | None = None  # The rows' positions in the file, if a pivot has sorted them.
 
     def with_rows(self, kept: np.ndarray) -> "Draft":
         """Keep the rows at these positions."""
-        return self._replace(
-            table=with_rows(self.table, kept), explain=lambda row, column: self.explain(kept[row], column)
-        )
+        table = with_rows(self.table, kept)
+        return self._replace(table=table, explain=lambda row, column: self.explain(kept[row], column))
 
     def with_columns(self, kept: Sequence[int]) -> "Draft":
         """Keep the columns at these positions."""
-
-        def explain(row: int, column: int) -> str:
-            return self.explain(row, kept[column])
-
-        names = self.table.columns
-        if names:
-            names = tuple(names[column] for column in kept)
+        names = self.table.columns and tuple(self.table.columns[column] for column in kept)
         table = replace(self.table, values=self.table.values[:, kept], columns=names)
-        return self._replace(table=table, explain=explain)
+        return self._replace(table=table, explain=lambda row, column: self.explain(row, kept[column]))
 
     def with_inputs(self, inputs: "Draft", names: Sequence[str]) -> "Draft":
         """Append the columns of a draft that has the same rows, as inputs with these names."""

@@ -20,52 +20,30 @@ Levels: TypeAlias = dict[str, Names]
 
 
 class Part(NamedTuple):
-    """A file, or one of the tables that are stacked in it.
+    """A file, or one of the tables that are stacked in it."""
 
-    Attributes:
-        unit: what messages call a row: "line" in a text file, and "row" in any other.
-        separator: the character between the fields of a text file.
-        decimal: the decimal mark, if the file itself settles it.
-        file: the file's name, if it is read together with others.
-        advice: how the user can choose one part, should the parts prove to be different tables.
-        may_differ: whether a title of its own, or a place in an archive, suggests that it is a different table.
-    """
-
-    unit: str
+    unit: str  # What messages call a row: "line" in a text file, and "row" in any other.
     separator: str | None = None
-    decimal: str | None = None
-    file: str = ""
-    advice: str = ""
-    may_differ: bool = False
+    decimal: str | None = None  # The decimal mark, if the file itself settles it.
+    file: str = ""  # The file's name, if it is read together with others.
+    advice: str = ""  # How the user can choose one part, should the parts prove to be different tables.
+    may_differ: bool = False  # Whether a title of its own, or a place in an archive, suggests a different table.
 
 
 @dataclass(frozen=True)
 class Grid:
-    """The cells of one or more files, by column, with the place in its file that each row came from.
+    """The cells of one or more files, by column, with the place in its file that each row came from."""
 
-    Attributes:
-        names: the columns' names, or None if there is no header.
-        columns: the cells, as an Arrow array of text or of numbers for each column.
-        lines: the number of each row in its file, counted from 1.
-        parts: the files, or the stacked tables, that the rows came from.
-        notes: what was set aside, dropped or assumed so far.
-        levels: the words above each column, if the header has several rows.
-        part_of_row: the index into `parts` of each row, or None if there is one part.
-        markers: the user's own texts for a missing value.
-        codes: the numbers that the file's remarks may declare to stand for one.
-        index_names: the columns that the file itself says label its rows.
-    """
-
-    names: Names | None
-    columns: list[pa.Array]
-    lines: np.ndarray
+    names: Names | None  # It is None if there is no header.
+    columns: list[pa.Array]  # Each holds text or numbers.
+    lines: np.ndarray  # The number of each row in its file, counted from 1.
     parts: tuple[Part, ...]
-    notes: list[str] = field(default_factory=list)
+    part_numbers: np.ndarray  # The index into `parts` of each row.
+    notes: list[str] = field(default_factory=list)  # What was set aside, dropped or assumed so far.
     levels: Levels = field(default_factory=dict)
-    part_of_row: np.ndarray | None = None
-    markers: Names = ()
-    codes: tuple[float, ...] = ()
-    index_names: Names = ()
+    markers: Names = ()  # The user's own texts for a missing value.
+    codes: tuple[float, ...] = ()  # The numbers that the file's remarks may declare to stand for one.
+    index_names: Names = ()  # The columns that the file itself says label its rows.
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -75,17 +53,11 @@ class Grid:
         """Return what messages call a row of the first file: "line" or "row"."""
         return self.parts[0].unit
 
-    @property
-    def part_numbers(self) -> np.ndarray:
-        """Return the index into `parts` of each row, even if there is only one part."""
-        return np.zeros(len(self), int) if self.part_of_row is None else self.part_of_row
-
     def name(self, column: int) -> str:
         """Return a column's name, or else its place, counted from 1 as a spreadsheet does."""
         return self.names[column] if self.names and self.names[column] else f"column {column + 1}"
 
     def all_names(self) -> Names:
-        """Return what `name` calls each column."""
         return tuple(map(self.name, range(len(self.columns))))
 
     def has(self, name: str) -> bool:
@@ -131,8 +103,7 @@ class Grid:
         kept = range(len(self.columns)) if columns is None else columns
         names = None if self.names is None else tuple(self.names[column] for column in kept)
         cells = [self.columns[column].take(rows) for column in kept]
-        part_of_row = None if self.part_of_row is None else self.part_of_row[rows]
-        return replace(self, names=names, columns=cells, lines=self.lines[rows], part_of_row=part_of_row)
+        return replace(self, names=names, columns=cells, lines=self.lines[rows], part_numbers=self.part_numbers[rows])
 
     def with_column(self, name: str, cells: pa.Array) -> "Grid":
         """Return a copy with one more column at the end."""
@@ -140,7 +111,6 @@ class Grid:
         return replace(self, names=(*names, name), columns=[*self.columns, cells])
 
     def with_notes(self, *notes: str) -> "Grid":
-        """Return a copy with more notes."""
         return replace(self, notes=[*self.notes, *notes])
 
     def numbers(self, columns: Sequence[int], decimal: str | None) -> np.ndarray:

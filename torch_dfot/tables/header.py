@@ -23,20 +23,12 @@ _UNLIKE_RATIO = 10
 
 
 class Header(NamedTuple):
-    """What stands above a table's data.
-
-    Attributes:
-        names: the columns' names, or None if there are none.
-        row: the index of the row that has them.
-        start: the index of the first row of data.
-        notes: what was skipped.
-        levels: the words above each column, if the header has several rows.
-    """
+    """What stands above a table's data."""
 
     names: Names | None
-    row: int | None
-    start: int
-    notes: list[str]
+    row: int | None  # The index of the row that has the names.
+    start: int  # The index of the first row of data.
+    notes: list[str]  # What was skipped.
     levels: Levels
 
 
@@ -189,12 +181,8 @@ def _first_record(head: Head, first_numbers: int, header_row: int | None) -> int
         if any(head.rows[row]):
             has_cells = any(head.numeric_cells(row)) or "date" in head.kinds[row]
             may_be_record = has_cells if header_row is None else not head.annotates_header(row)
-            if (
-                head.is_wordy[row]
-                or head.ends_preamble(row)
-                or re.match("#[^A-Z]", head.rows[row][0])
-                or not may_be_record
-            ):
+            is_comment = re.match("#[^A-Z]", head.rows[row][0])
+            if head.is_wordy[row] or head.ends_preamble(row) or is_comment or not may_be_record:
                 break
             start = row
     return start

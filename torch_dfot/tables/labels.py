@@ -10,12 +10,7 @@ from torch_dfot.runtime.frames import Names
 
 
 class Labels(NamedTuple):
-    """A column of text in dictionary encoding, so that row i holds `names[codes[i]]`.
-
-    Attributes:
-        names: the distinct texts, which are called labels.
-        codes: the index into `names` of each row.
-    """
+    """A column of text in dictionary encoding: row i holds `names[codes[i]]`. The distinct `names` are its labels."""
 
     names: Names
     codes: np.ndarray
@@ -24,9 +19,7 @@ class Labels(NamedTuple):
     def of(cells: pa.Array) -> "Labels":
         """Encode a column, with its labels in order of first appearance."""
         encoded = cells.dictionary_encode()
-        names = tuple(encoded.dictionary.to_pylist())
-        codes = np.asarray(encoded.indices).astype(np.int64)
-        return Labels(names, codes)
+        return Labels(tuple(encoded.dictionary.to_pylist()), np.asarray(encoded.indices, np.int64))
 
     def take(self, rows: np.ndarray) -> "Labels":
         """Keep these rows. All the labels stay, even those that no row has any longer."""
@@ -44,10 +37,7 @@ class Labels(NamedTuple):
         return Labels(names, new_code_of[self.codes])
 
     def grouped_by(self, keys: np.ndarray) -> "Labels":
-        """Label the rows anew by `keys`, which has a key for each row.
-
-        Rows that share a key get the label of the first of them, and the labels are sorted by their keys.
-        """
+        """Give the rows that share a key the label of the first of them, and sort the labels by their keys."""
         _, first_rows, codes = np.unique(keys, return_index=True, return_inverse=True)
         names = tuple(self.names[code] for code in self.codes[first_rows].tolist())
         return Labels(names, codes)

@@ -1,8 +1,12 @@
 """Take files through the reader's steps, from their bytes to a draft of their cost vectors.
 
-The files are parsed and joined into one `Grid`, from which the rows and columns that were asked for are selected. Each
-column then gets a role, and each row a time. Those decide whether the table is wide, with a cost vector in each row, or
-long, with a row for each time and item.
+1. Parse, in `archives.py`, `formats.py`, `text.py` and `workbooks.py`. The standard library splits text, calamine reads
+   workbooks, and Arrow reads Parquet and holds the cells, so neither pandas nor polars is needed.
+2. Find the header and the records, in `sheets.py`, `sections.py` and `header.py`. Each file or sheet becomes a `Grid`.
+3. Join the grids, and keep the rows and columns that were asked for, in `parts.py` and `selection.py`.
+4. Give each column a role and each row a time, in `roles.py`, `date_parts.py` and `timeline.py`. From those `axes.py`
+   tells whether the table is wide, with a cost vector in each row, or long, with a row for each time and item.
+5. Shape the cost vectors, in `wide.py`, or in `placement.py`, `long.py` and `resampling.py`.
 """
 
 from collections.abc import Sequence

@@ -84,9 +84,8 @@ def long_draft(
     set_aside += [grid.name(column) for column, role in enumerate(roles) if column not in used and role != "nothing"]
     if set_aside:
         notes.append(f"set aside {format_list(set_aside)}")
-    return draft._replace(
-        table=replace(draft.table, notes=tuple(notes)), file_order=first_rows_of(placement.rows.codes)
-    )
+    table = replace(draft.table, notes=tuple(notes))
+    return draft._replace(table=table, file_order=first_rows_of(placement.rows.codes))
 
 
 def check_input_is_no_cost(is_cost: bool, name: str) -> None:
@@ -124,8 +123,7 @@ def _pivoted(placement: Placement, value_column: int, options: Options) -> Draft
     notes = []
     hints = []
     if options.repair_dst:
-        dates = stamps.require_dates("repair_dst")[stamps.days.codes]
-        days = repaired(values, means, counts, dates, stamps.clocks, placement.clocks, options.zone())
+        days = repaired(values, means, counts, stamps, placement.clocks, options.zone())
         if days:
             notes.append(f"repaired {format_count(len(days), 'day')} of 23 or 25 hours: {format_list(days, 4)}")
     elif stamps.dates is not None and np.isnan(values).any():

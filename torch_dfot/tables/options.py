@@ -131,8 +131,7 @@ def name_key(name: object) -> str:
 
 def positions_named(name: object, names: Sequence[str]) -> list[int]:
     """Return the positions of a name's best matches: exact ones, or in another case or spacing, or with a unit."""
-    exact = [position for position, candidate in enumerate(names) if candidate == str(name)]
-    if exact:
+    if exact := [position for position, candidate in enumerate(names) if candidate == str(name)]:
         return exact
     wanted = name_key(name)
     keys = [name_key(candidate) for candidate in names]
@@ -145,9 +144,8 @@ def find_columns(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
     """Return the position of each wanted name among a header's `names`, of which it must match exactly one."""
     matches = {str(name): positions_named(name, names) for name in wanted}
     if absent := [name for name, positions in matches.items() if not positions]:
-        raise AbsentColumnError(
-            f"it has no header with the columns {', '.join(absent)}; it has {format_list(names, 20)}"
-        )
+        listing = ", ".join(absent)
+        raise AbsentColumnError(f"it has no header with the columns {listing}; it has {format_list(names, 20)}")
     for name, positions in matches.items():
         if len(positions) > 1:
             matching = format_list(names[position] for position in positions)

@@ -69,7 +69,7 @@ def joined_grid(files: Sequence[File], options: Options) -> Grid:
     lines = np.concatenate([grid.lines for grid in grids])
     codes = tuple(code for grid in grids for code in grid.codes)
     joined = replace(widest, columns=columns, lines=lines, notes=notes, codes=codes)
-    return replace(joined, parts=tuple(all_parts), part_of_row=np.concatenate(part_numbers))
+    return replace(joined, parts=tuple(all_parts), part_numbers=np.concatenate(part_numbers))
 
 
 def _columns_in_order_of(reference: Grid, grid: Grid) -> list[pa.Array]:

@@ -19,21 +19,13 @@ from torch_dfot.tables.times.zones import ClockSample, check_one_clock
 
 @dataclass(frozen=True)
 class Placement:
-    """The place in the pivoted table of each row of a grid.
+    """The place in the pivoted table of each row of a grid."""
 
-    Attributes:
-        grid: the rows that have a place.
-        rows: the names of the pivoted table's rows, and the index into them of each row of the grid.
-        items: the names of the pivoted table's columns, and the index into them of each row of the grid.
-        row_stamps: one stamp for each row of the pivoted table.
-        clocks: each item's seconds from midnight, if the items are times of day.
-        clock_samples: the offsets with which the file wrote its stamps, if the items are times of day.
-    """
-
-    grid: Grid
-    rows: Labels
-    items: Labels
-    row_stamps: Stamps
+    grid: Grid  # The rows that have a place.
+    rows: Labels  # The pivoted table's rows, with a code for each row of the grid.
+    items: Labels  # Its columns, likewise.
+    row_stamps: Stamps  # One for each row of the pivoted table.
+    # If the items are times of day, these are their seconds from midnight, and the offsets that the file wrote.
     clocks: np.ndarray | None = None
     clock_samples: Sequence[ClockSample] = ()
 

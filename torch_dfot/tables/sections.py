@@ -25,23 +25,14 @@ _ALL = "all"
 
 @dataclass
 class Section:
-    """One of the stacked tables. Its rows are given by their indices in the file, counted from 0.
+    """One of the stacked tables. Its rows are given by their indices in the file, counted from 0."""
 
-    Attributes:
-        start: the first row of its heading.
-        first_record: the row after its heading.
-        stop: the row after its last.
-        titles: the text of each title in its heading.
-        headers: the names in each row of its header, as `name_key` writes them.
-        heading_rows: the rows of those titles and headers.
-    """
-
-    start: int
-    first_record: int
-    stop: int = 0
+    start: int  # The first row of its heading.
+    first_record: int  # The row after its heading.
+    stop: int = 0  # The row after its last.
     titles: list[str] = field(default_factory=list)
-    headers: list[Names] = field(default_factory=list)
-    heading_rows: list[int] = field(default_factory=list)
+    headers: list[Names] = field(default_factory=list)  # The names in each row of its header, as `name_key` has them.
+    heading_rows: list[int] = field(default_factory=list)  # The rows of those titles and headers.
 
 
 def chosen_sections(
@@ -94,12 +85,12 @@ def chosen_sections(
 
 def parts_of(
     sections: Sequence[Section], rows: np.ndarray, whole: Part, lines: np.ndarray, options: Options
-) -> tuple[tuple[Part, ...], np.ndarray | None]:
+) -> tuple[tuple[Part, ...], np.ndarray]:
     """Return a part for each section of these rows, and each row's. Their labels will show if they are one table."""
     section_of_row = np.searchsorted([section.start for section in sections], rows, "right") - 1
     present = sections[section_of_row[0] :]
     if len(present) == 1 or options.section == _ALL:
-        return (whole,), None
+        return (whole,), np.zeros_like(rows)
     advice = f"{_advice(sections, lines, whole.unit)}, or to {_ALL!r}"
     first_titles = set(present[0].titles)
     parts = [whole._replace(advice=advice, may_differ=not first_titles.issuperset(own.titles)) for own in present]

@@ -13,11 +13,7 @@ from torch_dfot.tables.roles import is_whole
 
 
 def with_rows_where(grid: Grid, options: Options) -> tuple[Grid, list[int]]:
-    """Keep the rows that meet every condition of `where`.
-
-    Returns:
-        The grid of those rows, and the columns that the conditions leave with the same value in every row.
-    """
+    """Keep the rows that meet every condition of `where`. Also return the columns that this leaves constant."""
     is_kept = np.ones(len(grid), bool)
     constant_columns = []
     clauses = []
@@ -95,7 +91,5 @@ def with_one_level(grid: Grid, options: Options) -> tuple[Grid, Options]:
         )
 
     kept = [column for column in range(len(names)) if column in under_value or column not in words_above]
-    grid = replace(grid, names=tuple(names), levels={})
-    grid = grid.take(np.arange(len(grid)), kept)
-    grid = grid.with_notes(f"read the columns under {options.value}")
-    return grid, replace(options, value=None)
+    grid = replace(grid, names=tuple(names), levels={}).take(np.arange(len(grid)), kept)
+    return grid.with_notes(f"read the columns under {options.value}"), replace(options, value=None)

@@ -48,8 +48,8 @@ def grid_of_rows(rows: pa.Array, lines: np.ndarray, part: Part, options: Options
     for column in range(len(names) if names else width):
         places = pa.array(np.asarray(body.offsets)[:-1] + column, mask=lengths <= column)
         columns.append(body.values.take(places).fill_null("").cast(pa.string()))
-    parts, part_of_row = parts_of(sections, np.arange(start, stop), part, lines, options)
-    grid = Grid(names, columns, lines[start:stop], parts, header.notes, header.levels, part_of_row)
+    parts, part_numbers = parts_of(sections, np.arange(start, stop), part, lines, options)
+    grid = Grid(names, columns, lines[start:stop], parts, part_numbers, header.notes, header.levels)
 
     is_filled = matches(texts[start:stop], r"[^\t]")
     is_kept = is_filled.copy()

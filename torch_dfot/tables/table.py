@@ -67,7 +67,16 @@ class Table(NamedColumns):
         See Also:
             - `tables.Table.split_at`: returns the rows on both sides of a time.
         """
-        times = self._known_times()
+        times = self.times
+        if times is None:
+            labels = f"are labelled {format_list(self.rows, 3)}" if self.rows else "have no dates"
+            raise ValueError(
+                f"the table cannot be cut by time, as its rows {labels}. If the day and the month could be swapped, "
+                "set dayfirst to say which comes first; otherwise write dates as 2024-01-31"
+            )
+        if np.isnat(times).any():
+            raise ValueError(f"the table cannot be cut by time, as its row {np.isnat(times).argmax() + 1} has no date")
+
         is_kept = np.ones(len(times), bool)
         limits = []
         if start is not None:
@@ -96,27 +105,10 @@ class Table(NamedColumns):
         See Also:
             - `tables.Table.between`: keeps the rows within two limits.
         """
-        before = self.between(stop=time)
-        after = self.between(start=time)
-        return before, after
-
-    def _known_times(self) -> np.ndarray:
-        """Return `times`, or raise an error that says why some row has none."""
-        if self.times is None:
-            labels = f"are labelled {format_list(self.rows, 3)}" if self.rows else "have no dates"
-            raise ValueError(
-                f"the table cannot be cut by time, as its rows {labels}. If the day and the month could be swapped, "
-                "set dayfirst to say which comes first; otherwise write dates as 2024-01-31"
-            )
-        is_undated = np.isnat(self.times)
-        if is_undated.any():
-            raise ValueError(f"the table cannot be cut by time, as its row {is_undated.argmax() + 1} has no date")
-        return self.times
+        return self.between(stop=time), self.between(start=time)
 
     def __repr__(self) -> str:
-        lines = [f"Table of {outline(self)}"]
-        lines += [f"- {note}" for note in self.notes]
-        return "\n".join(lines)
+        return "\n- ".join([f"Table of {outline(self)}", *self.notes])
 
 
 def with_rows(table: AnyTable, rows: np.ndarray) -> AnyTable:
@@ -127,7 +119,6 @@ def with_rows(table: AnyTable, rows: np.ndarray) -> AnyTable:
 
 
 def with_notes(table: Table, *notes: str) -> Table:
-    """Return a copy of a table with more notes."""
     return replace(table, notes=(*table.notes, *notes))
 
 

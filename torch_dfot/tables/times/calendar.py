@@ -16,19 +16,12 @@ _MONDAY = np.datetime64("1970-01-05")
 
 
 class Calendar(TypedDict):
-    """The times that a table's rows may have, as plain data.
+    """The times that a table's rows may have, as plain data."""
 
-    Attributes:
-        unit: what is counted. "number" is for rows that are labelled by whole numbers, and not by dates.
-        step: the number of units from one row to the next.
-        weekdays: seven flags from Monday on, for the days that count.
-        clocks: the seconds from midnight that count, if a day has several rows. The unit "day" then counts those.
-    """
-
-    unit: Literal["number", "month", "day"]
-    step: int
-    weekdays: list[bool]
-    clocks: list[int]
+    unit: Literal["number", "month", "day"]  # "number" is for rows that are labelled by whole numbers, not by dates.
+    step: int  # The number of units from one row to the next.
+    weekdays: list[bool]  # Seven flags from Monday on, for the days that count.
+    clocks: list[int]  # The seconds from midnight that count, if a day has several rows. "day" then counts those.
 
 
 def calendar_of(times: np.ndarray) -> Calendar | None:

@@ -28,20 +28,9 @@ def clock_of(text: str) -> float | None:
     text = _simplified(text)
     if text in _NAMED_CLOCKS:
         return _NAMED_CLOCKS[text]
-    for prefix, days in _WHOLE_DAYS.items():
-        if text.startswith(prefix):
-            rest = text.removeprefix(prefix).strip()
-            return _read_clock(rest or "0:00", days)
-    return _read_clock(text, days=0)
-
-
-def _simplified(text: str) -> str:
-    """Return a text in lower case, with single spaces."""
-    return " ".join(text.casefold().split())
-
-
-def _read_clock(text: str, days: int) -> float | None:
-    """Return the seconds of a time of day plus so many whole days, or None if it is no time or they pass 24:00."""
+    prefix = next(filter(text.startswith, _WHOLE_DAYS), "")
+    if prefix:
+        text = text.removeprefix(prefix).strip() or "0:00"
     with_colon = re.sub(r"(?<=\d)h(?=\d\d$)", ":", text)  # 13h30 is 13:30.
     match = _CLOCK_FIELDS.fullmatch(with_colon)
     if match is None or text.isdecimal():
@@ -50,11 +39,13 @@ def _read_clock(text: str, days: int) -> float | None:
     hours, minutes, seconds, half_of_day = match.groups(default="0")
     hour = int(hours)
     if half_of_day in ("a", "p") and hour <= 12:
-        hour %= 12
-        if half_of_day == "p":
-            hour += 12
-    total = days * DAY + hour * HOUR + int(minutes) * MINUTE + float(seconds.replace(",", "."))
+        hour = hour % 12 + (12 if half_of_day == "p" else 0)
+    total = _WHOLE_DAYS.get(prefix, 0) * DAY + hour * HOUR + int(minutes) * MINUTE + float(seconds.replace(",", "."))
     return total if total <= DAY and int(minutes) < 60 else None
+
+
+def _simplified(text: str) -> str:
+    return " ".join(text.casefold().split())
 
 
 def start_of(text: str) -> float | None:

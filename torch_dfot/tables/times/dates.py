@@ -20,8 +20,9 @@ _FILLERS = {"st", "nd", "rd", "th", "of", "de", "er"}
 _YEAR = r"(1[6-9]\d\d|2[01]\d\d)"
 _DIGITS_ONLY = re.compile(rf"{_YEAR}(?:(\d\d)(\d\d)?)?")  # 2024, 202401 or 20240131
 _PART_OF_YEAR = re.compile(rf"{_YEAR}[-/ ]?([wmqsh])(\d\d?)")  # 2024-q1
+_MONTHS_IN_PART = {"m": 1, "q": 3, "s": 6, "h": 6}  # A half may be called a semester. "w" is a week.
 _QUARTER_FIRST = re.compile(rf"(q\d)[-/ ]?{_YEAR}")  # q1 2024
-_MONTH_AND_SHORT_YEAR = re.compile(rf"({WORD})-(\d\d)")  # jan-24
+_MONTH_AND_SHORT_YEAR = re.compile(rf"(?P<month>{WORD})-(?P<year>\d\d)")  # jan-24
 _SHORT_NUMBERS = re.compile(r"\d\d([-.])\d\d\1\d\d")  # 24-01-31
 
 
@@ -34,8 +35,15 @@ def date_readings(days: Sequence[str], dayfirst: bool | None = None) -> list[np.
     days = _with_full_years([day.casefold() for day in days])
     if not any(days) or _are_half_converted(days):
         return []
+
+    # A year of four digits shows its own position in any order.
+    orders = [_DAY_FIRST, _MONTH_FIRST]
+    if dayfirst is not None:
+        orders = [_DAY_FIRST if dayfirst else _MONTH_FIRST]
+    if not dayfirst and all(_SHORT_NUMBERS.fullmatch(day) for day in days if day):
+        orders.append(_YEAR_FIRST)
     readings = {}
-    for order in _plausible_orders(days, dayfirst):
+    for order in orders:
         with contextlib.suppress(ValueError):
             dates = [_read_date(day, order) if day else None for day in days]
             readings[order] = np.array(dates, "datetime64[D]")
@@ -55,16 +63,6 @@ def date_readings(days: Sequence[str], dayfirst: bool | None = None) -> list[np.
     return list(readings.values())
 
 
-def _plausible_orders(days: Sequence[str], dayfirst: bool | None) -> list[_Order]:
-    """Return the orders in which to try these dates. A year of four digits shows its own position in any of them."""
-    if dayfirst:
-        return [_DAY_FIRST]
-    orders = [_DAY_FIRST, _MONTH_FIRST] if dayfirst is None else [_MONTH_FIRST]
-    if all(_SHORT_NUMBERS.fullmatch(day) for day in days if day):
-        orders.append(_YEAR_FIRST)
-    return orders
-
-
 def _are_half_converted(days: Sequence[str]) -> bool:
     """Return whether a spreadsheet has converted just the dates that it could read with the day and the month swapped.
 
@@ -77,9 +75,7 @@ def _are_half_converted(days: Sequence[str]) -> bool:
             converted_days.append(int(day[-2:]))
         elif match := re.fullmatch(r"(\d\d?)[-./](\d\d?)[-./]\d+", day):
             unconverted_days.append(max(int(match[1]), int(match[2])))
-    if not converted_days or not unconverted_days:
-        return False
-    return max(converted_days) <= 12 < min(unconverted_days)
+    return bool(converted_days and unconverted_days) and max(converted_days) <= 12 < min(unconverted_days)
 
 
 def _with_full_years(days: list[str]) -> list[str]:
@@ -87,17 +83,10 @@ def _with_full_years(days: list[str]) -> list[str]:
 
     If the first two labels share their month, as Jan-24 and Jan-25 do, the numbers are days and stay as they are.
     """
-    months = []
-    years = []
-    for day in days:
-        match = _MONTH_AND_SHORT_YEAR.fullmatch(day)
-        if match is None:
-            return days
-        months.append(match[1])
-        years.append(full_year(int(match[2])))
-    if len(days) < 2 or months[0] == months[1]:
+    matches = [match for day in days if (match := _MONTH_AND_SHORT_YEAR.fullmatch(day))]
+    if len(days) < 2 or len(matches) < len(days) or matches[0]["month"] == matches[1]["month"]:
         return days
-    return [f"{month} {year}" for month, year in zip(months, years, strict=True)]
+    return [f"{match['month']} {full_year(int(match['year']))}" for match in matches]
 
 
 def _read_date(text: str, order: _Order) -> datetime.date:
@@ -107,13 +96,19 @@ def _read_date(text: str, order: _Order) -> datetime.date:
         return datetime.date(int(year), int(month), int(day))
     with_year_first = _QUARTER_FIRST.sub(r"\2\1", text)
     if match := _PART_OF_YEAR.fullmatch(with_year_first):
-        return _start_of_part(int(match[1]), match[2], int(match[3]))
+        year, kind, number = match.groups()
+        if kind == "w":
+            return datetime.date.fromisocalendar(int(year), int(number), 1)
+        return datetime.date(int(year), _MONTHS_IN_PART[kind] * (int(number) - 1) + 1, 1)
 
     # If a number is lacking, the last word must be the month. Any other words must be weekdays.
     numbers = re.findall(r"\d+", text)
     words = [word for word in re.findall(WORD, text) if word not in _FILLERS]
     if words and len(numbers) < 3:
-        numbers = _with_named_month(numbers, words.pop())
+        months = calendar_numbers((words.pop(),), MONTHS)
+        if months is None or not numbers:
+            raise ValueError(text)
+        numbers.insert(1, str(months[0]))
         order = _DAY_FIRST
     if words and calendar_numbers(tuple(words), WEEKDAYS, fewest_letters=2) is None:
         raise ValueError(text)
@@ -133,22 +128,6 @@ def _read_date(text: str, order: _Order) -> datetime.date:
     return datetime.date(full_year(int(year)), int(month), int(day))
 
 
-def _with_named_month(numbers: list[str], word: str) -> list[str]:
-    """Put the number of the month that `word` names after the first of a date's numbers."""
-    months = calendar_numbers((word,), MONTHS)
-    if months is None or not numbers:
-        raise ValueError(word)
-    return [numbers[0], str(months[0]), *numbers[1:]]
-
-
-def _start_of_part(year: int, kind: str, number: int) -> datetime.date:
-    """Return the first day of a year's week ("w"), month ("m"), quarter ("q") or half ("h", or "s" for semester)."""
-    if kind == "w":
-        return datetime.date.fromisocalendar(year, number, 1)
-    months_in_part = {"m": 1, "q": 3, "s": 6, "h": 6}[kind]
-    return datetime.date(year, months_in_part * (number - 1) + 1, 1)
-
-
 def full_year(year: int) -> int:
     """Give a year of two digits its century, as `strptime` does."""
     if year > 99:
@@ -158,5 +137,4 @@ def full_year(year: int) -> int:
 
 
 def _span(dates: np.ndarray) -> np.timedelta64:
-    """Return the time from the earliest date to the latest."""
     return np.nanmax(dates) - np.nanmin(dates)

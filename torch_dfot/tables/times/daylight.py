@@ -5,6 +5,7 @@ import datetime
 import numpy as np
 
 from torch_dfot.tables.times.clocks import HOUR
+from torch_dfot.tables.times.stamps import Stamps
 from torch_dfot.tables.times.zones import day_has_hours
 
 # Clocks change before this time of day. An hour that is absent or doubled later is a fault of the file.
@@ -15,8 +16,7 @@ def repaired(
     values: np.ndarray,
     means: np.ndarray,
     counts: np.ndarray,
-    dates: np.ndarray,
-    row_clocks: np.ndarray,
+    stamps: Stamps,
     clocks: np.ndarray | None,
     zone: datetime.tzinfo | None,
 ) -> list[str]:
@@ -26,18 +26,18 @@ def repaired(
         values: the table, (rows, items), which is repaired in place.
         means: the mean of the file's values for each of its entries.
         counts: how many values there are for each.
-        dates: the date of each row.
-        row_clocks: the time of day of each row, in seconds.
+        stamps: one for each row.
         clocks: the sorted times of day of the items, or None if they are none. A skipped hour then needs no row.
         zone: the zone of the stamps. Without it, a day is repaired if the clocks changed on it in any.
     """
+    dates = stamps.require_dates("repair_dst")[stamps.days.codes]
     days = set()
     for row in np.flatnonzero((counts != 1).any(1)):
         is_doubled = counts[row] == 2
         is_present = counts[row] > 0
         is_skipped = np.zeros_like(is_present)
         if clocks is None:
-            is_doubled &= row_clocks[row] < _END_OF_NIGHT
+            is_doubled &= stamps.clocks[row] < _END_OF_NIGHT
         elif is_present.sum() > 1:
             # In a file whose step changes, a day need not have all the times that others have.
             step = np.quantile(np.diff(clocks[is_present]), 0.5, method="lower")

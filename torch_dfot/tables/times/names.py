@@ -34,15 +34,10 @@ def unaccented(word: str) -> str:
 def calendar_numbers(
     words: tuple[str, ...], languages: Sequence[str], fewest_letters: int = 3
 ) -> tuple[int, ...] | None:
-    """Return the number, from 1, of the month or the weekday that each word names.
+    """Return the number, from 1, of the month or the weekday that each word names, whole or by its first letters.
 
-    Args:
-        words: whole names, or their first letters.
-        languages: `MONTHS` or `WEEKDAYS`.
-        fewest_letters: the least length of a word.
-
-    Returns:
-        The numbers in the first language in which each word starts exactly one name, or None if there is none.
+    `languages` is `MONTHS` or `WEEKDAYS`. The first is taken in which each word starts exactly one name. The result is
+    None if there is none, or if a word is too short.
     """
     prefixes = [unaccented(word) for word in words]
     if min(map(len, prefixes)) < fewest_letters:

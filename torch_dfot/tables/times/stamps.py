@@ -50,21 +50,13 @@ _FEWEST_STAMPS = 4
 
 @dataclass(frozen=True)
 class Stamps:
-    """A day, a time of day and an offset for each row.
+    """A day, a time of day and an offset for each row."""
 
-    Attributes:
-        days: the days as the file writes them, in time order if that is known.
-        dates: the date of each of those labels, or None if they cannot be read as dates, or can be read in two ways.
-        clocks: each row's seconds from midnight, up to and including 24:00.
-        offsets: each row's seconds ahead of UTC, or NaN where none is stated.
-        is_ambiguous: whether the days can be read both day first and month first.
-    """
-
-    days: Labels
-    dates: np.ndarray | None
-    clocks: np.ndarray
-    offsets: np.ndarray
-    is_ambiguous: bool = False
+    days: Labels  # As the file writes them, and in time order if that is known.
+    dates: np.ndarray | None  # The date of each of those labels, or None unless they read as dates in exactly one way.
+    clocks: np.ndarray  # Each row's seconds from midnight, up to and including 24:00.
+    offsets: np.ndarray  # Each row's seconds ahead of UTC, or NaN where none is stated.
+    is_ambiguous: bool = False  # Whether the days can be read both day first and month first.
 
     @property
     def seconds(self) -> np.ndarray:
@@ -208,9 +200,8 @@ def read_stamps(cells: pa.Array, dayfirst: bool | None) -> Stamps:
     zones = Labels.of(pc.replace_substring_regex(pc.struct_field(parts, "rest").fill_null(""), _END_OF_RANGE, ""))
     offsets = np.array([offset_of(name) for name in zones.names], float)[zones.codes]
     # In 10:00-11:00 the second time ends a range, and differs for every start. An offset would stay the same.
-    if len(zones.names) >= len(clock_labels.names) > 1 and all(
-        re.fullmatch(r"-\d\d?:\d\d", own) for own in zones.names
-    ):
+    may_be_ends = all(re.fullmatch(r"-\d\d?:\d\d", own) for own in zones.names)
+    if may_be_ends and len(zones.names) >= len(clock_labels.names) > 1:
         offsets[:] = np.nan
 
     whole_days = pc.replace_substring_regex(texts, _END_OF_DAYS, "")
