@@ -10,9 +10,13 @@ import sys
 import tempfile
 from pathlib import Path
 
-_CONTEXT = multiprocessing.get_context("forkserver")
 # A module whose extra is missing is left out.
-_CONTEXT.set_forkserver_preload(["torch._dynamo", "numba", "ot", "torch_dfot.exports", "torch_dfot.lightning.command"])
+_PRELOADED = ["torch._dynamo", "numba", "ot", "torch_dfot.exports", "torch_dfot.lightning.command"]
+if sys.platform == "win32":  # It cannot fork.
+    _CONTEXT = multiprocessing.get_context("spawn")
+else:
+    _CONTEXT = multiprocessing.get_context("forkserver")
+    _CONTEXT.set_forkserver_preload(_PRELOADED)
 
 
 def start(function, *arguments, stdout, stderr):
