@@ -1,6 +1,7 @@
 """Imports flow one way, in the order that docs/architecture.md gives."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -24,12 +25,25 @@ LAYERS = [
 ]
 
 
-def imported_parts(file):
+def imported_names(file):
     for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import | ast.ImportFrom):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            paths = [(prefix + alias.name).split(".") for alias in node.names]
-            yield from (path[1] for path in paths if path[0] == "torch_dfot")
+            yield from (prefix + alias.name for alias in node.names)
+
+
+def imported_parts(file):
+    return {name.split(".")[1] for name in imported_names(file) if name.startswith("torch_dfot.")}
+
+
+def test_no_modules_import_each_other_even_within_functions():
+    files = {".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts): file for file in PACKAGE.rglob("*.py")}
+    graph = {}
+    for module, file in files.items():
+        names = set(imported_names(file))
+        graph[module] = files.keys() & (names | {name.rpartition(".")[0] for name in names})
+    order = list(TopologicalSorter(graph).static_order())
+    assert order.index("torch_dfot.runtime.compiler") < order.index("torch_dfot.runtime.kernels")
 
 
 @pytest.mark.parametrize(("depth", "part"), [(n, part) for n, layer in enumerate(LAYERS) for part in sorted(layer)])

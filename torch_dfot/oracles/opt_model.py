@@ -3,8 +3,8 @@
 import numpy as np
 from pyepo import EPO
 from pyepo.model.opt import optModel
+from torch import nn
 
-from torch_dfot.oracles.base import Oracle
 from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import ArrayLike, as_finite
 
@@ -12,7 +12,7 @@ from torch_dfot.runtime.checks import ArrayLike, as_finite
 class OracleModel(optModel):
     """The `optModel` that `Oracle.to_pyepo` returns. PyEPO's pickles name this class, so it must stay here."""
 
-    def __init__(self, oracle: Oracle, dim: int) -> None:
+    def __init__(self, oracle: nn.Module, dim: int) -> None:
         self.oracle = oracle
         self._dim = dim
         self.modelSense = EPO.MAXIMIZE if oracle.sense == "max" else EPO.MINIMIZE
