@@ -45,7 +45,7 @@ def p_values(change, oracle=TOP, sizes=(100, 100), d=8, logged=False, trials=300
     for seed in range(trials):
         x, y = normal(sizes[0], d, seed=2 * seed), change(normal(sizes[1], d, seed=2 * seed + 1))
         measures = checked_measures(oracle, dfot.Decisions(oracle(x)) if logged else x, y)
-        found.append(Permutations(*measures, 1, 99, seed).p_value())
+        found.append(Permutations(*measures, oracle, 1, 99, seed).p_value())
     return np.array(found)
 
 

@@ -16,10 +16,11 @@ from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.charges import without_common_charges
 from torch_dfot.problem.deciding import check_regret
 from torch_dfot.problem.inputs import checked_named_samples
-from torch_dfot.problem.measure import Measure, pooled_decisions
+from torch_dfot.problem.measure import Measure
 from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.checks import ArrayLike, result_dtype
 from torch_dfot.runtime.entry import entry_point
+from torch_dfot.stats.mmd import pooled_decisions
 
 # This many pairs of a new decision and a reference row are scored at a time, which takes 8 MB.
 _CHUNK_ENTRIES = 1 << 20
@@ -84,14 +85,15 @@ def anomaly_p_values(reference: ArrayLike, new: ArrayLike, oracle: Oracle) -> Te
     device = old_measure.device
     n = old_measure.choice.shape[1]
 
-    decisions, label = pooled_decisions(old_measure, new_measure)
+    decisions, label = pooled_decisions(old_measure, new_measure, oracle)
     old_label, new_label = np.split(label, [n])
     # Subtracting one decision first leaves exact zeros for the items that never vary.
     shifted = decisions - decisions[label[0]]
     item_varies = shifted.any(0)
     reference_mean = np.bincount(old_label, minlength=len(shifted)) @ shifted / n
     deviations = shifted - reference_mean
-    basis = _orthonormal_basis(deviations[np.unique(old_label)])
+    _, singular_values, axes = np.linalg.svd(deviations[np.unique(old_label)], full_matrices=False)
+    basis = axes[singular_values > _NEGLIGIBLE * singular_values[0]]
 
     def scored_rows(measure: Measure, row_label: np.ndarray) -> _ScoredRows:
         costs = to_numpy(without_common_charges(measure.points[0], oracle, decisions, device)) * item_varies
@@ -106,30 +108,31 @@ def anomaly_p_values(reference: ArrayLike, new: ArrayLike, oracle: Oracle) -> Te
     objective_size = np.abs(old_rows.costs).mean(0) @ np.abs(decisions).max(0)
     check_regret(old_rows.regrets.mean(), objective_size, oracle)
 
-    directions = _added_directions(deviations, basis)
-    counts = _count_at_least_as_bad(old_rows, new_rows, new_label, deviations, directions)
+    counts = _count_at_least_as_bad(old_rows, new_rows, new_label, deviations, basis)
     p_values = (counts + 1) / (n + 1)
     return torch.from_numpy(p_values).to(device, result_dtype(reference, new))
 
 
 def _count_at_least_as_bad(
-    old: _ScoredRows, new: _ScoredRows, new_label: np.ndarray, deviations: np.ndarray, directions: np.ndarray
+    old: _ScoredRows, new: _ScoredRows, new_label: np.ndarray, deviations: np.ndarray, basis: np.ndarray
 ) -> np.ndarray:
     """Return, for each new row, how many reference rows score at least as high once that row has joined them.
 
-    Args:
-        old: the n reference rows.
-        new: the m new rows.
-        new_label: the index of each new row's decision, (m,).
-        deviations: each decision minus the reference's mean decision, (K, d).
-        directions: the unit vector that each decision adds to the span of the reference's, or zeros, (K, d).
+    `deviations` holds each decision minus the reference's mean decision, (K, d). `basis` has orthonormal rows, which
+    span the reference's deviations.
     """
+    # Each decision adds a unit vector to the basis, or zeros if it lies in its span.
+    residuals = deviations - deviations @ basis.T @ basis
+    lengths = np.linalg.norm(residuals, axis=1, keepdims=True)
+    rounding = _NEGLIGIBLE * np.abs(deviations).max()
+    directions = residuals / np.where(lengths > rounding, lengths, np.inf)
+
     n = len(old.costs)
     along_added_direction = np.einsum("ij,ij->i", new.costs, directions[new_label])
     # A new row's own decision has no regret under it, and is one of n + 1.
     new_scores = _scores(new.regrets * n / (n + 1), new.squared_lengths + along_added_direction**2)
     # Lower the new scores slightly, so that a tie within rounding counts as at least as bad.
-    new_scores -= _TIE_TOLERANCE * np.abs(new_scores) + _NEGLIGIBLE * np.abs(deviations).max()
+    new_scores -= _TIE_TOLERANCE * np.abs(new_scores) + rounding
 
     order = np.argsort(new_label)
     distinct_labels, starts = np.unique(new_label[order], return_index=True)
@@ -152,17 +155,3 @@ def _scores(regrets: np.ndarray, squared_lengths: np.ndarray) -> np.ndarray:
     """Divide each regret by its row's length, and return 0 where that length is negligible."""
     has_length = squared_lengths > _NEGLIGIBLE**2
     return regrets / np.sqrt(np.where(has_length, squared_lengths, np.inf))
-
-
-def _orthonormal_basis(vectors: np.ndarray) -> np.ndarray:
-    """Return orthonormal rows that span the same space as the rows of `vectors`."""
-    _, singular_values, axes = np.linalg.svd(vectors, full_matrices=False)
-    return axes[singular_values > _NEGLIGIBLE * singular_values[0]]
-
-
-def _added_directions(deviations: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """Return the unit vector that each row of `deviations` adds to the basis, or zeros if it lies in its span."""
-    residuals = deviations - deviations @ basis.T @ basis
-    lengths = np.linalg.norm(residuals, axis=1, keepdims=True)
-    is_outside_span = lengths > _NEGLIGIBLE * np.abs(deviations).max()
-    return residuals / np.where(is_outside_span, lengths, np.inf)

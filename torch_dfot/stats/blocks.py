@@ -1,7 +1,5 @@
 """Blocks of consecutive rows, which stay together because rows in time order depend on each other."""
 
-import math
-
 import numpy as np
 
 from torch_dfot.runtime.checks import as_count
@@ -26,11 +24,6 @@ def rows_in_blocks(block_indices: np.ndarray, block: int, size: int) -> np.ndarr
     first_rows = block_indices[:, None] * block
     rows = (first_rows + np.arange(block)).ravel()
     return rows[rows < size]
-
-
-def block_count(size: int, block: int) -> int:
-    """Return how many blocks `size` rows make, counting a short last one."""
-    return math.ceil(size / block)
 
 
 def block_totals(values: np.ndarray, block: int) -> np.ndarray:

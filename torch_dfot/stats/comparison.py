@@ -1,7 +1,7 @@
 """Report whether a change of costs matters for decisions, by how much, and for which items."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import torch
@@ -9,7 +9,6 @@ import torch
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.inputs import checked_measures
 from torch_dfot.problem.logs import CostsOrLog
-from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.runtime.checks import ArrayLike, as_count, as_number, finite_result, result_dtype
 from torch_dfot.runtime.entry import FollowsInputDevice, entry_point, warn
@@ -17,12 +16,16 @@ from torch_dfot.runtime.randomness import draw_seed
 from torch_dfot.runtime.wording import format_figure, format_list, verdict, without_common_ending
 from torch_dfot.solvers.settings import Mode, Settings
 from torch_dfot.stats.blocks import checked_block
-from torch_dfot.stats.floor import FEWEST_BLOCKS, Splits
+from torch_dfot.stats.floor import FEWEST_BLOCKS, excess_with_interval, solved_splits
 from torch_dfot.stats.items import ItemChanges, changed_items, format_use, item_changes
 from torch_dfot.stats.mmd import mean_distances
 from torch_dfot.stats.permutations import Permutations
-from torch_dfot.stats.reliability import FEWEST_FOR_INTERVALS, ReliabilityWarning, warn_if_dependent
-from torch_dfot.stats.seasons import warn_if_times_mislead
+from torch_dfot.stats.reliability import (
+    FEWEST_FOR_INTERVALS,
+    ReliabilityWarning,
+    warn_if_dependent,
+    warn_if_times_mislead,
+)
 
 # A line of the printed summary names at most this many items.
 _NAMED_ITEMS = 5
@@ -92,17 +95,33 @@ class Comparison(FollowsInputDevice):
         figures["interval"] = list(self.interval)
         figures["sizes"] = list(self.sizes)
         figures["block"] = self.block
-        figures["items"] = _item_records(self.items)
+
+        columns = {key: getattr(self.items, key).tolist() for key in _ITEM_FIGURES}
+        changed = set(changed_items(self.items, 1) + changed_items(self.items, -1))
+        figures["items"] = []
+        for item, name in enumerate(self.items.names):
+            own = {key: column[item] for key, column in columns.items()}
+            figures["items"].append({"name": name, **own, "changed": item in changed})
         return figures
 
     def __repr__(self) -> str:
         table = [(name, f"{value:<9}  {meaning}") for name, value, meaning in summary_figures(self)]
-        table += _lines_on_items(self)
+        names = without_common_ending(self.items.names)
+        before = [format_use(use, self.binary) for use in self.items.before.tolist()]
+        after = [format_use(use, self.binary) for use in self.items.after.tolist()]
+        for label, sign in (("used more", 1), ("used less", -1)):
+            changes = [f"{names[item]} ({before[item]} → {after[item]})" for item in changed_items(self.items, sign)]
+            text = format_list(changes, _NAMED_ITEMS) if changes else "no item, beyond its error bar"
+            table.append((label, text))
 
-        lines = findings_of(self)
-        lines.append("")
-        lines += [f"{label:<13}{text}" for label, text in table]
-        return "\n".join(lines)
+        if self.distance > 0:
+            figure, shares = regret_shares_of(self)
+            by_share = sorted(range(len(shares)), key=lambda item: -shares[item])
+            costliest = [f"{names[item]} ({shares[item]:.0%})" for item in by_share[:_NAMED_ITEMS] if shares[item] > 0]
+            table.append(("most regret", f"{format_list(costliest)}, of the {figure}"))
+
+        lines = [f"{label:<13}{text}" for label, text in table]
+        return "\n".join([*findings_of(self), "", *lines])
 
 
 @entry_point
@@ -184,20 +203,25 @@ def compare(
     m = target.choice.shape[1]
     block_length = checked_block(block, {"x": n, "y": m}, FEWEST_BLOCKS)
 
-    _warn_if_few_blocks(min(n, m), block_length)
+    fewest = min(n, m) // block_length
+    if fewest < FEWEST_FOR_INTERVALS:
+        unit = "rows" if block_length == 1 else f"blocks of {block_length}"
+        warn(f"a sample has only {fewest} {unit}, so the intervals may miss and the test is weak", ReliabilityWarning)
     if block is None:
         warn_if_dependent({"x": source, "y": target})
     warn_if_times_mislead(x, y)
 
-    seed = 0 if generator is None else draw_seed(generator)
-    optimistic = _solve(source, target, oracle, "optimistic")
-    distance = optimistic.values()[0]
-    permuted = Permutations(source, target, block_length, permutations, seed)
-    splits = Splits(source, target, oracle, Settings(), block_length, seed)
-    excess = splits.excess_with_interval(distance, 1 - alpha)
+    solved = {}
+    for mode in get_args(Mode):
+        solved[mode] = TransportBatch.between(source, target, oracle, Settings(mode))
+        finite_result(np.array(solved[mode].values()), torch.float64)
+    distance = solved["optimistic"].values()[0]
 
-    independent = _solve(source, target, oracle, "independent")
-    robust = _solve(source, target, oracle, "robust")
+    seed = 0 if generator is None else draw_seed(generator)
+    permuted = Permutations(source, target, oracle, block_length, permutations, seed)
+    splits = solved_splits(source, target, oracle, Settings(), block_length, seed)
+    excess, interval, item_excess = excess_with_interval(splits, distance, n, m, block_length, 1 - alpha)
+
     best_objectives = oracle.as_costs(target.points * target.chosen()).sum(-1)
     decisions = oracle.as_costs(permuted.decisions)
     is_zero_or_one = (decisions == 0) | (decisions == 1)
@@ -205,45 +229,19 @@ def compare(
     return Comparison(
         p_value=permuted.p_value(),
         distance=distance,
-        floor=distance - excess.value,
-        excess=excess.value,
-        interval=excess.interval,
-        independent=independent.values()[0],
-        robust=robust.values()[0],
+        floor=distance - excess,
+        excess=excess,
+        interval=interval,
+        independent=solved["independent"].values()[0],
+        robust=solved["robust"].values()[0],
         mmd=mean_distances(*map(source.tensor, pooled)).energy_distance.item(),
         objective=float(best_objectives.mean()),
-        items=item_changes(optimistic[0], permuted, excess.by_item, block_length, alpha, result_dtype(x, y)),
+        items=item_changes(solved["optimistic"][0], permuted, item_excess, block_length, alpha, result_dtype(x, y)),
         sizes=(n, m),
         block=None if block is None else block_length,
         alpha=alpha,
         binary=bool(is_zero_or_one.all()),
     )
-
-
-def _warn_if_few_blocks(size: int, block: int) -> None:
-    """Warn if a sample of `size` rows has too few whole blocks for reliable intervals."""
-    count = size // block
-    if count < FEWEST_FOR_INTERVALS:
-        unit = "rows" if block == 1 else f"blocks of {block}"
-        warn(f"a sample has only {count} {unit}, so the intervals may miss and the test is weak", ReliabilityWarning)
-
-
-def _solve(source: Measure, target: Measure, oracle: Oracle, mode: Mode) -> TransportBatch:
-    """Solve the exact transport problem in this mode, and refuse a value that overflows."""
-    batch = TransportBatch.between(source, target, oracle, Settings(mode))
-    finite_result(np.array(batch.values()), torch.float64)
-    return batch
-
-
-def _item_records(items: ItemChanges) -> list[dict[str, Any]]:
-    """Return a dict for each item, with its name, its figures and whether it clearly changed."""
-    columns = {key: getattr(items, key).tolist() for key in _ITEM_FIGURES}
-    changed = set(changed_items(items, 1) + changed_items(items, -1))
-    records = []
-    for item, name in enumerate(items.names):
-        figures = {key: column[item] for key, column in columns.items()}
-        records.append({"name": name, **figures, "changed": item in changed})
-    return records
 
 
 def findings_of(comparison: Comparison) -> list[str]:
@@ -262,7 +260,6 @@ def findings_of(comparison: Comparison) -> list[str]:
 
 
 def _finding_on_cost(comparison: Comparison) -> str:
-    """Return a sentence on what the change costs, chosen by the verdict and by where the interval lies."""
     low, high = comparison.interval
     estimate = _describe_cost(comparison.excess, comparison.objective)
     upper_end = _describe_cost(high, comparison.objective)
@@ -281,7 +278,6 @@ def _finding_on_cost(comparison: Comparison) -> str:
 
 
 def _describe_cost(regret: float, objective: float) -> str:
-    """Return a phrase that gives a regret per row, and also as a share of the objective unless that is 0."""
     phrase = f"{format_figure(regret)} a row beyond sampling noise"
     if objective == 0:
         return phrase
@@ -314,24 +310,3 @@ def regret_shares_of(comparison: Comparison) -> tuple[str, list[float]]:
         return "excess", shares.tolist()
     shares = comparison.items.regret / (comparison.distance or 1.0)
     return "distance", shares.tolist()
-
-
-def _lines_on_items(comparison: Comparison) -> list[tuple[str, str]]:
-    """Return a label and a text for the items that are used more, are used less, and carry the most regret."""
-    items = comparison.items
-    names = without_common_ending(items.names)
-    before = [format_use(use, comparison.binary) for use in items.before.tolist()]
-    after = [format_use(use, comparison.binary) for use in items.after.tolist()]
-
-    lines = []
-    for label, sign in (("used more", 1), ("used less", -1)):
-        changes = [f"{names[item]} ({before[item]} → {after[item]})" for item in changed_items(items, sign)]
-        text = format_list(changes, _NAMED_ITEMS) if changes else "no item, beyond its error bar"
-        lines.append((label, text))
-
-    if comparison.distance > 0:
-        figure, shares = regret_shares_of(comparison)
-        by_share = sorted(range(len(shares)), key=lambda item: -shares[item])
-        costliest = [f"{names[item]} ({shares[item]:.0%})" for item in by_share[:_NAMED_ITEMS] if shares[item] > 0]
-        lines.append(("most regret", f"{format_list(costliest)}, of the {figure}"))
-    return lines

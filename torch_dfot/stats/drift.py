@@ -10,7 +10,6 @@ from torch import Tensor
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.inputs import checked_measures
 from torch_dfot.problem.logs import CostsOrLog
-from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.runtime.checks import ArrayLike, as_count, as_number, result_dtype
 from torch_dfot.runtime.entry import entry_point, warn
@@ -19,10 +18,14 @@ from torch_dfot.runtime.randomness import draw_seed
 from torch_dfot.runtime.wording import describe_decision, format_figure, format_list, verdict
 from torch_dfot.solvers.settings import Settings
 from torch_dfot.stats.blocks import checked_block
-from torch_dfot.stats.floor import FEWEST_BLOCKS, Splits
+from torch_dfot.stats.floor import FEWEST_BLOCKS, excess_over, solved_splits
 from torch_dfot.stats.permutations import Permutations
-from torch_dfot.stats.reliability import ReliabilityWarning, describe_if_mostly_distinct, warn_if_dependent
-from torch_dfot.stats.seasons import warn_if_times_mislead
+from torch_dfot.stats.reliability import (
+    ReliabilityWarning,
+    describe_if_mostly_distinct,
+    warn_if_dependent,
+    warn_if_times_mislead,
+)
 
 # A line of the printed summary names at most this many decisions.
 _NAMED_DECISIONS = 3
@@ -147,14 +150,19 @@ def drift_test(
     block_length = checked_block(block, {"x": n, "y": m}, fewest_blocks)
 
     seed = 0 if generator is None else draw_seed(generator)
-    permuted = Permutations(source, target, block_length, permutations, seed)
+    permuted = Permutations(source, target, oracle, block_length, permutations, seed)
 
     if block is None:
         warn_if_dependent({"x": source, "y": target})
-    else:
-        _warn_if_alpha_is_out_of_reach(n, m, block_length, alpha)
+    elif min(n, m) // block_length * alpha < 1:  # With more, the count below is ample, and might overflow.
+        assignments = math.comb(n // block_length + m // block_length, m // block_length)
+        if assignments * alpha < 2:
+            message = f"blocks of {block_length} are too few here for a p-value of {alpha:g}; use shorter ones"
+            warn(message, ReliabilityWarning)
     warn_if_times_mislead(x, y)
-    _warn_if_mostly_distinct(target)
+    if mostly_distinct := describe_if_mostly_distinct(target, "y"):
+        consequence = "the p-value holds, but single decisions' gains and losses are noise; compare shows the items'"
+        warn(f"{mostly_distinct}, so {consequence}", ReliabilityWarning)
 
     order = np.argsort(-permuted.change, kind="stable")
     change = permuted.change[order]
@@ -174,25 +182,6 @@ def drift_test(
     test._alpha = alpha
     test._names = target.names
     if m >= FEWEST_BLOCKS:
-        splits = Splits(source, target, oracle, Settings(), block_length, seed)
-        test.floor = distance - splits.excess(distance)
+        splits = solved_splits(source, target, oracle, Settings(), block_length, seed)
+        test.floor = distance - excess_over(splits, distance)
     return test
-
-
-def _warn_if_alpha_is_out_of_reach(n: int, m: int, block: int, alpha: float) -> None:
-    """Warn if the blocks can be assigned to the two samples in too few ways for a p-value as small as `alpha`."""
-    x_blocks = n // block
-    y_blocks = m // block
-    if min(x_blocks, y_blocks) * alpha >= 1:
-        return  # There are plenty of ways, and their number might overflow a float.
-    assignments = math.comb(x_blocks + y_blocks, y_blocks)
-    if assignments * alpha < 2:
-        warn(f"blocks of {block} are too few here for a p-value of {alpha:g}; use shorter ones", ReliabilityWarning)
-
-
-def _warn_if_mostly_distinct(target: Measure) -> None:
-    """Warn if decisions repeat too rarely in y for a single one's gain or loss to mean anything."""
-    problem = describe_if_mostly_distinct(target, "y")
-    if problem is not None:
-        consequence = "the p-value holds, but single decisions' gains and losses are noise; compare shows the items'"
-        warn(f"{problem}, so {consequence}", ReliabilityWarning)

@@ -7,6 +7,7 @@ transported to them. The peers' value is a baseline: if both samples have one di
 have the same mean, whatever the scale of the costs. The mean of their difference over many splits is the excess.
 """
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,9 +17,9 @@ from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.transport import TransportBatch
 from torch_dfot.solvers.settings import Settings
-from torch_dfot.stats.attribution import regret_by_item
 from torch_dfot.stats.blocks import block_totals, rows_in_blocks
 from torch_dfot.stats.influence import critical_value, influences_on
+from torch_dfot.stats.items import regret_by_item
 
 # The excess is averaged over this many shuffles. Each gives two splits, with the halves swapped, and so four solves.
 # With eight, the choice of splits adds at most a third to the variance.
@@ -34,148 +35,117 @@ _VARIANCE_LEFT = 0.75
 
 
 class Split(NamedTuple):
-    """The row indices of one random split of the two samples."""
+    """One random split of the two samples, as row indices, with its two solved problems."""
 
+    shuffle: int
     sources: np.ndarray  # These rows of x are transported to the targets.
     peers: np.ndarray  # Equally many rows of y are transported to them too, as a baseline.
     targets: np.ndarray  # These are the other rows of y.
+    from_x: TransportBatch
+    baseline: TransportBatch
 
 
-class Excess(NamedTuple):
-    """An estimate of the excess, its confidence interval, and each item's part of it."""
+def solved_splits(
+    source: Measure, target: Measure, oracle: Oracle, settings: Settings, block: int, seed: int
+) -> Iterator[Split]:
+    """Yield two splits for each shuffle of the whole blocks. The second transports the blocks that follow the first's.
 
-    value: float
-    interval: tuple[float, float]
-    by_item: np.ndarray
-
-
-class Splits:
-    """The random splits of two samples, from which the excess is estimated.
-
-    `source` and `target` are each a batch of one measure, in which every point must have weight. Blocks of `block`
-    consecutive rows stay together.
+    `source` and `target` are each a batch of one measure, in which every point must have weight.
     """
+    n = source.choice.shape[1]
+    m = target.choice.shape[1]
+    count = _transported_blocks(n, m, block)
+    random = np.random.default_rng(seed)
+    for shuffle in range(_SHUFFLES if n + m < _LARGE_SAMPLE_ROWS else _SHUFFLES_IF_LARGE):
+        x_order = random.permutation(n // block)
+        y_order = random.permutation(m // block)
+        for shift in (0, -count):
+            x_blocks = np.roll(x_order, shift)
+            y_blocks = np.roll(y_order, shift)
+            sources = rows_in_blocks(x_blocks[:count], block, n)
+            peers = rows_in_blocks(y_blocks[:count], block, m)
+            # The short last block of y, if there is one, is always among the targets.
+            targets = rows_in_blocks(np.append(y_blocks[count:], m // block), block, m)
 
-    def __init__(
-        self, source: Measure, target: Measure, oracle: Oracle, settings: Settings, block: int, seed: int
-    ) -> None:
-        self._source = source
-        self._target = target
-        self._oracle = oracle
-        self._settings = settings
-        self._block = block
-        self._seed = seed
-        self._n = source.choice.shape[1]
-        self._m = target.choice.shape[1]
+            faced = target.subset(targets)
+            from_x = TransportBatch.between(source.subset(sources), faced, oracle, settings)
+            baseline = TransportBatch.between(target.subset(peers), faced, oracle, settings)
+            yield Split(shuffle, sources, peers, targets, from_x, baseline)
 
-        # These count whole blocks: those of each sample, and those that a split transports.
-        self._x_blocks = self._n // block
-        self._y_blocks = self._m // block
-        self._transported_blocks = min(self._x_blocks, self._y_blocks // 2)
 
-    def excess(self, distance: float) -> float:
-        """Return the excess, capped at the `distance` between the whole samples."""
-        gaps = []
-        for pair in self._pairs_of_splits():
-            for split in pair:
-                from_x, baseline = self._solve(split)
-                gaps.append(from_x.values()[0] - baseline.values()[0])
-        return min(float(np.mean(gaps)), distance)
+def excess_over(splits: Iterator[Split], distance: float) -> float:
+    """Return the excess, capped at the `distance` between the whole samples."""
+    gaps = [split.from_x.values()[0] - split.baseline.values()[0] for split in splits]
+    return min(float(np.mean(gaps)), distance)
 
-    def excess_with_interval(self, distance: float, level: float) -> Excess:
-        """Return the excess, capped at `distance`, with a confidence interval at `level` and its split by item.
 
-        The variance comes from the dual potentials, which give each row's influence on a value.
-        """
-        gaps = []
-        item_gaps = []
-        baseline_values = []
-        influences_by_shuffle = []
-        for pair in self._pairs_of_splits():
-            x_influences = np.zeros(self._n)
-            y_influences = np.zeros(self._m)
-            for split in pair:
-                from_x, baseline = self._solve(split)
-                gaps.append(from_x.values()[0] - baseline.values()[0])
-                item_gaps.append(regret_by_item(from_x[0]) - regret_by_item(baseline[0]))
-                baseline_values.append(baseline.values()[0])
+def excess_with_interval(
+    splits: Iterator[Split], distance: float, n: int, m: int, block: int, level: float
+) -> tuple[float, tuple[float, float], np.ndarray]:
+    """Return the excess, capped at `distance`, its confidence interval at `level`, and each item's part of it.
 
-                of_sources, of_targets = influences_on(from_x)
-                of_peers, of_baseline_targets = influences_on(baseline)
-                x_influences[split.sources] += of_sources / len(pair)
-                y_influences[split.peers] -= of_peers / len(pair)
-                y_influences[split.targets] += (of_targets - of_baseline_targets) / len(pair)
-            by_block = [block_totals(x_influences, self._block), block_totals(y_influences, self._block)]
-            influences_by_shuffle.append(np.concatenate(by_block))
+    The variance comes from the dual potentials, which give each row's influence on a value.
+    """
+    gaps = []
+    item_gaps = []
+    baseline_values = []
+    influences_by_shuffle = []
+    for _, pair in itertools.groupby(splits, lambda split: split.shuffle):
+        x_influences = np.zeros(n)
+        y_influences = np.zeros(m)
+        for split in pair:
+            baseline_values.append(split.baseline.values()[0])
+            gaps.append(split.from_x.values()[0] - baseline_values[-1])
+            item_gaps.append(regret_by_item(split.from_x[0]) - regret_by_item(split.baseline[0]))
 
-        mean_gap = float(np.mean(gaps))
-        excess = min(mean_gap, distance)
-        by_item = np.mean(item_gaps, 0)
-        if mean_gap > distance:
-            by_item *= distance / mean_gap  # The parts must add up to the capped excess.
+            of_sources, of_targets = influences_on(split.from_x)
+            of_peers, of_baseline_targets = influences_on(split.baseline)
+            x_influences[split.sources] += of_sources / 2
+            y_influences[split.peers] -= of_peers / 2
+            y_influences[split.targets] += (of_targets - of_baseline_targets) / 2
+        by_block = [block_totals(x_influences, block), block_totals(y_influences, block)]
+        influences_by_shuffle.append(np.concatenate(by_block))
 
-        radius = _radius_from_influences(np.array(influences_by_shuffle), np.array(gaps), level)
-        upper_radius = max(radius, self._radius_without_change(baseline_values, level))
-        return Excess(excess, (excess - radius, excess + upper_radius), by_item)
+    mean_gap = float(np.mean(gaps))
+    excess = min(mean_gap, distance)
+    by_item = np.mean(item_gaps, 0)
+    if mean_gap > distance:
+        by_item *= distance / mean_gap  # The parts must add up to the capped excess.
 
-    def _radius_without_change(self, baseline_values: list[float], level: float) -> float:
-        """Return how far the excess strays if both samples come from y's distribution, judged by y's splits alone.
+    radius = _radius_from_influences(np.array(influences_by_shuffle), np.array(gaps), level)
+    upper_radius = max(radius, _radius_without_change(baseline_values, n, m, block, level))
+    return excess, (excess - radius, excess + upper_radius), by_item
 
-        Where costs tie or cluster, the distance is flat in some directions. An x that falls there by chance has a low
-        excess and potentials near zero, which would put the interval's upper end far too low.
-        """
-        from scipy.special import ndtri
 
-        unit = max(baseline_values) or 1.0  # In this unit, no square overflows or vanishes.
-        deviation = unit * np.std(np.divide(baseline_values, unit), ddof=1)
+def _transported_blocks(n: int, m: int, block: int) -> int:
+    return min(n // block, m // block // 2)
 
-        share_of_x = self._transported_blocks / self._x_blocks
-        share_of_y = self._transported_blocks / self._y_blocks
-        from_peers = 1 - share_of_y  # The rest of a baseline value's variance comes from its targets.
-        variance_ratio = _VARIANCE_LEFT * from_peers * (share_of_x + share_of_y)
-        normal_quantile = ndtri((1 + level) / 2)
-        return float(normal_quantile * deviation * np.sqrt(variance_ratio))
 
-    def _pairs_of_splits(self) -> Iterator[tuple[Split, Split]]:
-        """Yield two splits for each shuffle of the blocks. The second transports the blocks that follow the first's."""
-        random = np.random.default_rng(self._seed)
-        shuffles = _SHUFFLES if self._n + self._m < _LARGE_SAMPLE_ROWS else _SHUFFLES_IF_LARGE
-        shift = -self._transported_blocks
-        for _ in range(shuffles):
-            x_order = random.permutation(self._x_blocks)
-            y_order = random.permutation(self._y_blocks)
-            first = self._split(x_order, y_order)
-            second = self._split(np.roll(x_order, shift), np.roll(y_order, shift))
-            yield first, second
+def _radius_without_change(baseline_values: list[float], n: int, m: int, block: int, level: float) -> float:
+    """Return how far the excess strays if both samples come from y's distribution, judged by y's splits alone.
 
-    def _split(self, x_order: np.ndarray, y_order: np.ndarray) -> Split:
-        """Return the split that transports the first blocks in these orders of the samples' whole blocks."""
-        count = self._transported_blocks
-        # The short last block of y, if there is one, is always among the targets.
-        target_blocks = np.append(y_order[count:], self._y_blocks)
-        return Split(
-            sources=rows_in_blocks(x_order[:count], self._block, self._n),
-            peers=rows_in_blocks(y_order[:count], self._block, self._m),
-            targets=rows_in_blocks(target_blocks, self._block, self._m),
-        )
+    Where costs tie or cluster, the distance is flat in some directions. An x that falls there by chance has a low
+    excess and potentials near zero, which would put the interval's upper end far too low.
+    """
+    from scipy.special import ndtri
 
-    def _solve(self, split: Split) -> tuple[TransportBatch, TransportBatch]:
-        """Return the transport to the split's targets from its rows of x, and the baseline transport from its peers."""
-        sources = self._source.subset(split.sources)
-        peers = self._target.subset(split.peers)
-        targets = self._target.subset(split.targets)
-        from_x = TransportBatch.between(sources, targets, self._oracle, self._settings)
-        baseline = TransportBatch.between(peers, targets, self._oracle, self._settings)
-        return from_x, baseline
+    unit = max(baseline_values) or 1.0  # In this unit, no square overflows or vanishes.
+    deviation = unit * np.std(np.divide(baseline_values, unit), ddof=1)
+
+    count = _transported_blocks(n, m, block)
+    share_of_x = count / (n // block)
+    share_of_y = count / (m // block)
+    from_peers = 1 - share_of_y  # The rest of a baseline value's variance comes from its targets.
+    variance_ratio = _VARIANCE_LEFT * from_peers * (share_of_x + share_of_y)
+    normal_quantile = ndtri((1 + level) / 2)
+    return float(normal_quantile * deviation * np.sqrt(variance_ratio))
 
 
 def _radius_from_influences(influences: np.ndarray, gaps: np.ndarray, level: float) -> float:
     """Return the half-width of the excess's interval, for the noise of both the rows and the choice of splits.
 
-    Args:
-        influences: each block's influence on each shuffle's mean gap, (shuffles, blocks of x and of y).
-        gaps: each split's value from x minus its baseline, in the order of the shuffles, (2·shuffles,).
-        level: the probability that the interval covers.
+    `influences` are each block's on each shuffle's mean gap, (shuffles, blocks of x and of y). `gaps` are each split's
+    value from x minus its baseline, (2·shuffles,).
     """
     shuffles = len(influences)
     unit = max(np.abs(influences).max(), np.abs(gaps).max()) or 1.0  # In this unit, no square overflows or vanishes.

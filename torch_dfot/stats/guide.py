@@ -31,19 +31,10 @@ class Guess(NamedTuple):
     belief: float  # How far the prediction is to be trusted, from 0 to 1.
 
 
-def no_guess(decision_count: int) -> Guess:
-    """Return the guess that predicts nothing, and that a test ignores."""
-    return Guess(np.zeros(decision_count), 0.0)
+def guess_from_costs(x: np.ndarray, y: np.ndarray, label: np.ndarray, decisions: np.ndarray) -> Guess | None:
+    """Return the guess that the cost vectors of both samples suggest, or None if too few decisions repeat.
 
-
-def guess_from_costs(x: np.ndarray, y: np.ndarray, label: np.ndarray, decisions: np.ndarray) -> Guess:
-    """Return the guess that the cost vectors of both samples suggest.
-
-    Args:
-        x: the old cost vectors, (n, d).
-        y: the new cost vectors, (m, d).
-        label: the index into `decisions` of each row of x, and then of each row of y, (n + m,).
-        decisions: the distinct decisions, (K, d).
+    `label` is the index into the distinct `decisions`, (K, d), of each row of x and then of each row of y.
     """
     pooled_counts = np.bincount(label)
     stride = math.ceil(len(label) / _MOST_ROWS)
@@ -51,14 +42,14 @@ def guess_from_costs(x: np.ndarray, y: np.ndarray, label: np.ndarray, decisions:
     expected_counts = pooled_counts[commonest] * min(len(x), len(y)) / len(label)
     common = commonest[expected_counts >= _FEWEST_EXPECTED * stride]
     if len(common) < 2:
-        return no_guess(len(decisions))
+        return None
 
-    position = np.full(len(decisions), -1)
+    position = np.full(len(decisions), -1)  # It is each decision's place among the common ones, or −1.
     position[common] = np.arange(len(common))
-    x_costs, x_cells = _rows_with_common_decisions(x, position[label[: len(x)]], stride)
-    y_costs, y_cells = _rows_with_common_decisions(y, position[label[len(x) :]], stride)
-    costs = np.concatenate([x_costs, y_costs])
-    cells = np.concatenate([x_cells, len(common) + y_cells])
+    x_positions = position[label[: len(x) : stride]]
+    y_positions = position[label[len(x) :: stride]]
+    costs = np.concatenate([x[::stride][x_positions >= 0], y[::stride][y_positions >= 0]])
+    cells = np.concatenate([x_positions[x_positions >= 0], len(common) + y_positions[y_positions >= 0]])
 
     directions = _deciding_directions(costs, decisions[common])
     features = np.stack([directions, directions**2], -1)  # Tilts by these two move an item's mean and its spread.
@@ -67,13 +58,16 @@ def guess_from_costs(x: np.ndarray, y: np.ndarray, label: np.ndarray, decisions:
     x_means, y_means = np.split(cell_means, 2)
     is_in_both = cell_counts.reshape(2, -1).all(0)
     if is_in_both.sum() < 2:
-        return no_guess(len(decisions))
+        return None
 
     # No permutation changes the pooled counts. Weighting by each sample's own would let the counts into the guess.
     precision = is_in_both * pooled_counts[common] / stride * len(x) * len(y) / len(label) ** 2
-    tilts, evidence = _fit_tilts(y_means - x_means, precision, covariance)
+    total_shift = np.einsum("k,kja->ja", precision, y_means - x_means)
+    inverse = np.linalg.inv(covariance + _NEGLIGIBLE * np.eye(2))
+    tilts = np.einsum("jab,jb->ja", inverse, total_shift)  # They are (items, 2), in an arbitrary unit.
 
-    # Each item's tilt makes a prediction, and these are combined by the items' likelihoods.
+    # Each item's tilt makes a prediction, which counts by its likelihood ratio against no change, `exp(evidence)`.
+    evidence = np.einsum("ja,ja->j", tilts, total_shift) / precision.sum() / 2
     likelihoods = np.exp(evidence - evidence.max())
     predicted = np.einsum("j,ja,kja->k", likelihoods, tilts, (x_means + y_means) / 2)
     gains = np.zeros(len(decisions))
@@ -82,17 +76,6 @@ def guess_from_costs(x: np.ndarray, y: np.ndarray, label: np.ndarray, decisions:
     chance_without_change = len(evidence) * np.exp(-evidence.max())
     belief = max(0.0, 1 - chance_without_change / _UNCONVINCING_CHANCE)
     return Guess(gains, float(belief))
-
-
-def _rows_with_common_decisions(costs: np.ndarray, positions: np.ndarray, stride: int) -> tuple[np.ndarray, np.ndarray]:
-    """Take every `stride`-th row, and return the costs and the positions of those whose decision is a common one.
-
-    `positions` holds the place of each row's decision among the common ones, or −1 if it is not among them.
-    """
-    costs = costs[::stride]
-    positions = positions[::stride]
-    is_common = positions >= 0
-    return costs[is_common], positions[is_common]
 
 
 def _cell_means_and_covariance(
@@ -105,21 +88,6 @@ def _cell_means_and_covariance(
     degrees_of_freedom = max(len(cells) - len(means), 1)
     covariance = np.einsum("nja,njb->jab", residuals, residuals) / degrees_of_freedom
     return means, covariance
-
-
-def _fit_tilts(shifts: np.ndarray, precision: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each item's tilt, (items, 2), in an arbitrary unit, and its log likelihood ratio against no change.
-
-    Args:
-        shifts: for each decision, the features' mean in y minus that in x, (decisions, items, 2).
-        precision: the weight of each decision's shift, (decisions,).
-        covariance: the features' covariance within cells, (items, 2, 2).
-    """
-    total_shift = np.einsum("k,kja->ja", precision, shifts)
-    inverse = np.linalg.inv(covariance + _NEGLIGIBLE * np.eye(2))
-    tilts = np.einsum("jab,jb->ja", inverse, total_shift)
-    evidence = np.einsum("ja,ja->j", tilts, total_shift) / precision.sum() / 2
-    return tilts, evidence
 
 
 def _deciding_directions(costs: np.ndarray, decisions: np.ndarray) -> np.ndarray:

@@ -13,14 +13,11 @@ from torch_dfot.runtime.arithmetic import dot
 def influences_on(batch: TransportBatch) -> tuple[np.ndarray, np.ndarray]:
     """Return the influences of the source points, (n,), and of the targets, (m,), for a batch of one problem."""
     transport = batch[0]
-    of_sources = _influences(transport.problem.source.weights, transport.source_potentials)
-    of_targets = _influences(transport.problem.target.weights, transport.target_potentials)
-    return of_sources, of_targets
-
-
-def _influences(weights: np.ndarray, potentials: np.ndarray) -> np.ndarray:
-    """Centre the potentials on their weighted mean, and multiply each by its weight."""
-    return weights * (potentials - dot(weights, potentials))
+    a = transport.problem.source.weights
+    b = transport.problem.target.weights
+    f = transport.source_potentials
+    g = transport.target_potentials
+    return a * (f - dot(a, f)), b * (g - dot(b, g))
 
 
 def critical_value(influences: np.ndarray, level: float) -> float:

@@ -14,7 +14,7 @@ from torch_dfot.runtime.arithmetic import effective_number
 from torch_dfot.runtime.checks import ArrayLike, as_number
 from torch_dfot.runtime.entry import entry_point, warn
 from torch_dfot.solvers.settings import Mode, Settings
-from torch_dfot.stats.blocks import block_count, block_totals, checked_block, rows_in_blocks
+from torch_dfot.stats.blocks import block_totals, checked_block, rows_in_blocks
 from torch_dfot.stats.influence import critical_value, influences_on
 from torch_dfot.stats.reliability import (
     FEWEST_FOR_INTERVALS,
@@ -143,17 +143,19 @@ def confidence_interval(
     target = target.without_weightless()
     sizes = {"x": source.choice.shape[1], "y": target.choice.shape[1]}
     block_length = checked_block(block, sizes, _FEWEST_BLOCKS)
-    _check_weights_are_even("a", source, block_length)
-    _check_weights_are_even("b", target, block_length)
+    x_blocks = _checked_effective_blocks("a", source, block_length)
+    y_blocks = _checked_effective_blocks("b", target, block_length)
+    effective_blocks = min(x_blocks, y_blocks)
 
     batch = TransportBatch.between(source, target, oracle, settings)
     value = batch.values()[0]
     x_influences, y_influences = influences_on(batch)
-    influences = _independent_influences(x_influences, y_influences, block_length, paired)
+    # Rows that depend on each other have one influence between them.
+    independent_series = [x_influences + y_influences] if paired else [x_influences, y_influences]
+    influences = np.concatenate([block_totals(series, block_length) for series in independent_series])
     stderr = float(np.hypot.reduce(influences))
 
     halves, quarters = _values_of_halves_and_quarters(source, target, oracle, settings, block_length, paired)
-    effective_blocks = min(_effective_blocks(source, block_length), _effective_blocks(target, block_length))
     variety = len(np.unique(source.choice)) / (effective_blocks / 4)
     bias, bias_uncertainty = _extrapolate_bias(halves - value, quarters - halves, variety)
 
@@ -162,7 +164,7 @@ def confidence_interval(
     interval = Interval(value, max(0.0, centre - radius), max(0.0, centre + radius), stderr, bias)
 
     if block is None:
-        warn_if_dependent({"x": source, "y": target}, {"y": y_influences})
+        warn_if_dependent({"x": source, "y": target}, y_influences)
     reason = _describe_if_invalid(interval, effective_blocks)
     problem = None if reason is None else f"the interval is not valid here, and may miss: {reason}"
     if mode != "independent" and (mostly_distinct := describe_if_mostly_distinct(source, "x")):
@@ -174,31 +176,21 @@ def confidence_interval(
     return interval
 
 
-def _independent_influences(of_x: np.ndarray, of_y: np.ndarray, block: int, paired: bool) -> np.ndarray:
-    """Add up the influences of the rows that depend on each other, and return one total for each such group."""
-    if paired:
-        return block_totals(of_x + of_y, block)
-    return np.concatenate([block_totals(of_x, block), block_totals(of_y, block)])
-
-
-def _effective_blocks(measure: Measure, block: int) -> float:
-    """Return the effective number of blocks. With equal weights, a short last block counts by its length."""
+def _checked_effective_blocks(name: str, measure: Measure, block: int) -> float:
+    """Return the effective number of blocks, and refuse weights so uneven that a sample cannot show its variance."""
     weights = measure.weights[0]
     if np.ptp(weights) == 0:
-        return len(weights) / block
-    return effective_number(block_totals(weights, block))
+        return len(weights) / block  # A short last block counts by its length.
 
-
-def _check_weights_are_even(name: str, measure: Measure, block: int) -> None:
-    """Refuse a sample in which a few rows carry so much weight that it cannot show its own variance."""
-    effective = _effective_blocks(measure, block)
-    count = block_count(measure.choice.shape[1], block)
+    effective = effective_number(block_totals(weights, block))
+    count = math.ceil(len(weights) / block)
     if effective < min(_FEWEST_IF_UNEVEN, _UNEVEN_SHARE * count):
         unit = "rows" if block == 1 else "blocks"
         raise ValueError(
             f"the weights {name} are so uneven that {count:,} {unit} have an effective number of only {effective:.0f}, "
             "and an interval would not hold its level; draw more rows, or cap the weights"
         )
+    return effective
 
 
 def _describe_if_invalid(interval: Interval, effective_blocks: float) -> str | None:
@@ -219,26 +211,17 @@ def _values_of_halves_and_quarters(
     """Return the mean distance between random halves of the two samples, and that between random quarters."""
     n = source.choice.shape[1]
     m = target.choice.shape[1]
-
-    def values_of_parts(x_order: np.ndarray, y_order: np.ndarray, parts: int) -> list[float]:
-        values = []
-        for x_blocks, y_blocks in zip(np.array_split(x_order, parts), np.array_split(y_order, parts), strict=True):
-            x_part = source.subset(rows_in_blocks(x_blocks, block, n))
-            y_part = target.subset(rows_in_blocks(y_blocks, block, m))
-            values.append(TransportBatch.between(x_part, y_part, oracle, settings).values()[0])
-        return values
-
     random = np.random.default_rng(0)
-    halves = []
-    quarters = []
+    values: dict[int, list[float]] = {2: [], 4: []}
     for _ in range(_SHUFFLES):
-        x_order = random.permutation(block_count(n, block))
-        y_order = x_order if paired else random.permutation(block_count(m, block))
-        halves += values_of_parts(x_order, y_order, 2)
-        quarters += values_of_parts(x_order, y_order, 4)
-    mean_of_halves = float(np.mean(halves))
-    mean_of_quarters = float(np.mean(quarters))
-    return mean_of_halves, mean_of_quarters
+        x_order = random.permutation(math.ceil(n / block))
+        y_order = x_order if paired else random.permutation(math.ceil(m / block))
+        for parts in values:
+            for x_blocks, y_blocks in zip(np.array_split(x_order, parts), np.array_split(y_order, parts), strict=True):
+                x_part = source.subset(rows_in_blocks(x_blocks, block, n))
+                y_part = target.subset(rows_in_blocks(y_blocks, block, m))
+                values[parts] += TransportBatch.between(x_part, y_part, oracle, settings).values()
+    return float(np.mean(values[2])), float(np.mean(values[4]))
 
 
 def _extrapolate_bias(first_rise: float, second_rise: float, variety: float) -> tuple[float, float]:

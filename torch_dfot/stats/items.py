@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.transport import Transport
+from torch_dfot.runtime.arithmetic import divide_or_zero
 from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.frames import Names
 from torch_dfot.runtime.wording import format_figure, item_names
-from torch_dfot.stats.attribution import regret_by_item
 from torch_dfot.stats.blocks import block_totals
 from torch_dfot.stats.permutations import Permutations
 
@@ -69,16 +69,7 @@ def format_use(value: float, is_share: bool) -> str:
 def item_changes(
     transport: Transport, permuted: Permutations, excess: np.ndarray, block: int, alpha: float, dtype: torch.dtype
 ) -> ItemChanges:
-    """Return each item's use in two samples, with the error bar of its change and its parts of the regret.
-
-    Args:
-        transport: the optimistic transport between the samples.
-        permuted: the permutations of their decisions.
-        excess: each item's part of the excess, (d,).
-        block: how many consecutive rows stay together.
-        alpha: the chance that any item exceeds its margin when nothing changed.
-        dtype: the dtype of the returned tensors.
-    """
+    """Return the items' changes, given the optimistic `transport` between the samples and their parts of `excess`."""
     source = transport.problem.source
     target = transport.problem.target
     # Means that are taken about one of the decisions are exact for an item that never varies.
@@ -90,20 +81,39 @@ def item_changes(
     after = transport.oracle.as_costs(reference + y_mean) + 0.0
 
     # The first error is exact if nothing changed. The second is right where the samples differ in size and spread.
-    errors = np.maximum(permuted.item_errors(), np.sqrt(x_variance + y_variance))
+    errors = np.maximum(permuted.item_errors, np.sqrt(x_variance + y_variance))
     margin = permuted.item_threshold(alpha) * errors
 
-    def as_tensor(values: np.ndarray) -> Tensor:
-        return target.tensor(values).to(dtype)
+    figures = {
+        "before": before,
+        "after": after,
+        "margin": margin,
+        "regret": regret_by_item(transport),
+        "excess": excess,
+    }
+    tensors = {name: target.tensor(values).to(dtype) for name, values in figures.items()}
+    return ItemChanges(item_names(target.names, len(reference)), **tensors)
 
-    return ItemChanges(
-        names=item_names(target.names, len(reference)),
-        before=as_tensor(before),
-        after=as_tensor(after),
-        margin=as_tensor(margin),
-        regret=as_tensor(regret_by_item(transport)),
-        excess=as_tensor(excess),
-    )
+
+def regret_by_item(transport: Transport) -> np.ndarray:
+    """Return each item's part of the value of an exact transport, (d,).
+
+    The regret of a matched pair goes to the items on which its two decisions differ. An item's share is proportional
+    to that difference, relative to the item's largest difference in any pair. Items that never cost anything get none.
+    The sizes of the costs play no other part, since a price level that all decisions pay alike would then move the
+    shares.
+    """
+    problem = transport.problem
+    targets = problem.target
+    target_index, source_index, mass = transport.entries
+    differences = problem.grouping.decisions[source_index] - targets.decisions[targets.choice[target_index]]
+    regrets = np.einsum("ed,ed->e", differences, problem.target_points[target_index]).clip(min=0)
+
+    shares = np.abs(differences, out=differences)
+    item_has_cost = targets.points.any(0)
+    shares *= divide_or_zero(item_has_cost, shares.max(0))
+    regret_per_share = divide_or_zero(mass * regrets, shares.sum(1))
+    return np.einsum("e,ed->d", regret_per_share, shares)
 
 
 def _mean_and_variance(measure: Measure, reference: np.ndarray, block: int) -> tuple[np.ndarray, np.ndarray]:

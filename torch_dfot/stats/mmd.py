@@ -5,13 +5,14 @@ Unlike the optimistic distance, they cannot be improved by shrinking a model's v
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.inputs import checked_clouds
 from torch_dfot.problem.logs import CostsOrLog
-from torch_dfot.problem.measure import normalised
+from torch_dfot.problem.measure import Measure, normalised
 from torch_dfot.problem.sides import Side, checked_sides
 from torch_dfot.runtime.arithmetic import sum_by_index
 from torch_dfot.runtime.arrays import from_numpy, to_numpy
@@ -161,7 +162,10 @@ def cost_distances(x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | No
 
 
 def decision_rows(model: Side, data: Side, oracle: Oracle) -> tuple[Tensor, Tensor]:
-    """Return the distinct decisions of two sides, and the row of each point of the model and then of the data."""
+    """Return the distinct decisions of two sides, and the row of each point of the model and then of the data.
+
+    Decisions that differ by less than the oracle's resolution count as the same.
+    """
     decisions, merged = distinct_rows(torch.cat([model.listed, data.listed]))
     if oracle.decision_resolution and not (model.logged and data.logged):
         radius = oracle.decision_resolution * decisions.abs().max().item()
@@ -169,6 +173,16 @@ def decision_rows(model: Side, data: Side, oracle: Oracle) -> tuple[Tensor, Tens
     labels = torch.cat([model.labels, data.labels + len(model.listed)])
     in_use, label = merged[labels].unique(return_inverse=True)
     return decisions[in_use], label
+
+
+def pooled_decisions(source: Measure, target: Measure, oracle: Oracle) -> tuple[np.ndarray, np.ndarray]:
+    """Return `decision_rows` as arrays, for two measures that are each a batch of one."""
+    sides = []
+    for measure in (source[0], target[0]):
+        points, listed, choice = map(torch.from_numpy, (measure.points, measure.decisions, measure.choice))
+        sides.append(Side(points, None, listed, choice, measure.logged))
+    decisions, label = decision_rows(sides[0], sides[1], oracle)
+    return decisions.numpy(), label.numpy()
 
 
 def cost_rows(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:

@@ -15,7 +15,7 @@ from torch_dfot.runtime.checks import ArrayLike, check_choice, finite_result, re
 from torch_dfot.runtime.entry import entry_point
 from torch_dfot.solvers.settings import Mode, Settings
 from torch_dfot.stats.blocks import checked_block
-from torch_dfot.stats.floor import FEWEST_BLOCKS, Splits
+from torch_dfot.stats.floor import FEWEST_BLOCKS, excess_over, solved_splits
 from torch_dfot.stats.reliability import warn_if_dependent
 
 
@@ -98,14 +98,18 @@ def pairwise_distances(
     measures = checked_samples(oracle, datasets, weights, ("datasets", "weights"))
     if subtract_floor:
         measures = [measure.without_weightless() for measure in measures]
-        block_length = _checked_block_for_splits(measures, block)
+        samples = {f"datasets[{s}]": measure for s, measure in enumerate(measures)}
+        sizes = {name: measure.choice.shape[1] for name, measure in samples.items()}
+        block_length = checked_block(block, sizes, FEWEST_BLOCKS)
+        if block is None:
+            warn_if_dependent(samples)
 
     def distance(source: Measure, target: Measure) -> float:
         value = TransportBatch.between(source, target, oracle, settings).values()[0]
         if not subtract_floor:
             return value
-        splits = Splits(source, target, oracle, settings, block_length, seed=0)
-        return max(splits.excess(value), 0.0)
+        splits = solved_splits(source, target, oracle, settings, block_length, seed=0)
+        return max(excess_over(splits, value), 0.0)
 
     count = len(measures)
     if symmetry is None:
@@ -129,13 +133,3 @@ def pairwise_distances(
     if symmetry is not None:
         matrix = matrix + np.triu(matrix, 1).T
     return finite_result(matrix, result_dtype(*datasets), measures[0].device)
-
-
-def _checked_block_for_splits(measures: list[Measure], block: int | None) -> int:
-    """Return the length of a block, and require that every set can be split. Without one, warn of dependent rows."""
-    samples = {f"datasets[{s}]": measure for s, measure in enumerate(measures)}
-    sizes = {name: measure.choice.shape[1] for name, measure in samples.items()}
-    block_length = checked_block(block, sizes, FEWEST_BLOCKS)
-    if block is None:
-        warn_if_dependent(samples)
-    return block_length

@@ -6,15 +6,19 @@ p-value by its rank among the permutations, and the harmonic mean of those is ra
 treated as one more permutation throughout, which keeps the combined test exact.
 """
 
+import itertools
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 
-from torch_dfot.problem.measure import Measure, pooled_decisions
+from torch_dfot.oracles.base import Oracle
+from torch_dfot.problem.measure import Measure
 from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.memory import require_memory
-from torch_dfot.stats.guide import guess_from_costs, no_guess
+from torch_dfot.stats.guide import guess_from_costs
+from torch_dfot.stats.mmd import pooled_decisions
 
 # Permutations are drawn in chunks of about this many counts, which take 32 MB.
 _CHUNK_ENTRIES = 1 << 22
@@ -37,15 +41,16 @@ class Permutations:
         decisions: the distinct signed decisions of both samples, (K, d).
         label: the index into `decisions` of each point of x, and then of each point of y, (n + m,).
         change: each decision's observed share of y minus its share of x, (K,).
-        item_changes: the change in the mean decision, (count + 1, d).
+        item_errors: the standard error that each item's change has if the distributions are the same, (d,).
     """
 
-    def __init__(self, source: Measure, target: Measure, block: int, count: int, seed: int) -> None:
-        self.decisions, self.label = pooled_decisions(source, target)
+    def __init__(self, source: Measure, target: Measure, oracle: Oracle, block: int, count: int, seed: int) -> None:
+        self.decisions, self.label = pooled_decisions(source, target, oracle)
         self._n = source.choice.shape[1]
         self._m = target.choice.shape[1]
         self._pooled_counts = np.bincount(self.label)
-        self.change = self._change_in_shares(self._observed_counts())[0]
+        observed_counts = np.bincount(self.label[self._n :], minlength=len(self.decisions))
+        self.change = self._change_in_shares(observed_counts)
 
         # Subtracting one decision leaves exact zeros for the items that never vary.
         decisions = self.decisions - self.decisions[0]
@@ -54,69 +59,52 @@ class Permutations:
 
         # A log has no costs to guess from. In blocks, a season moves costs and counts together, so the guess would not
         # be independent of the counts.
+        guess = None
         if block == 1 and not source.logged:
-            x_costs = to_numpy(source.points[0])
-            y_costs = to_numpy(target.points[0])
-            self._guess = guess_from_costs(x_costs, y_costs, self.label, decisions)
-        else:
-            self._guess = no_guess(len(decisions))
+            guess = guess_from_costs(to_numpy(source.points[0]), to_numpy(target.points[0]), self.label, decisions)
+        self._guess_share = 0.0 if guess is None else _SHARE_OF_GUESS * guess.belief
 
         products = _products_along_principal_axes(decisions, self._pooled_counts)
-        chi_squares = []
-        moment_shifts = []
-        guess_agreements = []
-        top_decision_scores = []
-        item_changes = []
-        for counts in self._counts_in_y(block, count, np.random.default_rng(seed)):
+        chunks = defaultdict(list)
+        for counts in itertools.chain([observed_counts[None]], self._permuted_counts(block, count, seed)):
             change = self._change_in_shares(counts)
-            chi_squares.append((change**2 / self._pooled_counts).sum(1))
-            moment_shifts.append(np.square(change @ products).sum(1))
-            guess_agreements.append(change @ self._guess.gains)
-            top_decision_scores.append(self._decision_scores(change).max(1))
-            item_changes.append(change @ decisions)
-        self._chi_squares = np.concatenate(chi_squares)
-        self._moment_shifts = np.concatenate(moment_shifts)
-        self._guess_agreements = np.concatenate(guess_agreements)
-        self._top_decision_scores = np.concatenate(top_decision_scores)
-        self.item_changes = np.concatenate(item_changes)
+            chunks["counts"].append((change**2 / self._pooled_counts).sum(1))
+            chunks["top decision"].append(self._decision_scores(change).max(1))
+            chunks["moments"].append(np.square(change @ products).sum(1))
+            chunks["item changes"].append(change @ decisions)
+            if guess is not None:
+                chunks["guess"].append(change @ guess.gains)
+        item_changes = np.concatenate(chunks.pop("item changes"))
+        self._statistics = {name: np.concatenate(parts) for name, parts in chunks.items()}
+
+        unit = np.abs(item_changes).max() or 1.0
+        self.item_errors = np.sqrt(np.square(item_changes).mean(0))
+        self._statistics["mean"] = np.square(item_changes / unit).sum(1)
+        item_scores = np.abs(item_changes) / np.where(self.item_errors > 0, self.item_errors, 1.0)
+        self._statistics["top item"] = item_scores.max(1)
 
     def p_value(self) -> float:
         """Return the p-value of the hypothesis that both samples have the same distribution of decisions."""
-        unit = np.abs(self.item_changes).max() or 1.0
-        mean_shifts = np.square(self.item_changes / unit).sum(1)
-        top_item_scores = self._item_scores().max(1)
-        statistics = [self._chi_squares, self._top_decision_scores, mean_shifts, top_item_scores, self._moment_shifts]
-
         # The larger this sum of reciprocals is, the smaller is the harmonic mean of the p-values.
-        combined = np.zeros(len(mean_shifts))
-        for statistic in statistics:
-            combined += 1 / _p_values(statistic)
+        combined = np.zeros(len(self._statistics["counts"]))
+        for name in ("counts", "top decision", "mean", "top item", "moments"):
+            combined += 1 / _p_values(self._statistics[name])
 
-        guess_share = _SHARE_OF_GUESS * self._guess.belief
-        if guess_share > 0:
-            combined = (1 - guess_share) / _p_values(combined) + guess_share / _p_values(self._guess_agreements)
+        share = self._guess_share
+        if share > 0:
+            combined = (1 - share) / _p_values(combined) + share / _p_values(self._statistics["guess"])
         return float(_p_values(combined)[0])
 
     def significant_decisions(self, alpha: float) -> np.ndarray:
         """Return a mask, (K,), of the decisions whose share changed, with a chance `alpha` of any if none did."""
-        threshold = _significance_threshold(self._top_decision_scores, alpha)
-        return self._decision_scores(self.change) > threshold
-
-    def item_errors(self) -> np.ndarray:
-        """Return the standard error that each item's change has if the distributions are the same, (d,)."""
-        return np.sqrt(np.square(self.item_changes).mean(0))
+        return self._decision_scores(self.change) > _significance_threshold(self._statistics["top decision"], alpha)
 
     def item_threshold(self, alpha: float) -> float:
         """Return how many standard errors some item's change exceeds with a chance `alpha`, if nothing changed.
 
         Using the largest score in each permutation allows for the number of items (Westfall and Young, 1993).
         """
-        return _significance_threshold(self._item_scores().max(1), alpha)
-
-    def _item_scores(self) -> np.ndarray:
-        """Return the size of each item's change in standard errors, (count + 1, d)."""
-        errors = self.item_errors()
-        return np.abs(self.item_changes) / np.where(errors > 0, errors, 1.0)
+        return _significance_threshold(self._statistics["top item"], alpha)
 
     def _decision_scores(self, change: np.ndarray) -> np.ndarray:
         """Return the size of the change in each decision's share, in standard errors up to a common factor."""
@@ -124,30 +112,23 @@ class Permutations:
         return np.abs(change) / np.sqrt(self._pooled_counts * other_counts)
 
     def _change_in_shares(self, y_counts: np.ndarray) -> np.ndarray:
-        """Return each decision's share of y minus its share of x, given how often y holds it."""
         x_counts = self._pooled_counts - y_counts
         return y_counts / self._m - x_counts / self._n
 
-    def _observed_counts(self) -> np.ndarray:
-        """Return how often y really holds each decision, (1, K)."""
-        y_label = self.label[self._n :]
-        return np.bincount(y_label, minlength=len(self._pooled_counts))[None]
-
-    def _counts_in_y(self, block: int, count: int, random: np.random.Generator) -> Iterator[np.ndarray]:
-        """Yield how often y holds each decision: first as observed, and then in chunks of permutations, (any, K).
+    def _permuted_counts(self, block: int, count: int, seed: int) -> Iterator[np.ndarray]:
+        """Yield how often y holds each decision, for a chunk of permutations at a time, (any, K).
 
         Whole blocks are permuted. The rows after a sample's last whole block stay in their sample.
         """
-        yield self._observed_counts()
-
-        decision_count = len(self._pooled_counts)
-        x_blocks, _ = _whole_blocks_and_rest(self.label[: self._n], block)
-        y_blocks, y_rest = _whole_blocks_and_rest(self.label[self._n :], block)
-        blocks = np.concatenate([x_blocks, y_blocks])
+        random = np.random.default_rng(seed)
+        decision_count = len(self.decisions)
+        x_whole = self.label[: self._n // block * block]
+        y_whole, y_rest = np.split(self.label[self._n :], [self._m // block * block])
+        blocks = np.concatenate([x_whole, y_whole]).reshape(-1, block)
         rest_counts = np.bincount(y_rest, minlength=decision_count)
 
         def permuted_block_counts() -> np.ndarray:
-            chosen = random.choice(len(blocks), len(y_blocks), replace=False)
+            chosen = random.choice(len(blocks), self._m // block, replace=False)
             return rest_counts + np.bincount(blocks[chosen].ravel(), minlength=decision_count)
 
         chunk_size = _CHUNK_ENTRIES // decision_count + 1
@@ -157,12 +138,6 @@ class Permutations:
                 yield random.multivariate_hypergeometric(self._pooled_counts, self._m, size)
             else:
                 yield np.array([permuted_block_counts() for _ in range(size)])
-
-
-def _whole_blocks_and_rest(label: np.ndarray, block: int) -> tuple[np.ndarray, np.ndarray]:
-    """Cut `label` into whole blocks, (any, block), and the entries that are left over at its end."""
-    end = len(label) // block * block
-    return label[:end].reshape(-1, block), label[end:]
 
 
 def _products_along_principal_axes(decisions: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Scores of a probabilistic forecast, which gives several scenarios for each case."""
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import torch
@@ -98,27 +99,15 @@ def mean_scenario_scores(model: Side, data: Side, counts: Tensor, oracle: Oracle
     """
     first_rows = counts.cumsum(0) - counts
     # Cases with equally many scenarios are scored together, as one batch.
-    batches = []
+    scores = defaultdict(list)
     for count in counts.unique().tolist():
         cases = (counts == count).nonzero()[:, 0]
-        rows = first_rows[cases, None] + torch.arange(count, device=counts.device)
-        batches.append(_score_cases(model[rows], data[cases], oracle))
-
-    means = {}
-    for name in batches[0]:
-        by_case = torch.cat([scores[name] for scores in batches])
-        means[name] = by_case.mean()
-    return means
-
-
-def _score_cases(scenarios: Side, outcomes: Side, oracle: Oracle) -> dict[str, Tensor]:
-    """Return each score, (B,), of B outcomes with m scenarios each."""
-    best = outcomes.decisions
-    scores = {"decisions": energy_scores(scenarios.decisions, best)}
-    if outcomes.logged:
-        return scores
-
-    scores["costs"] = cost_scores(scenarios.points, outcomes.points)
-    decisions_for_means = decide(oracle, scenarios.points.mean(1))
-    scores["regret"] = regret_of(decisions_for_means, best, outcomes.points, oracle)
-    return scores
+        scenarios = model[first_rows[cases, None] + torch.arange(count, device=counts.device)]
+        outcomes = data[cases]
+        best = outcomes.decisions
+        scores["decisions"].append(energy_scores(scenarios.decisions, best))
+        if not outcomes.logged:
+            scores["costs"].append(cost_scores(scenarios.points, outcomes.points))
+            decisions_for_means = decide(oracle, scenarios.points.mean(1))
+            scores["regret"].append(regret_of(decisions_for_means, best, outcomes.points, oracle))
+    return {name: torch.cat(batches).mean() for name, batches in scores.items()}

@@ -120,19 +120,15 @@ def regret_bound(x: CostsOrLog, y: ArrayLike, oracle: Oracle, level: float = 0.9
     if forecasts.shape != outcomes.shape or outcomes.ndim != 2:
         shapes = f"{tuple(forecasts.shape)} and {tuple(outcomes.shape)}"
         raise ValueError(f"x and y must both have shape (n, d), with an outcome for each forecast, got {shapes}")
-    rank = _conformal_rank(len(outcomes), level)
 
-    regrets, _ = paired_regrets(oracle, x, forecasts, outcomes)
-    sorted_regrets = finite_result(regrets, torch.float64).sort().values
-    radius = max(0.0, sorted_regrets[rank - 1].item())
-    return RegretBound(radius, level, outcomes.shape, oracle, order.names)
-
-
-def _conformal_rank(n: int, level: float) -> int:
-    """Return `⌈(n + 1)·level⌉`, the rank of the bound among n regrets, and refuse a level that needs more of them."""
+    n = len(outcomes)
     exact_level = Fraction(str(level))  # Take the decimal as it was written, since in floats 0.07 × 100 is above 7.
     rank = math.ceil((n + 1) * exact_level)
     if rank > n:
         fewest = math.ceil(exact_level / (1 - exact_level))
         raise ValueError(f"level={level:g} needs at least {fewest:,} pairs, got {n:,}; lower it, or add pairs")
-    return rank
+
+    regrets, _ = paired_regrets(oracle, x, forecasts, outcomes)
+    sorted_regrets = finite_result(regrets, torch.float64).sort().values
+    radius = max(0.0, sorted_regrets[rank - 1].item())
+    return RegretBound(radius, level, outcomes.shape, oracle, order.names)
