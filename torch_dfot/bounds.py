@@ -398,7 +398,6 @@ def _root_mean_square_norm(target: Measure) -> float:
 
 
 def _diameter(points: Tensor) -> float:
-    """Return the largest Euclidean distance between two of the points."""
     centred = points - points[0]  # `cdist` loses digits far from the origin.
     block_rows = max(1, _BLOCK_ENTRIES // len(points))
     return max(torch.cdist(block, centred).max().item() for block in centred.split(block_rows))

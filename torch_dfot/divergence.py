@@ -83,7 +83,9 @@ def _entries(coupling: Any, shape: tuple[int, int], device: torch.device) -> tup
     """
     n, m = shape
     if hasattr(coupling, "tocoo"):
-        coupling = _from_scipy(coupling)
+        entries = coupling.tocoo()  # It is a sparse matrix of SciPy's.
+        indices = torch.from_numpy(np.array([entries.row, entries.col]))
+        coupling = torch.sparse_coo_tensor(indices, entries.data, entries.shape, device=CPU, check_invariants=True)
     is_sparse = isinstance(coupling, Tensor) and coupling.layout != torch.strided
     if is_sparse:
         masses = coupling
@@ -104,10 +106,3 @@ def _entries(coupling: Any, shape: tuple[int, int], device: torch.device) -> tup
     masses = masses.to_sparse_coo().coalesce().to(device)
     rows, columns = masses.indices()
     return (rows, columns), masses.values()
-
-
-def _from_scipy(matrix: Any) -> Tensor:
-    """Return a sparse SciPy matrix as a sparse tensor on the CPU."""
-    entries = matrix.tocoo()
-    indices = torch.from_numpy(np.array([entries.row, entries.col]))
-    return torch.sparse_coo_tensor(indices, entries.data, entries.shape, device=CPU, check_invariants=True)

@@ -33,7 +33,6 @@ def axes_or_new(ax: "Axes | None", size: tuple[float, float] | None = None) -> "
 
 
 def checked_coupling(coupling: object) -> Coupling:
-    """Return the argument if it is a single `Coupling`, and refuse anything else."""
     if not isinstance(coupling, Coupling):
         raise ValueError(f"coupling must be one Coupling, such as result.coupling, got {type(coupling).__name__}")
     return coupling
@@ -54,9 +53,17 @@ def name_axes(ax: "Axes", names: Sequence[str] | None, dims: Sequence[int]) -> N
 
 def label_items(ax: "Axes", names: Sequence[str], bold: Sequence[int] = ()) -> None:
     """Name the items along the x axis: first those whose indices are in `bold`, and then as many others as fit."""
-    items = _items_with_room(len(names), bold)
+    spacing = math.ceil(len(names) / _MOST_LABELS)
+    shown: set[int] = set()
+    for item in [*bold, *range(0, len(names), spacing)]:
+        too_close = range(item - spacing + 1, item + spacing)
+        if shown.isdisjoint(too_close):
+            shown.add(item)
+    items = sorted(shown)
+
     short_names = without_common_ending(names)
-    labels = [_truncate(short_names[item]) for item in items]
+    labels = [short_names[item] for item in items]
+    labels = [label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 1] + "…" for label in labels]
 
     characters = sum(len(label) + 2 for label in labels)
     rotation = 0 if characters <= _CHARACTERS_ACROSS else 90
@@ -64,21 +71,3 @@ def label_items(ax: "Axes", names: Sequence[str], bold: Sequence[int] = ()) -> N
     ax.set_xticks(items, labels, parse_math=False, rotation=rotation, size=size)
     for item, text in zip(items, ax.get_xticklabels(), strict=True):
         text.set_fontweight("bold" if item in bold else "normal")
-
-
-def _items_with_room(count: int, preferred: Sequence[int]) -> list[int]:
-    """Return the sorted indices of items whose labels do not overlap. The `preferred` ones get the first claim."""
-    spacing = math.ceil(count / _MOST_LABELS)
-    shown: set[int] = set()
-    for item in [*preferred, *range(0, count, spacing)]:
-        too_close = range(item - spacing + 1, item + spacing)
-        if shown.isdisjoint(too_close):
-            shown.add(item)
-    return sorted(shown)
-
-
-def _truncate(name: str) -> str:
-    """Cut a name that is too long for a label, and end it with an ellipsis."""
-    if len(name) <= _LONGEST_LABEL:
-        return name
-    return name[: _LONGEST_LABEL - 1] + "…"

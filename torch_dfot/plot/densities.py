@@ -77,7 +77,10 @@ def density(
     mass = to_numpy(normalised(checked_weights, cloud))
     if extent is None:
         # Outliers would widen the smoothing as well as the axes.
-        is_kept = _is_in_bulk(coordinates, mass)
+        low, high = _central_range(coordinates, mass)[..., None]
+        width = np.where(high > low, high - low, np.inf)
+        is_near = (coordinates >= low - width) & (coordinates <= high + width)
+        is_kept = is_near.all(0) & (mass > 0)
         coordinates = coordinates[:, is_kept]
         mass = mass[is_kept]
     try:
@@ -172,11 +175,3 @@ def interpolated_density(
 def _central_range(coordinates: np.ndarray, mass: np.ndarray) -> np.ndarray:
     """Return the low and the high end, (2, dim), of the points (dim, n) without the tails of each coordinate."""
     return np.quantile(coordinates, [_TAIL, 1 - _TAIL], axis=1, weights=mass, method="inverted_cdf")
-
-
-def _is_in_bulk(coordinates: np.ndarray, mass: np.ndarray) -> np.ndarray:
-    """Return a mask of the points (dim, n) with mass that are no farther from the central range than it is wide."""
-    low, high = _central_range(coordinates, mass)[..., None]
-    width = np.where(high > low, high - low, np.inf)
-    is_near = (coordinates >= low - width) & (coordinates <= high + width)
-    return is_near.all(0) & (mass > 0)

@@ -4,7 +4,7 @@ The left column has a bar for each decision made for x, and the right column one
 join them. If no few decisions dominate, each bar stands for a group of similar ones instead.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -43,22 +43,6 @@ _LEFT = 0
 _RIGHT = 1
 
 
-class _Entries(NamedTuple):
-    """The pairs of decisions between which a coupling moves mass, as indices into the distinct decisions."""
-
-    source: np.ndarray
-    target: np.ndarray
-    mass: np.ndarray
-
-
-class _Bars(NamedTuple):
-    """The bars of a column. The last one pools all the other decisions, and may be empty."""
-
-    of_decision: np.ndarray  # The index of the bar in which each decision is drawn.
-    number: int
-    grouped: bool  # It is true if each bar is a group of similar decisions, rather than a single one.
-
-
 def decision_flow(coupling: Coupling, *, most: int = 8, ax: "Axes | None" = None) -> "Axes":
     """Draw ribbons from the decisions of x to the best decisions of y, as thick as the mass that a coupling moves.
 
@@ -89,67 +73,51 @@ def decision_flow(coupling: Coupling, *, most: int = 8, ax: "Axes | None" = None
         - `Coupling.flows`: returns the masses as a table.
         - `plot.item_use`: shows a change item by item.
     """
-    decisions, entries = _decisions_and_entries(checked_coupling(coupling))
+    flows = checked_coupling(coupling).flows()
     most = as_count(most, "most")
+    decisions, label = distinct_rows(to_numpy(torch.cat([flows.source_decisions, flows.target_decisions])))
+    table = to_numpy(flows.mass)
+    row, column = table.nonzero()
+    mass = table[row, column]
+    source = label[row]
+    target = label[len(table) + column]
 
     # A decision's weight is the mean of its masses on the two sides.
-    ends = np.concatenate([entries.source, entries.target])
-    weight = np.bincount(ends, weights=np.tile(entries.mass / 2, 2), minlength=len(decisions))
-    bars = _choose_bars(decisions, weight, most)
-    kept, moved = _mass_between_bars(entries, bars)
+    weight = np.bincount(np.concatenate([source, target]), weights=np.tile(mass / 2, 2), minlength=len(decisions))
+    bar_of, bar_count, grouped = _choose_bars(decisions, weight, most)
 
-    means = _group_means(decisions, weight, bars.of_decision, bars.number)
+    # Without groups, mass can change its decision and yet stay within the last bar.
+    is_kept = (bar_of[source] == bar_of[target]) if grouped else (source == target)
+    kept, moved = np.zeros((2, bar_count, bar_count))
+    np.add.at(kept, (bar_of[source], bar_of[target]), np.where(is_kept, mass, 0.0))
+    np.add.at(moved, (bar_of[source], bar_of[target]), np.where(is_kept, 0.0, mass))
+
+    means = _group_means(decisions, weight, bar_of, bar_count)
     names = [_short_name(torch.from_numpy(mean), coupling.names) for mean in means[:-1]]
-    needs_key = bars.grouped or not all(names)
+    needs_key = grouped or not all(names)
     if needs_key:
-        noun = "group" if bars.grouped else "decision"
-        names = [f"{noun} {number}" for number in range(1, bars.number)]
+        noun = "group" if grouped else "decision"
+        names = [f"{noun} {number}" for number in range(1, bar_count)]
     names.append("others")
 
     ax = axes_or_new(ax, (7.5, 7.5) if needs_key else None)
     _draw_ribbons(ax, kept, moved, names)
     if needs_key:
-        bar_weights = np.bincount(bars.of_decision, weights=weight, minlength=bars.number)
+        bar_weights = np.bincount(bar_of, weights=weight, minlength=bar_count)
         used = np.flatnonzero(bar_weights > 0)
         _draw_key(ax, means[used], [names[bar] for bar in used], coupling.names)
     return ax
 
 
-def _decisions_and_entries(coupling: Coupling) -> tuple[np.ndarray, _Entries]:
-    """Return the distinct decisions of both sides, and the pairs of them that carry mass."""
-    flows = coupling.flows()
-    both_sides = torch.cat([flows.source_decisions, flows.target_decisions]).cpu()
-    decisions, label = distinct_rows(both_sides)
-    table = to_numpy(flows.mass)
-    source_label, target_label = np.split(label.numpy(), [len(table)])
-    row, column = table.nonzero()
-    entries = _Entries(source_label[row], target_label[column], table[row, column])
-    return to_numpy(decisions), entries
-
-
-def _choose_bars(decisions: np.ndarray, weight: np.ndarray, most: int) -> _Bars:
-    """Give a bar to each of the heaviest decisions if they dominate or all are few, and otherwise to each group."""
+def _choose_bars(decisions: np.ndarray, weight: np.ndarray, most: int) -> tuple[np.ndarray, int, bool]:
+    """Return each decision's bar, the number of bars, and whether they are groups. The last bar pools the rest."""
     used_count = np.count_nonzero(weight)
     heaviest = np.argsort(-weight, kind="stable")[: min(most, used_count)]
     if weight[heaviest].sum() >= _WORTH_NAMING or used_count <= 2 * most:
-        bar = np.full(len(decisions), len(heaviest))
-        bar[heaviest] = np.arange(len(heaviest))
-        return _Bars(bar, len(heaviest) + 1, grouped=False)
-    return _Bars(_group_similar(decisions, weight, most + 1), most + 1, grouped=True)
-
-
-def _mass_between_bars(entries: _Entries, bars: _Bars) -> tuple[np.ndarray, np.ndarray]:
-    """Return two tables of the mass from each bar to each: what keeps its decision or group, and what changes it."""
-    source_bar = bars.of_decision[entries.source]
-    target_bar = bars.of_decision[entries.target]
-    # Without groups, mass can change its decision and yet stay within the last bar.
-    is_kept = (source_bar == target_bar) if bars.grouped else (entries.source == entries.target)
-
-    kept = np.zeros((bars.number, bars.number))
-    moved = np.zeros((bars.number, bars.number))
-    np.add.at(kept, (source_bar, target_bar), np.where(is_kept, entries.mass, 0.0))
-    np.add.at(moved, (source_bar, target_bar), np.where(is_kept, 0.0, entries.mass))
-    return kept, moved
+        bar_of = np.full(len(decisions), len(heaviest))
+        bar_of[heaviest] = np.arange(len(heaviest))
+        return bar_of, len(heaviest) + 1, False
+    return _group_similar(decisions, weight, most + 1), most + 1, True
 
 
 def _group_similar(decisions: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray:
@@ -199,7 +167,6 @@ def _short_name(decision: Tensor, names: Names | None) -> str:
 
 
 def _colour_of(bar: int) -> str:
-    """Return the colour of a bar, and of the ribbons that leave it for another decision."""
     return _COLOURS[bar % len(_COLOURS)]
 
 

@@ -10,7 +10,6 @@ from torch_dfot.problem.inputs import checked_named_samples
 from torch_dfot.runtime.checks import ArrayLike, as_count, result_dtype
 from torch_dfot.runtime.entry import entry_point
 from torch_dfot.runtime.randomness import numpy_generator
-from torch_dfot.summaries.descent import mean_regret
 from torch_dfot.summaries.sample import Sample
 from torch_dfot.summaries.search import RESTARTS, best_centres
 
@@ -78,7 +77,7 @@ def menu_regret(
 
     ax = axes_or_new(ax)
     for sample, label in zip(samples, ("on its own data", "on held-out data"), strict=False):
-        regrets = [mean_regret(sample, menu) for menu in menus]
+        regrets = [sample.mean_regret(menu) for menu in menus]
         ax.plot(sizes, regrets, marker="o", markersize=4, label=label)
     ax.set(xlabel="decisions on the menu, k", ylabel="mean regret of the best of them", ylim=(0, None))
     ax.locator_params("x", integer=True, min_n_ticks=1)

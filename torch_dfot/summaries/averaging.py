@@ -19,10 +19,9 @@ from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.solvers.plans import ROUNDING_MASS
 from torch_dfot.solvers.settings import Settings
-from torch_dfot.summaries.best_weights import MOST_PAIRS, best_weights
-from torch_dfot.summaries.descent import Centres, descend, distinct_centres, one_row_per_decision, placement_at_means
-from torch_dfot.summaries.sample import Sample
-from torch_dfot.summaries.search import best_centres
+from torch_dfot.summaries.best_weights import best_weights
+from torch_dfot.summaries.sample import Centres, Sample, distinct_centres
+from torch_dfot.summaries.search import best_centres, descend
 
 # A step counts as a failure unless it takes more than this share off the objective.
 _LEAST_GAIN = 1e-4
@@ -45,7 +44,6 @@ class Fit(NamedTuple):
 
     @property
     def value(self) -> float:
-        """The objective at the end of the descent."""
         return self.history[-1]
 
 
@@ -64,7 +62,6 @@ class Averager:
     ) -> None:
         self._measures = [measure.without_weightless() for measure in measures]
         self._oracle = oracle
-        self._dtype = dtype
         self._size = size
         self._random = random
         self._known_decisions, _ = distinct_rows(np.concatenate([measure.decisions for measure in measures]))
@@ -72,7 +69,7 @@ class Averager:
 
     def summary_of(self, s: int) -> Support:
         """Return the support that stands for sample `s` alone, reduced to `size` points if it has more decisions."""
-        sample = self._sample_of(self._measures[s])
+        sample = Sample.of(self._measures[s], self._oracle, self.like.dtype)
         k = min(self._size, len(sample))
         centres = best_centres(sample, k, restarts=1, observed=False, random=self._random)
         return _weighted_support(sample, centres)
@@ -93,7 +90,10 @@ class Averager:
         failures = 0
         while failures < _PATIENCE and history[-1] > 0:
             glued = self._glue(transports, member_shares)
-            trial = self._reduce(glued, support)
+            count = min(self._size, max(len(glued.decisions), len(support.weights)))
+            # Spare places start as copies. A copy serves no row, so the descent moves it to where it is needed.
+            centres = support.centres.take(np.arange(count) % len(support.weights))
+            trial = _weighted_support(glued, descend(glued, centres))
             distances, trial_transports = self._solve(trial, members)
             value = float(member_shares @ distances)
 
@@ -118,30 +118,20 @@ class Averager:
             return best
 
         members = np.flatnonzero(shares)
-        samples = [self._sample_of(self._measures[s]) for s in members]
+        samples = [Sample.of(self._measures[s], self._oracle, self.like.dtype) for s in members]
         of_fits = [fit.support.centres for fit in fits]
-        of_samples = [one_row_per_decision(sample) for sample in samples]
+        of_samples = [sample.one_row_per_decision() for sample in samples]
         all_centres = distinct_centres(of_fits + of_samples)
 
         for centres in (all_centres, best.support.centres):
-            start = self._with_best_weights(centres, samples, shares[members])
-            if start is None:
+            weights = best_weights(centres.decisions, samples, shares[members])
+            if weights is None or np.count_nonzero(weights) > self._size:
                 continue
-            polished = self.fit(start, shares)
+            polished = self.fit(_positive_support(centres, weights), shares)
             if polished.value < best.value:
                 improvements = [value for value in polished.history if value < best.value]
                 return Fit(polished.support, best.history + improvements)
         return best
-
-    def _with_best_weights(self, centres: Centres, samples: list[Sample], shares: np.ndarray) -> Support | None:
-        """Weight the centres optimally. Return None if the program is too large, fails, or uses too many of them."""
-        rows = sum(len(sample) for sample in samples)
-        if len(centres.decisions) * rows > MOST_PAIRS:
-            return None
-        weights = best_weights(centres.decisions, samples, shares)
-        if weights is None or np.count_nonzero(weights) > self._size:
-            return None
-        return _positive_support(centres, weights)
 
     def _solve(self, support: Support, members: np.ndarray) -> tuple[np.ndarray, list[Transport]]:
         """Transport `support` to each sample whose index is in `members`, and return the values and the transports."""
@@ -162,10 +152,19 @@ class Averager:
         decisions = transports[0].problem.grouping.decisions
         rivals = self._known_decisions[self._random.integers(len(self._known_decisions), size=len(decisions))]
         directions = rivals - decisions
-        lines = [_line_up(transport, directions) for transport in transports]
 
-        all_ends = np.concatenate([line.ends for line in lines])
-        cuts = np.unique(np.append(0.0, all_ends))
+        targets = []
+        ends = []
+        for transport in transports:
+            target_index, source_index, mass = transport.entries
+            costs = to_numpy(transport.problem.target.points)[target_index]
+            positions = np.einsum("ij,ij->i", costs, directions[source_index])
+            order = np.lexsort((positions, source_index))
+            totals = mass[order].cumsum()
+            targets.append(costs[order])
+            ends.append(totals / totals[-1])
+
+        cuts = np.unique(np.concatenate([[0.0], *ends]))
         widths = np.diff(cuts)
         midpoints = (cuts[1:] + cuts[:-1]) / 2
         is_wide = widths > ROUNDING_MASS
@@ -173,42 +172,12 @@ class Averager:
         midpoints = midpoints[is_wide]
 
         means = np.zeros((len(widths), decisions.shape[1]))
-        for share, line in zip(shares, lines, strict=True):
-            means += share * line.targets[np.searchsorted(line.ends, midpoints)]
+        for share, own_targets, own_ends in zip(shares, targets, ends, strict=True):
+            means += share * own_targets[np.searchsorted(own_ends, midpoints)]
 
         points = torch.from_numpy(means).to(self.like)
         weights = torch.from_numpy(widths).to(self.like.device)
-        return self._sample_of(measure_of(self._oracle, points, weights))
-
-    def _reduce(self, glued: Sample, support: Support) -> Support:
-        """Reduce the glued sample to at most `size` weighted points, by Lloyd's algorithm from the present support."""
-        present_count = len(support.weights)
-        count = min(self._size, max(len(glued.decisions), present_count))
-        # Spare places start as copies. A copy serves no row, so the descent moves it to where it is needed.
-        start = support.centres.take(np.arange(count) % present_count)
-        centres = descend(glued, start, placement_at_means(glued))
-        return _weighted_support(glued, centres)
-
-    def _sample_of(self, measure: Measure) -> Sample:
-        """Return a batch of one measure as a `Sample`."""
-        return Sample.of(measure, self._oracle, self._dtype)
-
-
-class _Line(NamedTuple):
-    """The entries of a plan, laid end to end on [0, 1]."""
-
-    targets: np.ndarray  # Each entry's target, (entries, d).
-    ends: np.ndarray  # The running total of the entries' mass, (entries,).
-
-
-def _line_up(transport: Transport, directions: np.ndarray) -> _Line:
-    """Sort a plan's entries by their source, and then by their target's position along that source's direction."""
-    target_index, source_index, mass = transport.entries
-    targets = to_numpy(transport.problem.target.points)[target_index]
-    positions = np.einsum("ij,ij->i", targets, directions[source_index])
-    order = np.lexsort((positions, source_index))
-    totals = mass[order].cumsum()
-    return _Line(targets[order], totals / totals[-1])
+        return Sample.of(measure_of(self._oracle, points, weights), self._oracle, self.like.dtype)
 
 
 def _weighted_support(sample: Sample, centres: Centres) -> Support:
@@ -219,6 +188,5 @@ def _weighted_support(sample: Sample, centres: Centres) -> Support:
 
 
 def _positive_support(centres: Centres, weights: np.ndarray) -> Support:
-    """Keep the centres that have weight, and scale their weights to total 1."""
     has_weight = weights > 0
     return Support(centres.take(has_weight), weights[has_weight] / weights.sum())

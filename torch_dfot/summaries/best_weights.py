@@ -11,19 +11,22 @@ import numpy as np
 from torch_dfot.summaries.sample import Sample
 
 # The program is solved only for up to this many pairs of a decision and a row, for which HiGHS takes about a second.
-MOST_PAIRS = 20_000
+_MOST_PAIRS = 20_000
 # A smaller weight is within HiGHS's tolerances of zero.
 _NEGLIGIBLE = 1e-9
 
 
 def best_weights(decisions: np.ndarray, samples: Sequence[Sample], shares: np.ndarray) -> np.ndarray | None:
-    """Return the decisions' weights, (K,), with the least mean regret over the samples, or None if HiGHS finds none.
+    """Return the decisions' weights, (K,), with the least mean regret over the samples, which count by their `shares`.
 
-    Each sample counts by its entry of `shares`. The answer is not certified, so treat it as a proposal.
+    It is None if the program is too large, or HiGHS fails. The answer is not certified, so treat it as a proposal.
     """
+    count = len(decisions)
+    if count * sum(len(sample) for sample in samples) > _MOST_PAIRS:
+        return None
+
     from scipy import optimize, sparse
 
-    count = len(decisions)
     regret_tables = []
     column_sum_blocks = []
     row_sum_blocks = []

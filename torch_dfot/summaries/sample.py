@@ -1,6 +1,8 @@
 """Weighted cost vectors, in the form in which menus of decisions are scored on them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +16,33 @@ from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.reduction import pair_regrets
 from torch_dfot.runtime.arithmetic import sum_rows_by_index
 from torch_dfot.runtime.arrays import to_numpy
+from torch_dfot.runtime.distinct import label_rows
+
+
+class Centres(NamedTuple):
+    """The centres of k groups: their scenarios, (k, d), and those scenarios' signed decisions, (k, d)."""
+
+    scenarios: np.ndarray
+    decisions: np.ndarray
+
+    def take(self, index: np.ndarray | np.intp) -> "Centres":
+        return Centres(self.scenarios[index], self.decisions[index])
+
+    def put(self, index: np.ndarray | np.intp, replacements: "Centres") -> None:
+        """Overwrite the centres at `index` with the `replacements`, in place."""
+        self.scenarios[index] = replacements.scenarios
+        self.decisions[index] = replacements.decisions
+
+    def copy(self) -> "Centres":
+        return Centres(np.array(self.scenarios), np.array(self.decisions))
+
+
+def distinct_centres(parts: Sequence[Centres]) -> Centres:
+    """Join several sets of centres, and keep only the first centre with each decision."""
+    scenarios = np.concatenate([part.scenarios for part in parts])
+    decisions = np.concatenate([part.decisions for part in parts])
+    first_rows, _ = label_rows(decisions)
+    return Centres(scenarios, decisions).take(first_rows)
 
 
 @dataclass(frozen=True)
@@ -28,6 +57,7 @@ class Sample:
         weights: the rows' weights, (n,), with total 1.
         decisions: the distinct decisions, (V, d), which need not all be in use.
         choice: the index into `decisions` of each row's best decision, (n,).
+        allowed: the only centres that a group may get, or None if it may get any.
     """
 
     oracle: Oracle
@@ -37,6 +67,7 @@ class Sample:
     weights: np.ndarray
     decisions: np.ndarray
     choice: np.ndarray
+    allowed: Centres | None = None
 
     @staticmethod
     def of(batch: Measure, oracle: Oracle, dtype: torch.dtype) -> "Sample":
@@ -63,7 +94,6 @@ class Sample:
         )
 
     def without_weightless(self) -> "Sample":
-        """Return the sample of only the rows that have weight."""
         if self.weights.all():
             return self
         rows = np.flatnonzero(self.weights)
@@ -73,9 +103,12 @@ class Sample:
         """Return the array as a tensor with the dtype and the device of the results."""
         return torch.from_numpy(array).to(self.like)
 
-    def decide(self, scenarios: np.ndarray) -> np.ndarray:
-        """Return the decision of each scenario, after rounding it to the dtype in which the user will get it."""
-        return to_numpy(decide(self.oracle, self.as_tensor(scenarios)))
+    def as_centres(self, rows: np.ndarray) -> Centres:
+        return Centres(self.points[rows], self.decisions[self.choice[rows]])
+
+    def one_row_per_decision(self) -> Centres:
+        _, first_rows = np.unique(self.choice, return_index=True)
+        return self.as_centres(first_rows)
 
     def assign(self, decisions: np.ndarray) -> np.ndarray:
         """Return, for each row, the index of the first of `decisions` that serves it best, (n,)."""
@@ -91,6 +124,23 @@ class Sample:
             return mass, mean_points, mean_points
         mean_costs = sum_rows_by_index(labels, shares, self.costs, rows, count)
         return mass, mean_points, mean_costs
+
+    def place_centres(self, labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, Centres]:
+        """Return the indices of the groups that have weight, their means of `costs`, and their best centres."""
+        mass, mean_points, mean_costs = self.group_means(labels, count)
+        active = np.flatnonzero(mass)
+        if self.allowed is None:
+            # The oracle sees the means in the dtype in which the user will get them.
+            decisions = decide(self.oracle, self.as_tensor(mean_points[active]))
+            centres = Centres(mean_points[active], to_numpy(decisions))
+        else:
+            best = best_among(torch.from_numpy(mean_costs[active]), torch.from_numpy(self.allowed.decisions))
+            centres = self.allowed.take(to_numpy(best))
+        return active, mean_costs[active], centres
+
+    def mean_regret(self, centres: Centres) -> float:
+        """Return the mean regret when each row takes the best of the centres' decisions."""
+        return float(self.weights @ self.regrets(centres.decisions, self.assign(centres.decisions)))
 
     def regrets(self, decisions: np.ndarray, labels: np.ndarray) -> np.ndarray:
         """Return the regret of `decisions[labels[j]]` at each row j. It is exactly zero for the row's own decision."""

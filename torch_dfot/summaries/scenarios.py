@@ -15,8 +15,7 @@ from torch_dfot.runtime.entry import FollowsInputDevice, entry_point
 from torch_dfot.runtime.frames import Names
 from torch_dfot.runtime.randomness import numpy_generator
 from torch_dfot.runtime.wording import describe_decision, format_count, format_figure
-from torch_dfot.summaries.descent import Centres
-from torch_dfot.summaries.sample import Sample
+from torch_dfot.summaries.sample import Centres, Sample
 from torch_dfot.summaries.search import RESTARTS, best_centres
 
 
@@ -72,8 +71,13 @@ class Menu(FollowsInputDevice):
         self.labels = self._place[torch.from_numpy(labels).to(device)]
         # Undo the decisions' sign. Adding zero turns −0 into 0.
         self.decisions = sample.oracle.as_costs(sample.as_tensor(sorted_centres.decisions)) + 0
-        self.regret = _checked_mean_regret(sample, centres, labels)
         self.names = names
+
+        regret = sample.weights @ sample.regrets(centres.decisions, labels)
+        if regret < 0:
+            objective_terms = sample.costs * sample.decisions[sample.choice]
+            check_regret(regret, sample.weights @ np.abs(objective_terms).sum(1), sample.oracle)
+        self.regret = finite_result(np.array(max(regret, 0.0)), sample.like.dtype, device)
 
     @entry_point
     def assign(self, new: ArrayLike) -> Tensor:
@@ -230,13 +234,3 @@ def _typical_rows(sample: Sample, decisions: np.ndarray, means: np.ndarray) -> n
         rows.append(row)
         is_available[row] = False
     return np.array(rows)
-
-
-def _checked_mean_regret(sample: Sample, centres: Centres, labels: np.ndarray) -> Tensor:
-    """Return the mean regret of the rows' centres as a 0-d tensor, and refuse one that is negative beyond rounding."""
-    regret = sample.weights @ sample.regrets(centres.decisions, labels)
-    if regret < 0:
-        objective_terms = sample.costs * sample.decisions[sample.choice]
-        objective_size = sample.weights @ np.abs(objective_terms).sum(1)
-        check_regret(regret, objective_size, sample.oracle)
-    return finite_result(np.array(max(regret, 0.0)), sample.like.dtype, sample.like.device)

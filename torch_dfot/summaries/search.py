@@ -1,4 +1,8 @@
-"""Search for the best k centres: from several starts, and by swaps where Lloyd's algorithm is stuck.
+"""Search for the best k centres: by Lloyd's algorithm from several starts, and by swaps where that is stuck.
+
+Regret is linear in the costs, so the best single decision for a group of cost vectors is that of their mean, as for any
+Bregman divergence (Banerjee, Merugu, Dhillon and Ghosh, 2005). Assigning, averaging and deciding in turn therefore
+never raises it.
 
 Each start is seeded as in k-means++, and descends to a local optimum. The decisions that these descents find, some
 variations on them and the rows' own decisions then form a pool of candidates. As in k-medoids, a centre is swapped for
@@ -8,23 +12,11 @@ thinned for all of this, and only a last descent sees every row.
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
-import torch
 
-from torch_dfot.oracles.vertices import best_among
-from torch_dfot.runtime.arrays import to_numpy
-from torch_dfot.summaries.descent import (
-    Centres,
-    Placement,
-    descend,
-    distinct_centres,
-    mean_regret,
-    one_row_per_decision,
-    placement_at_means,
-    rows_as_centres,
-)
-from torch_dfot.summaries.sample import Sample
+from torch_dfot.summaries.sample import Centres, Sample, distinct_centres
 
 # This is the default number of starts. On the real data sets, four times as many lower the regret by less than 1%.
 RESTARTS = 10
@@ -42,6 +34,8 @@ _PERTURBATIONS = 4
 _REGROUPED_SHARE = 0.4
 # A swap must take this share off the regret. Less is not worth another descent.
 _LEAST_GAIN = 1e-6
+# A gain within this share of the terms that make it up counts as rounding error.
+_ROUNDING = 1e-12
 
 
 def best_centres(sample: Sample, k: int, restarts: int, observed: bool, random: np.random.Generator) -> Centres:
@@ -49,34 +43,61 @@ def best_centres(sample: Sample, k: int, restarts: int, observed: bool, random: 
 
     With `observed`, every centre is a row of the sample. Every row must have weight.
     """
-    place = _placement_at_rows(sample) if observed else placement_at_means(sample)
+    if observed:
+        sample = replace(sample, allowed=sample.one_row_per_decision())
     decision_count = np.count_nonzero(np.bincount(sample.choice))
     if decision_count <= k:
         # Every decision gets a centre, and the spare centres are copies.
-        start = one_row_per_decision(sample).take(np.arange(k) % decision_count)
-        return descend(sample, start, place)
+        start = sample.one_row_per_decision().take(np.arange(k) % decision_count)
+        return descend(sample, start)
 
     thinned = _thin(sample, max(_SEARCHED_ROWS, _SEARCHED_ROWS_PER_CENTRE * k), random)
     if k == 1:
         restarts = 1  # All rows are in one group, whatever the start.
-    optima = [descend(thinned, _seed_centres(thinned, k, random), place) for _ in range(restarts)]
+    optima = [descend(thinned, _seed_centres(thinned, k, random)) for _ in range(restarts)]
 
     has_room_for_swaps = k * len(thinned) < _SWAP_ENTRIES
     if k > 1 and has_room_for_swaps:
-        optima = _improve_optima(thinned, optima, k, place, random)
-    best = min(optima, key=lambda centres: mean_regret(thinned, centres))
-    return descend(sample, best, place)
+        starts = sorted(optima, key=thinned.mean_regret)
+        candidates = _swap_candidates(thinned, starts, k, random)
+        subset_count = math.comb(len(candidates.decisions), k)
+        if 0 < subset_count * len(thinned) <= _SWAP_ENTRIES:
+            starts = [descend(thinned, _best_subset(thinned, candidates, k))]
+        optima = [_swap_while_improving(thinned, start, candidates) for start in starts[:_STARTS_WITH_SWAPS]]
+    return descend(sample, min(optima, key=thinned.mean_regret))
 
 
-def _placement_at_rows(sample: Sample) -> Placement:
-    """Return the placement that puts each centre at the row whose decision suits its group best, without the oracle."""
-    allowed = one_row_per_decision(sample)
+def descend(sample: Sample, start: Centres) -> Centres:
+    """Improve the centres until no group has a better decision. The regret falls at each step, so this ends soon."""
+    centres = start.copy()
+    while True:
+        labels = _assign_after_moving_idle_centres(sample, centres)
+        active, mean_costs, proposed = sample.place_centres(labels, len(centres.decisions))
 
-    def place(mean_points: np.ndarray, mean_costs: np.ndarray) -> Centres:
-        best = best_among(torch.from_numpy(mean_costs), torch.from_numpy(allowed.decisions))
-        return allowed.take(to_numpy(best))
+        terms = mean_costs * (centres.decisions[active] - proposed.decisions)
+        gain = terms.sum(1)
+        rounding = _ROUNDING * np.abs(terms).sum(1)
+        is_accepted = gain >= -rounding  # An oracle with a time limit may propose a worse decision.
+        centres.put(active[is_accepted], proposed.take(is_accepted))
+        if not (gain > rounding).any():
+            return centres
 
-    return place
+
+def _assign_after_moving_idle_centres(sample: Sample, centres: Centres) -> np.ndarray:
+    """Move the centres that serve no weight to the rows that are served worst, in place, and return all labels."""
+    labels = sample.assign(centres.decisions)
+    mass = np.bincount(labels, weights=sample.weights, minlength=len(centres.decisions))
+    idle = np.flatnonzero(mass == 0)
+    if len(idle) == 0:
+        return labels
+
+    losses = sample.weights * sample.regrets(centres.decisions, labels)
+    worst_rows = np.argsort(-losses, kind="stable")[: np.count_nonzero(losses > 0)]
+    # Two centres with one decision would be no use, so keep only the worst row of each decision.
+    _, first_of_each = np.unique(sample.choice[worst_rows], return_index=True)
+    new_rows = worst_rows[np.sort(first_of_each)][: len(idle)]
+    centres.put(idle[: len(new_rows)], sample.as_centres(new_rows))
+    return sample.assign(centres.decisions)
 
 
 def _thin(sample: Sample, size: int, random: np.random.Generator) -> Sample:
@@ -120,48 +141,28 @@ def _seed_centres(sample: Sample, k: int, random: np.random.Generator) -> Centre
         chances = sample.weights * least_regrets
         if not chances.any():  # No regret is left, so any row will do.
             chances = sample.weights
-    return rows_as_centres(sample, np.array(rows))
+    return sample.as_centres(np.array(rows))
 
 
-def _improve_optima(
-    sample: Sample, optima: list[Centres], k: int, place: Placement, random: np.random.Generator
-) -> list[Centres]:
-    """Improve the best few local optima by swaps. If the candidates are few, start from their best subset instead."""
-    starts = sorted(optima, key=lambda centres: mean_regret(sample, centres))
-    candidates = _swap_candidates(sample, starts, place, random)
-
-    subset_count = math.comb(len(candidates.decisions), k)
-    if 0 < subset_count * len(sample) <= _SWAP_ENTRIES:
-        starts = [descend(sample, _best_subset(sample, candidates, k), place)]
-    return [_swap_while_improving(sample, start, candidates, place) for start in starts[:_STARTS_WITH_SWAPS]]
-
-
-def _swap_candidates(sample: Sample, optima: list[Centres], place: Placement, random: np.random.Generator) -> Centres:
+def _swap_candidates(sample: Sample, optima: list[Centres], k: int, random: np.random.Generator) -> Centres:
     """Return as many distinct centres as the table of regrets has room for.
 
     The local optima come first, then their perturbations, and then the rows' own decisions in a random order.
     """
     pool = list(optima)
-    for _ in range(_PERTURBATIONS):
-        pool += [_perturb(sample, centres, place, random) for centres in optima]
-    rows = one_row_per_decision(sample)
+    for centres in optima * _PERTURBATIONS:
+        # Moving some rows to random groups gives compromises that no descent would try.
+        is_regrouped = random.random(len(sample)) < _REGROUPED_SHARE
+        random_labels = random.integers(k, size=len(sample))
+        labels = np.where(is_regrouped, random_labels, sample.assign(centres.decisions))
+        _, _, perturbed = sample.place_centres(labels, k)
+        pool.append(perturbed)
+    rows = sample.one_row_per_decision()
     pool.append(rows.take(random.permutation(len(rows.decisions))))
 
     candidates = distinct_centres(pool)
     count = min(len(candidates.decisions), _SWAP_ENTRIES // len(sample))
     return candidates.take(np.arange(count))
-
-
-def _perturb(sample: Sample, centres: Centres, place: Placement, random: np.random.Generator) -> Centres:
-    """Move some rows to random groups and place the centres anew, which gives compromises that no descent would try."""
-    k = len(centres.decisions)
-    is_regrouped = random.random(len(sample)) < _REGROUPED_SHARE
-    random_labels = random.integers(k, size=len(sample))
-    labels = np.where(is_regrouped, random_labels, sample.assign(centres.decisions))
-
-    mass, mean_points, mean_costs = sample.group_means(labels, k)
-    has_weight = mass > 0
-    return place(mean_points[has_weight], mean_costs[has_weight])
 
 
 def _best_subset(sample: Sample, candidates: Centres, k: int) -> Centres:
@@ -175,10 +176,10 @@ def _best_subset(sample: Sample, candidates: Centres, k: int) -> Centres:
     return candidates.take(subsets[best])
 
 
-def _swap_while_improving(sample: Sample, centres: Centres, candidates: Centres, place: Placement) -> Centres:
+def _swap_while_improving(sample: Sample, centres: Centres, candidates: Centres) -> Centres:
     """Make the best exchange of a centre for a candidate and descend from there, for as long as that helps."""
     candidate_regrets = sample.regret_table(candidates.decisions)
-    regret = mean_regret(sample, centres)
+    regret = sample.mean_regret(centres)
     while True:
         centre_regrets = sample.regret_table(centres.decisions)
         after_swap = _mean_regret_after_each_swap(centre_regrets, candidate_regrets, sample.weights)
@@ -188,10 +189,9 @@ def _swap_while_improving(sample: Sample, centres: Centres, candidates: Centres,
         entering, leaving = np.unravel_index(after_swap.argmin(), after_swap.shape)
 
         swapped = centres.copy()
-        swapped.scenarios[leaving] = candidates.scenarios[entering]
-        swapped.decisions[leaving] = candidates.decisions[entering]
-        trial = descend(sample, swapped, place)
-        trial_regret = mean_regret(sample, trial)
+        swapped.put(leaving, candidates.take(entering))
+        trial = descend(sample, swapped)
+        trial_regret = sample.mean_regret(trial)
         has_improved = trial_regret < regret - _LEAST_GAIN * abs(regret)
         if not has_improved:
             return centres
@@ -206,11 +206,7 @@ def _mean_regret_after_each_swap(
 
     It takes one pass (Schubert and Rousseeuw, 2019). Each row takes the better of the candidate and its best centre,
     unless that is the centre which leaves. Then it takes the better of the candidate and its second best.
-
-    Args:
-        centre_regrets: the regret of each centre at each row, (k, n).
-        candidate_regrets: the regret of each candidate at each row, (candidates, n).
-        weights: the rows' weights, (n,).
+    The regrets at the n rows are (k, n) for the centres, and (candidates, n) for the candidates.
     """
     best, second_best = np.partition(centre_regrets, 1, axis=0)[:2]
     if_best_stays = np.minimum(candidate_regrets, best)
