@@ -71,8 +71,8 @@ def reweight(
     The oracle solves each row once. Time grows with the square of the number of rows, and memory with that number.
 
     Weights cannot make scenarios that are missing. A `stats.ReliabilityWarning` gives the figures if a distance stays
-    over 0.01 beyond the data's sampling noise, if the mean optimal objective is off by over 3%, or if the *effective
-    number* of scenarios, `1 / Σ w²`, is small.
+    over 0.01 + 1/m, or if the mean optimal objective is off by over 3% of its mean size. It also does if the *effective
+    number* of scenarios, `1 / Σ w²`, is under 5% of n, or under both 50 and n/2.
 
     Args:
         x: the scenarios, (n, d), from any generator.
