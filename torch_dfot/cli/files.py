@@ -13,7 +13,8 @@ import numpy as np
 
 from torch_dfot.cli.options import READING_OPTIONS, reworded, with_flags
 from torch_dfot.oracles import Oracle
-from torch_dfot.runtime.frames import completion_note, how_names_differ, positions_of, positions_of_some
+from torch_dfot.runtime.checks import as_real
+from torch_dfot.runtime.frames import completed, completion_note, how_names_differ, positions_of
 from torch_dfot.runtime.wording import format_count, format_list
 from torch_dfot.tables.options import Options
 from torch_dfot.tables.reading import Paths, name_of, read_together
@@ -169,14 +170,13 @@ def _with_known_costs(path: str, table: AnyTable, oracle: Oracle) -> AnyTable:
     """Complete a table that names only some of the oracle's variables from the oracle's objective, and say so."""
     variables = oracle.variable_names or ()
     columns = table.columns or ()
-    positions = positions_of_some(columns, variables)
-    if positions is None or oracle.stated_objective is None:
+    whole = completed(as_real(table, path), columns, variables, oracle.stated_objective)
+    if whole is None:
         return table
 
     note = completion_note("the table", columns, variables)
     print(f"{path}: {note}", file=sys.stderr)
-    values = oracle.complete(table.values, positions).numpy()
-    return replace(table, values=values, columns=tuple(variables), notes=(*table.notes, note))
+    return replace(table, values=whole.numpy(), columns=tuple(variables), notes=(*table.notes, note))
 
 
 def _is_same_file(first: str, second: str) -> bool:

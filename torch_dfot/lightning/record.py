@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torch_dfot.oracles.base import Oracle
 from torch_dfot.runtime.distinct import as_bytes
-from torch_dfot.runtime.frames import Names, how_names_differ, positions_of, positions_of_some, with_known_costs
+from torch_dfot.runtime.frames import Names, completed, how_names_differ, positions_of
 from torch_dfot.runtime.markers import in_unit
 from torch_dfot.runtime.wording import format_count, format_list
 from torch_dfot.tables.cases import Cases, Layout
@@ -122,8 +122,9 @@ def in_order_of(oracle: Oracle | None, costs: Any, columns: Names | None, unit: 
         return costs, None
     if positions := positions_of(variables, columns):
         return costs[..., positions], variables
-    if (positions := positions_of_some(columns, variables)) and oracle.stated_objective is not None:
-        return with_known_costs(costs, positions, in_unit(oracle.stated_objective, unit)), variables
+    known = None if oracle.stated_objective is None else in_unit(oracle.stated_objective, unit)
+    if (whole := completed(costs, columns, variables, known)) is not None:
+        return whole, variables
     difference = how_names_differ(columns, variables, ("the table", "the oracle"))
     raise ValueError(f"the table's columns must be named after the oracle's variables, but {difference}")
 

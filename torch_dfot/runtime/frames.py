@@ -101,8 +101,12 @@ class ColumnOrder:
 
         if names is None:
             return points
-        if not is_log:
-            points, names = self._with_known_costs(points, names, label)
+        variables = self._oracle_names or ()
+        if not is_log and self.objective is not None:
+            whole = completed(points.double(), names, variables, self.objective)
+            if whole is not None:
+                warn(completion_note(label, names, variables))
+                points, names = whole, variables
 
         if self._settled is None:
             reference, owner = self._fix_order(names, label)
@@ -137,18 +141,6 @@ class ColumnOrder:
             self._settled = self._oracle_names
             self._owner = "the oracle"
         return self._oracle_names, "the oracle"
-
-    def _with_known_costs(self, points: Tensor, names: Names, label: str) -> tuple[Tensor, Names]:
-        """Return the points and their names, completed from the objective if they name only some of its variables."""
-        if self.objective is None or self._oracle_names is None:
-            return points, names
-        positions = positions_of_some(names, self._oracle_names)
-        if positions is None:
-            return points, names
-
-        warn(completion_note(label, names, self._oracle_names))
-        completed = with_known_costs(points.double(), positions, self.objective)
-        return completed, self._oracle_names
 
 
 def column_names(value: object) -> Names | None:
@@ -214,15 +206,13 @@ def positions_of(wanted: Sequence[str], names: Sequence[str]) -> list[int] | Non
     return [position[name] for name in wanted]
 
 
-def positions_of_some(some: Sequence[str], names: Sequence[str] | None) -> list[int] | None:
-    """Return the position in `names` of each of `some`, or None unless they are a proper subset without repeats."""
-    if names is None or not 0 < len(some) < len(names):
+def completed(costs: Tensor, names: Names, variables: Sequence[str], objective: Tensor | None) -> Tensor | None:
+    """Return `costs` completed from the objective, or None unless their `names` are only some of its variables."""
+    has_repeats = len(set(names)) < len(names)
+    if objective is None or has_repeats or not names or not set(names) < set(variables):
         return None
-    position = {name: index for index, name in enumerate(names)}
-    has_repeats = len(set(some)) < len(some)
-    if has_repeats or not set(some) <= position.keys():
-        return None
-    return [position[name] for name in some]
+    position = {name: index for index, name in enumerate(variables)}
+    return with_known_costs(costs, [position[name] for name in names], objective)
 
 
 def with_known_costs(costs: Tensor, positions: list[int], known: Tensor) -> Tensor:
