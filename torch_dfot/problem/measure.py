@@ -12,7 +12,7 @@ from torch_dfot.oracles.base import Oracle
 from torch_dfot.problem.deciding import array_decisions
 from torch_dfot.problem.logs import check_log, logged_decisions
 from torch_dfot.runtime.arrays import from_numpy, to_numpy, to_numpy_same_dtype
-from torch_dfot.runtime.distinct import distinct_rows, representatives_within
+from torch_dfot.runtime.distinct import distinct_rows
 from torch_dfot.runtime.frames import Names
 from torch_dfot.runtime.shards import ALONE, Shards
 
@@ -47,7 +47,6 @@ class Measure:
     device: torch.device  # The points came from this device, so results go back to it.
     logged: bool = False  # If True, the decisions came from a log, and `points` is only a placeholder.
     names: Names | None = None  # The names of the d items, for summaries and plots.
-    resolution: float = 0.0  # The oracle's `decision_resolution`, if it was the oracle that made the decisions.
 
     def __getitem__(self, problem: int | None) -> "Measure":
         """Return one problem of a batch. As in NumPy, the index None adds a batch dimension."""
@@ -98,7 +97,7 @@ class Measure:
     def _with_arrays(
         self, points: np.ndarray, weights: np.ndarray, decisions: np.ndarray, choice: np.ndarray
     ) -> "Measure":
-        return Measure(points, weights, decisions, choice, self.device, self.logged, self.names, self.resolution)
+        return Measure(points, weights, decisions, choice, self.device, self.logged, self.names)
 
 
 def measure_of(oracle: Oracle, points: Tensor, weights: Tensor | None = None, shards: Shards = ALONE) -> Measure:
@@ -112,14 +111,13 @@ def measure_of(oracle: Oracle, points: Tensor, weights: Tensor | None = None, sh
     if choice is None:
         decisions, choice = distinct_rows(decisions)
 
-    measure = measure_from(oracle, array, weights, decisions, choice, points.device, shards)
+    measure = measure_from(array, weights, decisions, choice, points.device, shards)
     if not shards.all_here:
         (measure,) = with_shared_decisions([measure], shards)
     return measure
 
 
 def measure_from(
-    oracle: Oracle,
     points: np.ndarray,
     weights: Tensor | None,
     decisions: np.ndarray,
@@ -137,7 +135,7 @@ def measure_from(
         else:
             choice = np.arange(len(decisions))
     points, shares, choice = _as_batch(points, weights, choice, shards)
-    return Measure(points, shares, decisions, choice, device, resolution=oracle.decision_resolution)
+    return Measure(points, shares, decisions, choice, device)
 
 
 def measure_of_log(
@@ -187,24 +185,6 @@ def with_shared_decisions(measures: Sequence[Measure], shards: Shards = ALONE) -
         shared.append(measure._with_arrays(measure.points, measure.weights, distinct, choice))
         labels = labels[len(measure.decisions) :]  # The labels of the next measure's decisions come next.
     return shared
-
-
-def pooled_decisions(source: Measure, target: Measure) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distinct decisions of two measures, and the index into them of each source point and each target.
-
-    Both measures must be batches of one. Decisions that differ by less than the oracle's resolution count as the same.
-    """
-    if source.decisions is not target.decisions:
-        source, target = with_shared_decisions([source, target])
-    decisions = source.decisions
-    labels = np.concatenate([source.choice[0], target.choice[0]])
-
-    resolution = max(source.resolution, target.resolution)
-    if resolution:
-        representatives = representatives_within(decisions, resolution * np.abs(decisions).max())
-        labels = representatives[labels]
-    in_use, labels = np.unique(labels, return_inverse=True)
-    return decisions[in_use], labels
 
 
 def normalised(weights: Tensor | None, points: Tensor, shards: Shards = ALONE) -> Tensor:

@@ -203,7 +203,7 @@ def host_measures(oracle: Oracle, model: Side, data: Side, shards: Shards) -> li
         points = next(arrays)
         decisions = next(arrays).reshape(-1, points.shape[-1])
         choice = None if side.choice is None else next(arrays)
-        measures.append(measure_from(oracle, points, side.weights, decisions, choice, side.points.device, shards))
+        measures.append(measure_from(points, side.weights, decisions, choice, side.points.device, shards))
         measures[-1].logged = side.logged
 
     # A log that lists no distinct decisions has yet to be checked against the other side, and to lose any rounding.
