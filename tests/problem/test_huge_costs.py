@@ -85,7 +85,7 @@ def test_the_certificate_refuses_a_bad_plan_beside_a_huge_cost(third_row):
         np.array([[[0.0, 1], [1, 0], third_row]]), np.array([[2, 1]]) / 3, np.ones((1, 3)) / 3, np.zeros((1, 2))
     )
     for sources, holds in (([0, 1, 0], True), ([1, 0, 0], False)):
-        assert certify_batch(problem, Entries(np.arange(3)[None], np.array([sources]), problem.b)).holds == holds
+        assert certify_batch(problem, Entries(np.arange(3)[None], np.array([sources]), problem.b)).converged == holds
 
 
 def test_a_geodesic_ends_at_the_targets_as_they_were_given():

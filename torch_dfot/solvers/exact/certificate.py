@@ -16,7 +16,8 @@ import numpy as np
 from torch_dfot.runtime.kernels import kernel, run_in_chunks
 from torch_dfot.solvers.exact.problems import DenseProblem, ExactProblem
 from torch_dfot.solvers.exact.scan import scan
-from torch_dfot.solvers.plans import Entries
+from torch_dfot.solvers.plans import Entries, Plan
+from torch_dfot.solvers.solution import Solution
 
 # These two tolerances are what "exact" promises. Both leave float64 about six digits for the rounding of long sums and
 # paths.
@@ -38,15 +39,6 @@ _RECIPROCALS = 5  # The sum of `mass / |cost|` over those entries.
 _SUM_COUNT = 6
 
 
-class Certificate(NamedTuple):
-    """The evidence that the plans of a batch are optimal."""
-
-    g: np.ndarray  # (B, m): the target potentials that make `f` feasible.
-    duality_gap: list[float]
-    marginal_error: list[float]
-    holds: bool  # True if every problem is within both tolerances.
-
-
 class _Tally(NamedTuple):
     """The results of a pass over the table, for each problem of a batch."""
 
@@ -55,8 +47,8 @@ class _Tally(NamedTuple):
     source_marginal: np.ndarray  # (B, K): the plan's mass at each source.
 
 
-def certify(problem: ExactProblem, f: np.ndarray, plan: Entries) -> Certificate:
-    """Check the plan of one problem of any size, block by block, and return the certificate of a batch of one."""
+def certify(problem: ExactProblem, f: np.ndarray, plan: Entries) -> Solution:
+    """Check the plan of one problem of any size, block by block, and return it with the verdict, as a batch of one."""
     table, a, b, _, shards = problem
     g = np.empty((1, len(b)))
 
@@ -81,18 +73,18 @@ def certify(problem: ExactProblem, f: np.ndarray, plan: Entries) -> Certificate:
     sums = shards.sum(sums_by_block.sum(0))
     sums[:, _LARGEST_REGRET] = largest_regret
     source_marginal = shards.sum(source_marginal)
-    return _judge(_Tally(g, sums, source_marginal), a[None])
+    return _judge(_Tally(g, sums, source_marginal), a[None], f[None], [plan])
 
 
-def certify_batch(problems: DenseProblem, plans: Entries) -> Certificate:
-    """Check the plans of a batch of small problems, whose tables are stored, and return their certificate."""
-    cost, a, b, _ = problems
+def certify_batch(problems: DenseProblem, plans: Entries) -> Solution:
+    """Check the plans of a batch of small problems, whose tables are stored, and return them with the verdict."""
+    cost, a, b, f = problems
     tally = _Tally(np.empty(b.shape), np.empty((len(b), _SUM_COUNT)), np.zeros(a.shape))
     run_in_chunks(_fill_tally, len(b), cost[0].size, problems, plans, 0, tally)
-    return _judge(tally, a)
+    return _judge(tally, a, f, [plans.problem(p) for p in range(len(b))])
 
 
-def _judge(tally: _Tally, a: np.ndarray) -> Certificate:
+def _judge(tally: _Tally, a: np.ndarray, f: np.ndarray, plans: list[Entries | Plan]) -> Solution:
     source_errors = np.add.reduce(np.abs(tally.source_marginal - a), 1)
     gaps = []
     errors = []
@@ -109,7 +101,7 @@ def _judge(tally: _Tally, a: np.ndarray) -> Certificate:
         potentials_rounding = min(_ROUNDING_SHARE * largest_regret, _MOST_EXCUSED * regret)
         allowed_gap = GAP_TOLERANCE * regret + potentials_rounding + _ROUNDING_SHARE * typical_cost
         holds = holds and gap <= allowed_gap and error <= _MARGINAL_TOLERANCE
-    return Certificate(tally.g, gaps, errors, holds)
+    return Solution(plans, f, tally.g, eps=[0.0] * len(f), duality_gap=gaps, marginal_error=errors, converged=holds)
 
 
 @kernel

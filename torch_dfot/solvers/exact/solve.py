@@ -18,6 +18,8 @@ The problem and its dual are as in Peyré and Cuturi (2019), Computational Optim
 coarse problem to start a fine one follows Mérigot (2011), A multiscale approach to optimal transport.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from torch_dfot.runtime.kernels import run_in_chunks
@@ -25,13 +27,13 @@ from torch_dfot.runtime.memory import fits_in_memory
 from torch_dfot.runtime.shards import ALONE, Shards
 from torch_dfot.solvers.exact.auction import splits_no_target, starting_potentials
 from torch_dfot.solvers.exact.band import build_band, require_table_memory, sampling_radius, table_bytes
-from torch_dfot.solvers.exact.certificate import Certificate, certify, certify_batch
+from torch_dfot.solvers.exact.certificate import certify, certify_batch
 from torch_dfot.solvers.exact.newton import newton_potentials
 from torch_dfot.solvers.exact.pricing import solve_by_pricing
 from torch_dfot.solvers.exact.problems import DenseProblem, ExactProblem
 from torch_dfot.solvers.exact.shortest_paths import blank_plans, shortest_paths, shortest_paths_batch
 from torch_dfot.solvers.merging import merge_duplicates
-from torch_dfot.solvers.plans import Entries, Plan
+from torch_dfot.solvers.plans import Entries
 from torch_dfot.solvers.solution import Solution
 from torch_dfot.solvers.table import CostTable
 from torch_dfot.solvers.thinning import thin
@@ -103,10 +105,7 @@ def _solve_small_batch(table: CostTable, a: np.ndarray, b: np.ndarray, max_iter:
     plans = blank_plans(batch_size, m, k)
     budgets = np.array([max_iter] * batch_size)
     run_in_chunks(shortest_paths_batch, batch_size, _WORK_PER_ENTRY * m * k, problems, budgets, plans)
-
-    certificate = certify_batch(problems, plans)
-    unpadded_plans: list[Entries | Plan] = [plans.problem(p) for p in range(batch_size)]
-    return _as_solution(unpadded_plans, f, certificate)
+    return certify_batch(problems, plans)
 
 
 def _solve_one(original: ExactProblem) -> Solution:
@@ -121,17 +120,17 @@ def _solve_one(original: ExactProblem) -> Solution:
         f, plan = _solve_coarse_to_fine(problem._replace(table=distinct_table, b=merged.mass))
         plan = merged.expand(plan, problem.b)
 
-    certificate = certify(problem, f, plan)
-    if not certificate.holds and problem.budget[0] > 0:
+    solution = certify(problem, f, plan)
+    if not solution.converged and problem.budget[0] > 0:
         # A warm start loses precision when some costs dwarf the rest, as forbidden choices do.
         f, plan = _solve_whole(problem, cold_start=True)
-        certificate = certify(problem, f, plan)
+        solution = certify(problem, f, plan)
+    if len(with_mass) == len(original.a):
+        return solution
 
-    potentials = np.full(len(original.a), -np.inf)
-    potentials[with_mass] = f
-    if len(with_mass) < len(original.a):
-        plan = plan._replace(source=with_mass[plan.source])
-    return _as_solution([plan], potentials[None], certificate)
+    potentials = np.full((1, len(original.a)), -np.inf)
+    potentials[0, with_mass] = f
+    return replace(solution, plans=[plan._replace(source=with_mass[plan.source])], f=potentials)
 
 
 def _solve_coarse_to_fine(problem: ExactProblem) -> tuple[np.ndarray, Entries]:
@@ -234,15 +233,3 @@ def _local_part(plan: Entries, local_rows: slice) -> Entries:
     first, stop = np.searchsorted(plan.target, (local_rows.start, local_rows.stop))
     target = plan.target[first:stop] - local_rows.start
     return Entries(target, plan.source[first:stop], plan.mass[first:stop])
-
-
-def _as_solution(plans: list[Entries | Plan], f: np.ndarray, certificate: Certificate) -> Solution:
-    return Solution(
-        plans=plans,
-        f=f,
-        g=certificate.g,
-        eps=[0.0] * len(f),
-        duality_gap=certificate.duality_gap,
-        marginal_error=certificate.marginal_error,
-        converged=certificate.holds,
-    )
