@@ -378,7 +378,6 @@ def on_arrays(method: Callable[[Any, np.ndarray], np.ndarray]) -> Callable[[Any,
 
 
 def check_oracle(oracle: object) -> None:
-    """Raise `ValueError` unless `oracle` is a single `Oracle`."""
     if isinstance(oracle, list | tuple | nn.ModuleList):
         raise ValueError(f"oracle must be one Oracle, got a {type(oracle).__name__}; {ONE_FEASIBLE_SET}")
     if not isinstance(oracle, Oracle):

@@ -198,9 +198,7 @@ def checked_measures(
     order = column_order(oracle)
     x_cloud, y_cloud = checked_local_clouds(oracle, x, y, a, b, ALONE, batched=False, order=order)
     source, target = measures_of(oracle, x, x_cloud, y_cloud, ALONE)
-    source = replace(source, names=order.names)
-    target = replace(target, names=order.names)
-    return source, target
+    return replace(source, names=order.names), replace(target, names=order.names)
 
 
 def measures_of(

@@ -145,7 +145,6 @@ class Problem:
 
 
 def reduce(source: Measure, target: Measure, oracle: Oracle, sign: float, shards: Shards = ALONE) -> Problem:
-    """Return the batch of reduced problems from `source` to `target`."""
     grouping = group_by_decision(source, shards)
     decisions = grouping.decisions
     if source.logged:

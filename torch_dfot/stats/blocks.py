@@ -27,7 +27,6 @@ def rows_in_blocks(block_indices: np.ndarray, block: int, size: int) -> np.ndarr
 
 
 def block_totals(values: np.ndarray, block: int) -> np.ndarray:
-    """Return the sum of the rows of `values` in each block."""
     if block == 1:
         return values
     first_rows = np.arange(0, len(values), block)

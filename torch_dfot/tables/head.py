@@ -75,7 +75,6 @@ class Head:
         self.is_level = self.is_wordy & (cells[:, 1:] != "").any(1) & ~self.gives_units
 
     def numeric_cells(self, row: int) -> list[str]:
-        """Return a row's cells in the numeric columns."""
         return [self.rows[row][column] for column in self.numeric]
 
     def level_words(self, row: int) -> list[str]:

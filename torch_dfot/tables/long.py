@@ -89,7 +89,6 @@ def long_draft(
 
 
 def check_input_is_no_cost(is_cost: bool, name: str) -> None:
-    """Refuse an input that is one of the costs."""
     if is_cost:
         raise ValueError(f"{name} holds costs, so as an input it would give them away; for earlier costs, set lags")
 

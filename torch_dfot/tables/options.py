@@ -92,7 +92,6 @@ class Options:
         return conditions
 
     def zone(self) -> datetime.tzinfo | None:
-        """Return the zone that `timezone` names."""
         return None if self.timezone is None else zone_named(str(self.timezone))
 
     def step(self) -> int | None:

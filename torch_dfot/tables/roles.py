@@ -68,7 +68,6 @@ _FIRST_ROWS = 200
 
 
 def roles_of(grid: Grid) -> list[Role]:
-    """Return the role of each column."""
     # After weights that add up to 1, as `write_weighted` writes them, every column is an item whatever its name.
     if is_weight_heading(grid.name(0)) and np.isclose(numbers_in(grid.columns[0], ".").sum(), 1):
         return ["numbers"] * len(grid.columns)

@@ -75,7 +75,6 @@ def check_name_fits(name: str, zone: datetime.tzinfo, instants: np.ndarray) -> N
 
 
 def offsets_in(zone: datetime.tzinfo, instants: np.ndarray) -> np.ndarray:
-    """Return the offset of a zone at each instant."""
     quarters, quarter_of_instant = np.unique(instants // _QUARTER_HOUR, return_inverse=True)
     offsets = np.array([_offset_at(zone, quarter * _QUARTER_HOUR) for quarter in quarters])
     return offsets[quarter_of_instant]
