@@ -3,12 +3,9 @@
 import inspect
 import re
 import sys
-from collections.abc import Collection
-from functools import cached_property
 from importlib import import_module
 from pathlib import Path
 from pkgutil import resolve_name
-from types import FunctionType
 from typing import Any
 
 from mkdocs.config.defaults import MkDocsConfig
@@ -62,7 +59,7 @@ def example_page(script: Path) -> str:
 def reference_pages() -> dict[str, str]:
     """Return a page for each public module, with the names and members that a release records."""
     sys.path.insert(0, str(ROOT))
-    from tests.compatibility.surface import MODULES, RETURNED, members
+    from tests.compatibility.surface import MODULES, RETURNED, has_docstring, members
 
     pages = {}
     for name in set(MODULES) - {"torch_dfot.pytorch_lightning"}:  # It repeats the names of its twin.
@@ -72,7 +69,10 @@ def reference_pages() -> dict[str, str]:
         parts = [f"# `{name}`", module.__doc__ or ""]
         for path, thing in sorted(things.items(), key=lambda pair: place_of(pair[1])):
             if inspect.isclass(thing):
-                shown = [member for member in members(thing) if is_described_here(thing, member, things.values())]
+                # A public base class describes its own members, and a class's docstring its fields.
+                bases = [base for base in thing.__mro__[1:] if base in things.values()]
+                own = [member for member in members(thing) if not any(hasattr(base, member) for base in bases)]
+                shown = [member for member in own if has_docstring(inspect.getattr_static(thing, member, None))]
                 is_built = thing.__name__ not in RETURNED
                 options = {"members": shown, "inherited_members": shown, "merge_init_into_class": is_built}
                 parts.append(f"::: {path}\n    options: {options}")
@@ -85,11 +85,3 @@ def reference_pages() -> dict[str, str]:
 def place_of(thing: Any) -> tuple[bool, bool, str]:
     """Return the key that sorts the names to start with first, then the functions, then the classes."""
     return thing.__name__ not in FIRST, inspect.isclass(thing), thing.__name__.lower()
-
-
-def is_described_here(kind: type, member: str, public: Collection[object]) -> bool:
-    """Return whether a member has a docstring, and is not already described under a public base class."""
-    if any(base in public and hasattr(base, member) for base in kind.__mro__[1:]):
-        return False
-    value = inspect.getattr_static(kind, member, None)
-    return isinstance(value, FunctionType | staticmethod | property | cached_property) and bool(value.__doc__)

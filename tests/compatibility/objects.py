@@ -39,6 +39,7 @@ def oracles():
         [[-1, -2, -1]], [-3], integrality=1, time_limit=60, nonnegative=True, objective=[1, 3, 2]
     )
     built["parallel"] = dfot.oracles.Parallel(dfot.oracles.TopK(2), workers=1)
+    built["for PyEPO"] = dfot.oracles.Storage(2, 0.5).to_pyepo(3)
     return {f"oracle {name}": used(oracle) for name, oracle in built.items()}
 
 
@@ -208,6 +209,11 @@ def read_oracle(oracle):
     return oracle(normal(5, oracle.dim or 3))
 
 
+def read_pyepo_model(model):
+    model.setObj(normal(3))
+    return [torch.as_tensor(part) for part in model.solve()]
+
+
 def read_result(result):
     found = members(result, "value", "regret", "converged", "source_potentials", "target_potentials")
     return [*found, *members(result, "duality_gap", "marginal_error"), answers(result.coupling)]
@@ -244,6 +250,7 @@ def read_callback(callback):
 
 READERS = {
     "Oracle": read_oracle,
+    "optModel": read_pyepo_model,
     "DFLoss": lambda loss: value_and_gradient(loss, Y, A, B),
     "SPOPlusLoss": lambda loss: value_and_gradient(loss, Y[:6]),
     "SemiDiscreteDFLoss": lambda loss: value_and_gradient(loss, A),

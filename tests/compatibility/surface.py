@@ -1,7 +1,10 @@
-"""The names, signatures and command lines that users may rely on."""
+"""The names, signatures and command lines that the manual shows, and that users may therefore rely on."""
 
 import inspect
+import re
+from functools import cached_property
 from importlib import import_module
+from types import FunctionType
 
 from torch_dfot import demo
 from torch_dfot.cli import arguments
@@ -13,22 +16,17 @@ RETURNED = {
     *("Comparison", "Coupling", "CouplingBatch", "Result", "SemiDiscreteResult", "Parkinsons", "EnergyKnapsack"),
     *("Barycenter", "Menu", "RegretBound", "SampleClusters"),
 }
-# Members that the package's own classes share, and that docs/api.md leaves out.
+# A docstring speaks of these members, but they are for the package's own use, and the reference leaves them out.
 INTERNAL = {
-    *("as_costs", "cache", "check_dim", "improving_rays", "listed_minimizers", "relaxation"),
-    *("always_optimal", "clipped", "problem_fingerprint", "recall"),
-    *("solve_scaled", "thread_safe", "widest_span", "work"),
-    *("decision_resolution", "new_column_order", "stated_objective", "takes_arrays"),
-    *("batches_drawn", "draw", "layouts", "test", "validation"),
-    *("bounds", "coefficients", "integrality", "noise_seed", "pool", "positions", "row_limits", "unit_costs"),
+    *("as_costs", "cache", "check_dim", "clipped", "improving_rays", "listed_minimizers", "new_column_order"),
+    *("problem_fingerprint", "recall", "relaxation", "solve_scaled", "stated_objective", "takes_arrays"),
+    *("thread_safe", "widest_span", "work", "bounds", "integrality", "pool", "draw", "layouts", "test", "validation"),
     *("DFDistanceMetric.points", "DecisionMMDMetric.points", "NormalizedRegretMetric.points"),
-    *("CostMMDMetric.points", "ObjectiveErrorMetric.points"),
-    *("ScenarioScoresMetric.points", "ScenarioScoresMetric.cases", "ScenarioScoresMetric.counts"),
-    *("Comparison.binary", "Cvxpy.from_file", "SemiDiscreteDFLoss.solve_share"),
-    *("settings", "DFEvaluation.mode", "SemiDiscreteDFLoss.symmetry", "SemiDiscreteDFLoss.minibatch"),
-    *("SemiDiscreteDFLoss.backend", "DFDistanceMetric.backend", "DFEvaluation.backend"),
+    *("CostMMDMetric.points", "ObjectiveErrorMetric.points", "ScenarioScoresMetric.points"),
+    *("Comparison.binary", "Cvxpy.from_file", "DFDistanceMetric.backend", "SemiDiscreteDFLoss.solve_share"),
     *("Rescaled.deviation", "Rescaled.mean"),
 }
+COMMANDS = ("compare", "reduce", "reweight", "sample")
 
 
 def parameters(function):
@@ -43,13 +41,21 @@ def parameters(function):
     return names
 
 
+def has_docstring(member):
+    return isinstance(member, FunctionType | staticmethod | property | cached_property) and bool(member.__doc__)
+
+
 def members(kind):
-    """Those that this package defines, without the hooks of torch and Lightning."""
+    """Those that this package defines and documents, without the hooks of torch and Lightning."""
     own = [base for base in kind.__mro__ if base.__module__.startswith("torch_dfot")]
     inherited = {name for base in kind.__mro__ if base not in own for name in vars(base)}
     names = {name for base in own for name in (*vars(base), *inspect.get_annotations(base))}
     names -= INTERNAL | (inherited - {"forward", "update", "compute"})
-    return sorted(name for name in names if not name.startswith("_") and f"{kind.__name__}.{name}" not in INTERNAL)
+
+    text = "\n".join(base.__doc__ or "" for base in own)
+    shown = {name for base in own for name, member in vars(base).items() if has_docstring(member)}
+    shown |= {*re.findall(r"^ +(\w+):", text, re.MULTILINE), *re.findall(r"`(\w+)`", text)}
+    return sorted(name for name in names & shown if name[0] != "_" and f"{kind.__name__}.{name}" not in INTERNAL)
 
 
 def surface(module):
@@ -71,7 +77,7 @@ def surface(module):
 def commands():
     """For each command, its arguments in the form of `parameters`. Lightning parses those that train."""
     subcommands = arguments.parser()._actions[-1].choices
-    parsers = {"demo": demo._parser()} | {name: subcommands[name] for name in ("compare", "reduce")}
+    parsers = {"demo": demo._parser()} | {name: subcommands[name] for name in COMMANDS}
     return {name: command_line(parser._actions[1:]) for name, parser in parsers.items()}  # The first is --help.
 
 

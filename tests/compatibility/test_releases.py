@@ -1,7 +1,6 @@
 """What each released version offered still works, and what it stored still opens."""
 
 import json
-import operator
 import pickle
 import shutil
 import subprocess
@@ -20,12 +19,15 @@ from tests.processes import run_command
 from tests.registry import CASES
 
 HERE = Path(__file__).parent
+FIRST_RELEASES = ("0.1.0", "0.2.0", "0.3.0")
 # The changelog gives the upgrade step for each of these.
 CHANGED_DEFAULTS = {
     "DFLoss": {"realism=0.0": "realism=None"},
     "SemiDiscreteDFLoss": {"realism=0.0": "realism=None"},
     "TableDataModule": {"shuffle=True": "shuffle=None"},
 }
+# Releases recorded these, but no manual showed them.
+NEVER_SHOWN = {"SemiDiscreteDFLoss.max_iter", "SemiDiscreteDFLoss.strict", "SemiDiscreteDFLoss.tol"}
 
 
 def every_folder_with(name, argument):
@@ -71,7 +73,7 @@ def test_every_name_keeps_its_signature(release, module):
     own = {key.partition(":")[2]: old for key, old in recorded.items() if key.partition(":")[0] == module}
     for name in own.keys() & CHANGED_DEFAULTS:
         own[name] = [CHANGED_DEFAULTS[name].get(parameter, parameter) for parameter in own[name]]
-    assert own.keys() <= today.keys()
+    assert own.keys() - NEVER_SHOWN <= today.keys()
     assert [name for name, old in own.items() if old is not None and not accepts_the_same_calls(today[name], old)] == []
 
 
@@ -86,10 +88,11 @@ def test_every_state_dict_loads_whole(release, subtests):
     for name, record in torch.load(release / "losses.pt", weights_only=True).items():
         with subtests.test(name):
             loss = dfot.DFLoss(CASES[name].build(), gradient="perturbed")
-            for key in record["state"]:
-                operator.attrgetter(key)(loss).zero_()
+            for module in loss.modules():
+                for tensor in module._protected_tensors(saved_only=True).values():
+                    tensor.zero_()
             loss.load_state_dict(record["state"], strict=True)
-            assert loss.noise_seed == 1
+            torch.testing.assert_close(loss.state_dict(), record["state"], check_dtype=False)
             torch.testing.assert_close(loss(record["x"], record["y"]), record["value"])
 
 
@@ -128,8 +131,9 @@ def test_every_pickled_object_answers_as_it_did(release, subtests):
             saved_again = pickle.loads(pickle.dumps(thing))
             for twin in (thing, saved_again):
                 if "attributes" in record:
-                    held = attributes(twin)
-                    torch.testing.assert_close({key: held[key] for key in record["attributes"]}, record["attributes"])
+                    held, kind = attributes(twin), type(twin).__name__
+                    shown = {key: old for key, old in record["attributes"].items() if kind + key not in NEVER_SHOWN}
+                    torch.testing.assert_close({key: held[key] for key in shown}, shown)
                 check = check_answers_of_a_loss if has_surrogate(twin) else torch.testing.assert_close
                 check(answers(twin), record["answers"])
 
@@ -165,9 +169,21 @@ def test_a_run_resumes_from_its_config_and_checkpoint(run, tmp_path):
     assert after["init_args"]["realism"] == before["init_args"].get("realism", 0)
 
 
-@every_release
-def test_a_pickled_loss_keeps_the_plain_gradient(release):
-    objects = torch.load(release / "pickles.pt", weights_only=True)["objects"]
+@pytest.mark.parametrize("version", FIRST_RELEASES)
+def test_a_loss_pickled_before_the_default_changed_keeps_the_plain_gradient(version):
+    objects = torch.load(HERE / version / "pickles.pt", weights_only=True)["objects"]
     loss = unpickled(objects["DFLoss auto"]["pickle"])
     assert (loss.realism, loss.minibatch) == (0, None)
     torch.testing.assert_close(answers(loss), answers(dfot.DFLoss(loss.oracle, realism=0)))
+
+
+@pytest.mark.parametrize("version", sorted({path.name for path in HERE.glob("*.*.*/")} - set(FIRST_RELEASES)))
+@pytest.mark.parametrize("run", ["table", "scenarios"])
+def test_a_later_checkpoint_draws_scenarios_without_its_config(version, run):
+    lightning = pytest.importorskip("torch_dfot.lightning")
+    folder = HERE / version / run
+    module, stored = lightning.load(folder / "last.ckpt"), torch.load(folder / "last.ckpt", weights_only=True)
+    weights = {key: tensor for key, tensor in stored["state_dict"].items() if key.startswith("model.")}
+    torch.testing.assert_close(module.model.state_dict(prefix="model."), weights)
+    scenarios = module.generate(5, folder / "costs.csv" if run == "scenarios" else None)
+    assert (scenarios.columns, len(scenarios)) == (("a", "b", "c", "d"), 5)

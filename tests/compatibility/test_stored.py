@@ -34,7 +34,7 @@ def test_every_object_is_stored_under_public_names_and_answers_as_it_did(subtest
     for extra in ("lightning", "pyepo", "cvxpylayers"):
         pytest.importorskip(extra)
     exported = {name for module in surface.MODULES for name in import_module(module).__all__}
-    public = exported | {"Flows", "ItemChanges"}  # Public methods return these tuples.
+    public = exported | {"Flows", "ItemChanges", "OracleModel"}  # Public methods return these.
     for name, thing in objects.objects().items():
         with subtests.test(name):
             reader = Noting(pickle.dumps(thing))
