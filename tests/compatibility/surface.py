@@ -24,7 +24,7 @@ INTERNAL = {
     *("DFDistanceMetric.points", "DecisionMMDMetric.points", "NormalizedRegretMetric.points"),
     *("CostMMDMetric.points", "ObjectiveErrorMetric.points", "ScenarioScoresMetric.points"),
     *("Comparison.binary", "Cvxpy.from_file", "DFDistanceMetric.backend", "SemiDiscreteDFLoss.solve_share"),
-    *("Rescaled.deviation", "Rescaled.mean"),
+    *("Rescaled.deviation", "Rescaled.mean", "examples", "gives_scenarios", "in_data_unit", "TableDataModule.file"),
 }
 COMMANDS = ("compare", "reduce", "reweight", "sample")
 

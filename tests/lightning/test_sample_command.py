@@ -125,6 +125,14 @@ def test_a_run_with_max_epochs_resumes_as_an_unbroken_one(fit, tmp_path):
     assert_close(resumed, [unbroken] * 2, rtol=0, atol=0)
 
 
+def test_a_run_that_resumes_from_the_best_checkpoint_keeps_its_own_best_under_that_name(fit, tmp_path):
+    fit("--trainer.max_epochs=1")
+    output = fit("--trainer.max_epochs=3", "--ckpt_path", latest(tmp_path, 0).with_name("best.ckpt"))
+    (best,) = latest(tmp_path, 1).parent.glob("best*")
+    assert suggested(output)[1] == best.relative_to(tmp_path).as_posix()
+    assert best.name == "best.ckpt"
+
+
 def test_a_resumed_run_takes_the_stated_settings_and_otherwise_the_checkpoints(fit, tmp_path):
     fit("--model.lr=0.003", "--model.noise_dim=5")
     resume = ["--trainer.max_epochs=3", "--ckpt_path", latest(tmp_path, 0)]

@@ -39,18 +39,21 @@ class _KeepBest(ModelCheckpoint):
     def __init__(self, name: str) -> None:
         super().__init__(filename="best")
         self._name = name
+        self._has_validated = False
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # Without realism the costs are not trained, so their score is only noise.
         unfit = "mmd_total" if getattr(pl_module.loss, "realism", None) == 0 else None
         names = [f"val_{self._name}_{score}{loader}" for score in _SCORES if score != unfit for loader in ("", "_0")]
         if not trainer.sanity_checking:
+            self._has_validated = True
             self.monitor = next((name for name in names if name in trainer.callback_metrics), None)
         super().on_validation_end(trainer, pl_module)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        # Weights that have no score must not replace those of a resumed run that had one.
-        if self.monitor or not self.best_k_models:
+        # A resumed run ends its first epoch before it validates. Its unscored weights must not take the best's name.
+        awaits_score = trainer.ckpt_path and trainer.enable_validation and not self._has_validated
+        if self.monitor or not (awaits_score or self.best_k_models):
             super().on_train_epoch_end(trainer, pl_module)
 
 
