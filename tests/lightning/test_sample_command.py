@@ -126,8 +126,9 @@ def test_a_run_with_max_epochs_resumes_as_an_unbroken_one(fit, tmp_path):
 
 
 def test_a_run_that_resumes_from_the_best_checkpoint_keeps_its_own_best_under_that_name(fit, tmp_path):
-    fit("--trainer.max_epochs=1")
-    output = fit("--trainer.max_epochs=3", "--ckpt_path", latest(tmp_path, 0).with_name("best.ckpt"))
+    fit("--trainer.max_epochs=null", "--trainer.max_steps=3")
+    resume = ["--ckpt_path", latest(tmp_path, 0).with_name("best.ckpt")]
+    output = fit("--trainer.max_epochs=null", "--trainer.max_steps=9", *resume)
     (best,) = latest(tmp_path, 1).parent.glob("best*")
     assert suggested(output)[1] == best.relative_to(tmp_path).as_posix()
     assert best.name == "best.ckpt"
