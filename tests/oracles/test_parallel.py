@@ -142,8 +142,10 @@ def test_what_cannot_be_sent_is_named():
 
 
 SCRIPT = """
-import os, time, torch
+import os, signal, time, torch
 from torch_dfot import oracles
+
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits it as ignored.
 
 def solver(costs):
     if costs[0, 0] > 0:

@@ -348,7 +348,7 @@ def test_other_ways_to_list_the_changed_hour_are_repaired(day):
 
 @pytest.mark.parametrize("names", [HOURS, [f"H{hour + 1}" for hour in range(24)]], ids=["clocks", "numbers"])
 def test_repair_lets_no_empty_day_vanish(names):
-    by_day = pd.DataFrame(PRICES, DAYS, names)
+    by_day = pd.DataFrame(PRICES, DAYS, names, copy=True)
     by_day.iloc[2] = np.nan
     with pytest.raises(ValueError, match="lacks 24 values"):
         read(by_day.to_csv(), repair_dst=True)
