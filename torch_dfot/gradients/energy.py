@@ -13,7 +13,7 @@ The gradient of the costs' energy score is made of unit vectors too, so the two 
 import torch
 from torch import Tensor
 
-from torch_dfot.gradients.rescaling import without_rescaling
+from torch_dfot.gradients.rescaling import drop_rescaling
 from torch_dfot.problem.logs import ORACLE_ROUNDING
 from torch_dfot.problem.scenarios import distances
 
@@ -49,7 +49,7 @@ def decision_gradient(scenarios: Tensor, decisions: Tensor, best: Tensor) -> Ten
 
 
 def _in_units_of_spread(moves: Tensor, points: Tensor, decisions: Tensor) -> Tensor:
-    """Apply `without_rescaling`, in a way that is linear in the moves, so that a move with mean zero keeps that mean.
+    """Drop the moves' radial parts, and scale them. Both are linear, so a move with mean zero keeps that mean.
 
     It uses the whole batch's decisions and spreads, so one case's surrogate depends a little on the others. The mean
     spread leaves out the outcomes, which a log does not have. That leaves a bias which falls with the batch's size.
@@ -72,5 +72,7 @@ def _in_units_of_spread(moves: Tensor, points: Tensor, decisions: Tensor) -> Ten
     n, d = deviations.shape
     gram = deviations @ deviations.T if n < d else deviations.T @ deviations
     directions = gram.diagonal().sum().square() / gram.square().sum()
-    dropped_share = (directions - 1).clamp(0, 1)
-    return mean_spread * without_rescaling(moves, points, radial, unit, dropped_share)
+    drop_rescaling(moves, points, radial, unit, share=(directions - 1).clamp(0, 1))
+
+    # The same step changes the decision of a point with a small spread more, so that point's gradient is larger.
+    return moves * (mean_spread / unit)[:, None]

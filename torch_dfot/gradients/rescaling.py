@@ -7,6 +7,11 @@ The *spread* of a cost vector x is the standard deviation of its objective over 
 *radial* direction `Σx` is the one in which the spread grows fastest, so a step along it mostly rescales x.
 """
 
+from typing import Any
+
+import numpy as np
+import torch
+
 from torch_dfot.runtime.arrays import Array
 
 # A point's spread is at least this share of its length times the decisions' width. That is about a hundred roundings of
@@ -17,11 +22,9 @@ LEAST_SPREAD = 1e-5
 _LEAST_VARIANCE = 0.01
 
 
-def without_rescaling(moves: Array, points: Array, radial: Array, unit: Array, dropped_share: Array) -> Array:
-    """Drop a share of each move's radial part `(move·x / xᵀΣx)·Σx`, and divide the rest by its point's `unit`.
-
-    A unit is about the point's spread: the same step changes the decision of a point with a small spread more.
-    """
-    variances = (radial * points).sum(1).clip(min=_LEAST_VARIANCE * unit * unit)
-    multiples = dropped_share * (moves * points).sum(1) / variances
-    return (moves - multiples[:, None] * radial) / unit[:, None]
+def drop_rescaling(moves: Array, points: Array, radial: Array, unit: Array, share: Array) -> None:
+    """Take a `share` of each move's radial part `(move·x / xᵀΣx)·Σx` out, in place. `unit` is about the spread of x."""
+    vecdot: Any = np.vecdot if isinstance(moves, np.ndarray) else torch.linalg.vecdot
+    variances = vecdot(radial, points).clip(min=_LEAST_VARIANCE * unit * unit)
+    multiples = share * vecdot(moves, points) / variances
+    moves -= multiples[:, None] * radial

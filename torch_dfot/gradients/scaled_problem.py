@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from torch_dfot.gradients.rescaling import LEAST_SPREAD, without_rescaling
+from torch_dfot.gradients.rescaling import LEAST_SPREAD, drop_rescaling
 from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.probes import probe_decisions
 from torch_dfot.problem.transport import Transport
@@ -103,17 +103,17 @@ class ScaledProblem:
 
     @np.errstate(all="ignore")
     def to_user_units(self, gradient: np.ndarray) -> np.ndarray:
-        """Turn a gradient in the scaled points into one in the user's weighted points, without its radial part.
+        """Turn a gradient in the scaled points into one in the user's weighted points, in place.
 
-        That part stays where it is most of the gradient, because the way to the right decision then leads through zero.
+        The radial part goes, unless it is most of the gradient: the way to the right decision then leads through zero.
         """
         radial = self._radial
         lengths = np.sqrt(np.vecdot(gradient, gradient) * np.vecdot(radial, radial))
         cosines = divide_or_zero(np.abs(np.vecdot(gradient, radial)), lengths)
         dropped_share = np.interp(cosines, (_DROPPED_UP_TO, _KEPT_FROM), (1.0, 0.0))
 
-        gradient = without_rescaling(gradient, self._unmarked, radial, self._unit, dropped_share)
-        gradient *= (self._mean_spread * self.problem.source.weights)[:, None]
+        drop_rescaling(gradient, self._unmarked, radial, self._unit, dropped_share)
+        gradient *= (self.problem.source.weights * self._mean_spread / self._unit)[:, None]
         return gradient
 
     def _decisions_in_use(self, measure: Measure) -> np.ndarray:
