@@ -145,6 +145,6 @@ class _Envelope(torch.autograd.Function):
         gradients: list[Tensor | None] = [None]  # The first argument, `computed`, has no gradient.
         for derivative in ctx.saved_tensors:
             # An unreduced batch has one upstream gradient for each problem.
-            shape = upstream.shape + (1,) * (derivative.ndim - upstream.ndim)
-            gradients.append(derivative * upstream.view(shape))
+            factor = upstream.view(-1, *[1] * (derivative.ndim - 1)) if upstream.ndim else upstream
+            gradients.append(derivative * factor)
         return tuple(gradients)

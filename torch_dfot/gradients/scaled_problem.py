@@ -15,6 +15,7 @@ from torch_dfot.problem.transport import Transport
 from torch_dfot.runtime.arithmetic import divide_or_zero, dot, product
 from torch_dfot.runtime.arrays import to_numpy
 from torch_dfot.runtime.distinct import order_by_content
+from torch_dfot.runtime.kernels import kernel
 from torch_dfot.runtime.markers import is_marker
 
 # These two decide how much of a gradient's radial part is dropped, by the cosine between the gradient and the radial
@@ -123,7 +124,6 @@ class ScaledProblem:
         mass = mass.astype(np.float64, copy=False)
         return self.transport.shards.sum(mass) > 0
 
-    @np.errstate(all="ignore")
     def _describe_points(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the spreads of `points`, the points without the costs of forbidden choices, and their `Σx`."""
         # Forming the d×d covariance pays only if there are about d or more decisions, and as many points.
@@ -133,9 +133,8 @@ class ScaledProblem:
         else:
             radial = product(points, self._covariance)
 
-        varying = points if self.varies.all() else points * self.varies
-        least_variances = (LEAST_SPREAD * self.width) ** 2 * np.vecdot(varying, varying)
-        spreads = np.sqrt(np.maximum(np.vecdot(points, radial), least_variances))
+        spreads = np.empty(len(points))
+        _fill_spreads(points, radial, self.varies, LEAST_SPREAD * self.width, spreads)
         unmarked = np.where(self._forbidden, 0.0, points) if self._forbidden.any() else points
         return spreads, unmarked, radial
 
@@ -144,3 +143,19 @@ class ScaledProblem:
         """The covariance Σ of the batch's decisions, (d, d)."""
         # Without the copy, NumPy picks BLAS's routine for a matrix times its own transpose, which is slower here.
         return product(self.deviations.T.copy(), self.deviations)
+
+
+@kernel
+def _fill_spreads(
+    points: np.ndarray, radial: np.ndarray, varies: np.ndarray, least_spread_per_length: float, spreads: np.ndarray
+) -> None:
+    for i in range(len(points)):
+        variance = 0.0
+        squared_length = 0.0  # Only the coordinates that some decision varies count towards this.
+        for c in range(len(varies)):
+            cost = points[i, c]
+            variance += cost * radial[i, c]
+            squared_length += cost * cost if varies[c] else 0.0
+        length = math.sqrt(squared_length)
+        spread = math.sqrt(max(variance, 0.0))
+        spreads[i] = max(spread, least_spread_per_length * length)

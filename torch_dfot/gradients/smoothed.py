@@ -8,7 +8,7 @@ See Wilder, Dilkina and Tambe (2019), Melding the data-decisions pipeline.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -65,19 +65,11 @@ def smoothed(scaled: ScaledProblem) -> np.ndarray:
     return -step * to_numpy(gradient)
 
 
-class Projection(NamedTuple):
-    """A `CvxpyLayer` that projects onto an oracle's relaxation, measured from `origin` in multiples of `unit`."""
+def projection_onto(oracle: Oracle, dim: int, width: float) -> tuple[Any, np.ndarray, float]:
+    """Return a layer that projects onto the oracle's relaxation, with the origin and the unit in which it measures.
 
-    layer: Any
-    origin: np.ndarray
-    unit: float
-
-
-def projection_onto(oracle: Oracle, dim: int, width: float) -> Projection:
-    """Return the projection onto the oracle's linear relaxation, in units that suit decisions about `width` apart.
-
-    The units matter because the layer's derivative comes from an iteration whose convergence nothing checks, and which
-    needs numbers near 1. The projection is kept in the oracle's cache, so it is built once for each copy of the oracle.
+    They suit decisions about `width` apart. The layer's derivative comes from an iteration whose convergence nothing
+    checks, and which needs numbers near 1. It is kept in the oracle's cache, so it is built once for each copy of that.
     """
     unit = 2.0 ** (_UNIT_BITS * round(math.log2(width) / _UNIT_BITS))
     key = ("projection", dim, unit)
@@ -90,7 +82,7 @@ def projection_onto(oracle: Oracle, dim: int, width: float) -> Projection:
         rows_at_origin = polytope.matrix @ origin
         row_limits = (polytope.row_lower - rows_at_origin, polytope.row_upper - rows_at_origin)
         shifted = Polytope(dim, polytope.matrix, *row_limits, polytope.lower - origin, polytope.upper - origin)
-        oracle.cache[key] = Projection(_projection_layer(shifted, dim, unit), origin[:dim], unit)
+        oracle.cache[key] = (_projection_layer(shifted, dim, unit), origin[:dim], unit)
     return oracle.cache[key]
 
 

@@ -95,9 +95,3 @@ def _add_rows(index: np.ndarray, factors: np.ndarray, rows: np.ndarray, taken: n
         row = taken[entry]
         for column in range(rows.shape[1]):
             totals[destination, column] += factor * rows[row, column]
-
-
-def effective_number(weights: np.ndarray) -> float:
-    """Return the effective sample size: how many equally weighted draws give as precise a mean (Kish, 1965)."""
-    relative = weights / weights.max()
-    return float(relative.sum() ** 2 / np.square(relative).sum())

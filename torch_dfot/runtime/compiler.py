@@ -48,18 +48,16 @@ def dispatcher_for(root: KernelSource, *, cached: bool = True, trimmed: bool = T
     return numba.njit(function, **options)
 
 
-def arose_in_numba(error: Exception) -> bool:
-    """Return whether an error came from compiling, loading or saving a kernel, and so before the kernel ran."""
-    modules = [caller.f_globals.get("__name__", "") for caller, _ in traceback.walk_tb(error.__traceback__)]
-    return any(module.startswith("numba.") for module in modules)
-
-
 def working_dispatcher(root: KernelSource, failed: Any, arguments: tuple[Any, ...], error: Exception) -> Any:
     """Return a dispatcher that is compiled for `arguments`, to replace the one that `failed` on them with `error`.
 
     The cache files may be damaged, so they are deleted and written anew. If that does not help, the kernel is compiled
     without a cache, then without the undocumented options, and then without either. If all fail, `error` is raised.
     """
+    modules = [caller.f_globals.get("__name__", "") for caller, _ in traceback.walk_tb(error.__traceback__)]
+    if not any(module.startswith("numba.") for module in modules):  # The kernel ran, and the error is its own.
+        raise error
+
     signature = tuple(map(numba.typeof, arguments))
     with contextlib.suppress(AttributeError, OSError, TypeError):  # It may have no cache, or a read-only one.
         for file in Path(failed.stats.cache_path).glob(f"*.{failed.py_func.__qualname__}-*.nb[ic]"):

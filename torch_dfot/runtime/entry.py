@@ -10,8 +10,9 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
+from torch_dfot.errors import TooLargeError
 from torch_dfot.runtime.devices import lacks_float64
-from torch_dfot.runtime.memory import is_allocation_failure, out_of_memory
+from torch_dfot.runtime.memory import is_allocation_failure
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -63,8 +64,9 @@ def entry_point(function: Callable[Arguments, Returned]) -> Callable[Arguments, 
         try:
             result = function(*args, **kwargs)
         except (MemoryError, RuntimeError) as error:
-            if is_allocation_failure(error):
-                raise out_of_memory(function.__qualname__, error) from error
+            if is_allocation_failure(error):  # The message quotes torch's, which batch-size finders look for.
+                advice = "use fewer points, or a random sample of them"
+                raise TooLargeError(f"{function.__qualname__} ran out of memory; {advice}. {error}") from error
             raise
         return result if input_device is None else _moved_to(input_device, result)
 

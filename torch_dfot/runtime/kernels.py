@@ -57,10 +57,8 @@ class kernel(KernelSource):
         try:
             return dispatcher(*args)
         except Exception as error:
-            from torch_dfot.runtime.compiler import arose_in_numba, working_dispatcher
+            from torch_dfot.runtime.compiler import working_dispatcher
 
-            if not arose_in_numba(error):
-                raise
             dispatcher = working_dispatcher(self, dispatcher, args, error)
             self._dispatcher = dispatcher
         return dispatcher(*args)

@@ -40,11 +40,6 @@ def is_allocation_failure(error: Exception) -> bool:
     return any(sign in str(error) for sign in _SIGNS_OF_NO_MEMORY)
 
 
-def out_of_memory(what: str, error: Exception) -> TooLargeError:
-    """Return the error to raise for an allocation failure. It quotes torch's, which batch-size finders look for."""
-    return TooLargeError(f"{what} ran out of memory; use fewer points, or a random sample of them. {error}")
-
-
 def fits_in_memory(size: float, device: torch.device = CPU) -> bool:
     return size <= _NOT_WORTH_CHECKING or size <= free_memory(device)
 

@@ -10,7 +10,6 @@ from torch_dfot.problem.inputs import checked_measures
 from torch_dfot.problem.logs import CostsOrLog
 from torch_dfot.problem.measure import Measure
 from torch_dfot.problem.transport import TransportBatch
-from torch_dfot.runtime.arithmetic import effective_number
 from torch_dfot.runtime.checks import ArrayLike, as_number
 from torch_dfot.runtime.entry import entry_point, warn
 from torch_dfot.solvers.settings import Mode, Settings
@@ -182,7 +181,9 @@ def _checked_effective_blocks(name: str, measure: Measure, block: int) -> float:
     if np.ptp(weights) == 0:
         return len(weights) / block  # A short last block counts by its length.
 
-    effective = effective_number(block_totals(weights, block))
+    totals = block_totals(weights, block)
+    relative = totals / totals.max()
+    effective = float(relative.sum() ** 2 / np.square(relative).sum())  # This is Kish's (1965) effective number.
     count = math.ceil(len(weights) / block)
     if effective < min(_FEWEST_IF_UNEVEN, _UNEVEN_SHARE * count):
         unit = "rows" if block == 1 else "blocks"
