@@ -74,6 +74,7 @@ nav:
       - training.md
       - Weights: reweighting.md
       - gpu.md
+      - scale.md
       - forecasts.md
       - logs.md
       - lightning.md
@@ -83,7 +84,7 @@ nav:
       - Scenarios: scenarios.md
   - Results:
       - study.md
-      - scale.md
+      - benchmarks.md
       - paper.md
   - API:
       - Overview: api.md
