@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from torch_dfot.runtime import old_formats as _old_formats
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _old_formats.alias_moved_modules()
 
