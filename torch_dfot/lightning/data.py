@@ -322,9 +322,11 @@ class ParkinsonsDataModule(TaskDataModule):
             early_costs.append(early.costs[has_late_visit].float())
             late_costs.append(late.costs[has_early_visit].float())
 
+        patient_of_pair, inputs, costs = map(torch.cat, (patients, early_costs, late_costs))
+
         def pairs_of(group: Tensor) -> tuple[Tensor, Tensor]:
-            is_in_group = torch.isin(torch.cat(patients), group)
-            return torch.cat(early_costs)[is_in_group], torch.cat(late_costs)[is_in_group]
+            is_in_group = torch.isin(patient_of_pair, group)
+            return inputs[is_in_group], costs[is_in_group]
 
         everyone = data.patient.unique()
         order = torch.randperm(len(everyone), generator=self._split_generator(), device=CPU)

@@ -212,10 +212,11 @@ def compare(
     warn_if_times_mislead(x, y)
 
     solved = {}
+    values = {}
     for mode in get_args(Mode):
         solved[mode] = TransportBatch.between(source, target, oracle, Settings(mode))
-        finite_result(np.array(solved[mode].values()), torch.float64)
-    distance = solved["optimistic"].values()[0]
+        values[mode] = finite_result(np.array(solved[mode].values()), torch.float64).item()
+    distance = values["optimistic"]
 
     seed = 0 if generator is None else draw_seed(generator)
     permuted = Permutations(source, target, oracle, block_length, permutations, seed)
@@ -232,8 +233,8 @@ def compare(
         floor=distance - excess,
         excess=excess,
         interval=interval,
-        independent=solved["independent"].values()[0],
-        robust=solved["robust"].values()[0],
+        independent=values["independent"],
+        robust=values["robust"],
         mmd=mean_distances(*map(source.tensor, pooled)).energy_distance.item(),
         objective=float(best_objectives.mean()),
         items=item_changes(solved["optimistic"][0], permuted, item_excess, block_length, alpha, result_dtype(x, y)),
