@@ -29,7 +29,7 @@ def digest_of(root: KernelSource, options: dict[str, Any]) -> str:
 def globals_of(function: FunctionType) -> dict[str, Any]:
     """Return the global values that a function refers to, by name, also within its comprehensions."""
     codes = [function.__code__]
-    for code in codes:
+    for code in codes:  # The list grows as nested code is found.
         codes += [constant for constant in code.co_consts if isinstance(constant, CodeType)]
     names = [name for code in codes for name in code.co_names]
     return {name: function.__globals__[name] for name in names if name in function.__globals__}

@@ -14,7 +14,7 @@ def format_list(words: Iterable[str], most: int = 6) -> str:
     if len(shown) > most + 1:  # "1 more" would be no shorter than the word itself.
         shown = [*shown[:most], f"{len(shown) - most:,} more"]
     leading = ", ".join(shown[:-1])
-    last = "".join(shown[-1:])
+    last = shown[-1] if shown else ""
     return f"{leading} and {last}" if leading and last else leading + last
 
 
